@@ -1,0 +1,1 @@
+"""The command line: arguments, and the files that it reads and writes."""
