@@ -1,0 +1,1 @@
+"""Engines: each turns sites and parameters into kriging weights and likelihood sums."""

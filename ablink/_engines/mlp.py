@@ -1,0 +1,46 @@
+"""A trained perceptron, packed for the forward kernel."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ablink.kernels import mlp
+from ablink.kernels.mlp import TILE
+from ablink.kernels.simd import aligned_zeros
+
+ACTIVATIONS = {"relu": mlp.RELU, "tanh": mlp.TANH}
+
+
+class Perceptron:
+    """`layers` are matrices (1 + inputs, outputs), whose first row is the bias."""
+
+    def __init__(self, layers: Sequence[np.ndarray], activation: str) -> None:
+        self.layers, self.activation = list(layers), activation
+        self.inputs, self.outputs = len(layers[0]) - 1, layers[-1].shape[1]
+        sizes, blocks = [self.inputs], []
+        for layer in layers:
+            width = -(-layer.shape[1] // 4) * 4
+            padded = np.zeros((1 + sizes[-1], width), np.float32)
+            padded[: len(layer), : layer.shape[1]] = layer
+            blocks.append(padded.reshape(len(padded), -1, 4).transpose(1, 0, 2).ravel())
+            sizes.append(width)
+        self._packed = np.concatenate(blocks), np.array(sizes), ACTIVATIONS[activation]
+        self._work_size = 2 * max(sizes) * TILE
+
+    def __call__(self, tiles: np.ndarray) -> np.ndarray:
+        """From (tiles, inputs, TILE) to (tiles, outputs, TILE)."""
+        outputs = np.empty((len(tiles), self.outputs, TILE), np.float32)
+        mlp.forward(tiles, *self._packed, aligned_zeros(self._work_size, np.float32), outputs)
+        return outputs
+
+
+def tiled(rows: np.ndarray) -> np.ndarray:
+    """Rows (n, features) as tiles (tiles, features, TILE), padded with zeros."""
+    padded = np.zeros((-(-len(rows) // TILE) * TILE, rows.shape[1]), np.float32)
+    padded[: len(rows)] = rows
+    return np.ascontiguousarray(padded.reshape(-1, TILE, rows.shape[1]).transpose(0, 2, 1))
+
+
+def untiled(tiles: np.ndarray, count: int) -> np.ndarray:
+    """The inverse of `tiled`."""
+    return tiles.transpose(0, 2, 1).reshape(-1, tiles.shape[1])[:count]

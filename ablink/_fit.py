@@ -1,0 +1,45 @@
+"""The result of `GP.fit`."""
+
+from typing import Any
+
+from ablink._inference.outcome import Outcome
+from ablink._inference.priors import PARAMETERS
+from ablink._model import Model
+from ablink._result import Result
+
+
+class Fit(Result):
+    """A maximum-likelihood estimate, made by `GP.fit` or `ablink.load`.
+
+    Attributes:
+        params: `phi`, `nu`, `r`, `sigma2`, and the array `beta`.
+        stderr: Their standard errors: 0 for a fixed parameter, and NaN for one at the edge of its domain.
+        loglik: The log-likelihood at the estimate.
+        converged: Whether the search ended at a maximum of the model.
+    """
+
+    def __init__(self, model: Model, outcome: Outcome) -> None:
+        super().__init__(model, outcome)
+        self.params: dict[str, Any] = outcome.groups["params"]
+        self.stderr: dict[str, Any] = outcome.groups["stderr"]
+        self.loglik: float = outcome.groups["search"]["loglik"]
+        self.converged: bool = outcome.groups["search"]["converged"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the parameters that were free."""
+        free = sum(self._model.p if name == "beta" else 1 for name in PARAMETERS if name not in self._outcome.fixed)
+        return 2 * free - 2 * self.loglik
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"loglik": self.loglik, "aic": self.aic, "converged": self.converged}
+
+    def _title(self) -> str:
+        return (
+            f"Maximum likelihood from {self._model.n:,} sites with m = {self._model.sites.m}: "
+            f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {'converged' if self.converged else 'NOT converged'}"
+        )
+
+    def _rows(self) -> dict[str, dict[str, float]]:
+        errors = self._by_name(self.stderr)
+        return {name: {"estimate": value, "stderr": errors[name]} for name, value in self._by_name(self.params).items()}

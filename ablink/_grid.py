@@ -1,0 +1,63 @@
+"""Regular grids of cells over a region."""
+
+from typing import Any
+
+import numpy as np
+
+from ablink._inputs import as_count, as_floats
+from ablink._limits import check_memory
+
+
+def _covering_longitudes(longitudes: np.ndarray) -> tuple[float, float]:
+    """The shortest arc that holds them all, even across the date line; their own range if that is about as short."""
+    around = np.sort(longitudes % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    width = 360 - gaps.max()
+    if np.ptp(longitudes) <= min(width + 10, 360):
+        return longitudes.min(), longitudes.max()
+    west = (around[(gaps.argmax() + 1) % len(around)] + 180) % 360 - 180
+    return west, west + width
+
+
+def grid_axes(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds: Any) -> list[np.ndarray]:
+    """Each axis's cell centres, rising. The arguments are those of `predict_grid`."""
+    dimensions = coords.shape[1]
+    if bounds is None:
+        low, high = coords.min(axis=0), coords.max(axis=0)
+        if lonlat:
+            low[0], high[0] = _covering_longitudes(coords[:, 0])
+    else:
+        corners = as_floats(bounds, "bounds").ravel()
+        if len(corners) != 2 * dimensions:
+            raise ValueError(f"bounds must be {2 * dimensions} numbers: the lower corner, then the upper one")
+        low, high = corners.reshape(2, dimensions)
+    if np.any(high <= low):
+        raise ValueError("the grid has no extent: give bounds with the lower corner first, as (xmin, ymin, xmax, ymax)")
+    if cells is not None and spacing is not None:
+        raise ValueError("give cells or spacing, not both")
+
+    extent = high - low
+    if spacing is not None:
+        steps = as_floats(spacing, "spacing")
+        if steps.shape not in ((), (dimensions,)) or np.any(steps <= 0):
+            raise ValueError(f"spacing must be one positive number, or {dimensions} of them")
+        counts = np.maximum(np.ceil(extent / steps - 1e-9), 1)
+    elif np.ndim(cells) == 0:
+        longest = as_count(200 if cells is None else cells, "cells")
+        counts = np.maximum(np.rint(extent / extent.max() * longest), 1)
+        steps = extent / counts
+    else:
+        counts = np.array([as_count(count, "cells") for count in cells], dtype=float)
+        if len(counts) != dimensions:
+            raise ValueError(f"cells must be one number, or {dimensions} of them")
+        steps = extent / counts
+    check_memory(160 * counts.prod(), f"a grid of {counts.prod():,.0f} cells", "use larger cells")
+    axes = [start + step * (np.arange(count) + 0.5) for start, step, count in np.broadcast(low, steps, counts)]
+    if lonlat:
+        axes[1] = axes[1][: max(np.sum(axes[1] <= 90), 1)]  # a last row of cells can overhang the pole
+    return axes
+
+
+def grid_points(axes: list[np.ndarray]) -> np.ndarray:
+    """The cell centres (cells, dimensions), with the first axis varying fastest."""
+    return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])

@@ -1,0 +1,78 @@
+"""What the data leave undetermined, in words."""
+
+import numpy as np
+
+from ablink._covariance import NAMES
+from ablink._inference.coordinates import Coordinates, domain_limits, from_unbounded
+from ablink._inference.correction import TOLERANCE
+from ablink._inference.diagnostics import bulk_ess, rhat
+from ablink._inference.outcome import Check
+from ablink._likelihood import Whitened
+from ablink._model import Model
+
+_LEAST_ESS, _MOST_RHAT = 400, 1.01
+_EVIDENCE_NATS = 5.0  # noise alone seldom gains this much from three parameters
+
+
+def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
+    """A parameter has run to a limit: that of the `network` if one is named, or else of the model."""
+    name = NAMES[index]
+    limit = from_unbounded(coordinates.limits[:, side])[index] * (model.sites.frame.unit if name == "phi" else 1)
+    where = f"{name} is at the {('lower', 'upper')[side]} edge"
+    if network:
+        return (
+            f'{where} of the range of engine "{network}" ({limit:.6g}), which cuts the result short; use correct=True'
+        )
+    return f"{where} of its domain ({limit:.4g}): the data do not determine {name}; consider fixing it"
+
+
+def limit_owner(model: Model, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
+    """The engine, if its range is what sets this limit."""
+    theirs = model.layout.engine(engine).box[index][side]
+    ours = from_unbounded(coordinates.limits[:, side])[index]
+    return engine if engine != "exact" and np.isclose(ours, theirs, rtol=1e-8, atol=0) else None
+
+
+def is_domain_limit(model: Model, coordinates: Coordinates, index: int, side: int) -> bool:
+    return bool(coordinates.limits[index, side] == domain_limits(model.sites)[index, side])
+
+
+def about_structure(model: Model, coordinates: Coordinates, thetas: np.ndarray, whitened: Whitened) -> list[str]:
+    """Doubts that the fitted thetas, and the likelihood there, raise."""
+    free = [NAMES[index] for index in coordinates.free]
+    independent = Whitened(np.zeros(1), np.diag(np.full(model.p + 1, np.log(model.n)))[None])
+    if free and whitened.loglik(model.n).max() - independent.loglik(model.n)[0] < _EVIDENCE_NATS:
+        return [f"the data show little spatial correlation, so they do not determine {', '.join(free)}"]
+    if "phi" in free and (phi := np.median(thetas[:, 0])) > model.sites.tree.diameter / 2:
+        return [
+            f"phi ({phi * model.sites.frame.unit:.3g}) is long beside the region of the sites, so the data do not "
+            "determine phi, sigma2 and the mean separately; predictions among the sites are hardly affected"
+        ]
+    return []
+
+
+def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
+    poor = []
+    for name, values in draws.items():
+        columns = np.moveaxis(np.atleast_3d(values), 2, 0)
+        ess, spread = (
+            np.min([bulk_ess(x) for x in columns], initial=np.inf),
+            np.max([rhat(x) for x in columns], initial=0),
+        )
+        if not (ess >= _LEAST_ESS and spread <= _MOST_RHAT):
+            poor.append(f"{name} (ESS {ess:.0f}, R-hat {spread:.3f})")
+    if not poor:
+        return []
+    return [
+        f"the chains are too short or have not mixed for {', '.join(poor)}; ask for more draws, until ESS is at least "
+        f"{_LEAST_ESS} and R-hat at most {_MOST_RHAT}"
+    ]
+
+
+def about_check(check: Check) -> list[str]:
+    if check.passed:
+        return []
+    return [
+        f'uncorrected, engine "{check.method}" is {check.error:.2g} nats from exact Vecchia, where at most '
+        f"{TOLERANCE} passes; use correct=True"
+    ]

@@ -1,0 +1,67 @@
+"""What inference hands to a result: plain numbers in the user's units."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._covariance import NAMES
+from ablink._model import Model
+
+
+@dataclass(frozen=True)
+class Check:
+    """The test of a result against exact Vecchia.
+
+    Attributes:
+        error: The sd, in nats over fresh draws, of the exact log-likelihood less the one that was used.
+        passed: Whether that is at most 0.1.
+        method: What finally ran: an engine's name, "anchored+correction", "original+correction" or
+            "exact+interpolation". A correction ends in "+exact" if some draws lay beyond the network's range.
+        exact_evaluations: How many exact likelihoods the run took.
+        fallback: Why the engine that was asked for was given up, or "" if it was not.
+    """
+
+    error: float
+    passed: bool
+    method: str
+    exact_evaluations: int
+    fallback: str = ""
+
+    def __str__(self) -> str:
+        line = (
+            f"Check against exact Vecchia {'passed' if self.passed else 'FAILED'}: error {self.error:.2g} nats, "
+            f"method {self.method}, {self.exact_evaluations:,} exact evaluations."
+        )
+        return f"{line} Fell back: {self.fallback}." if self.fallback else line
+
+
+class Components(NamedTuple):
+    """The equally weighted parameter values that predictions average over.
+
+    Given each, beta is normal with covariance `beta_root @ beta_root.T`.
+    """
+
+    phi: np.ndarray
+    nu: np.ndarray
+    r: np.ndarray
+    sigma2: np.ndarray
+    beta: np.ndarray
+    beta_root: np.ndarray
+
+
+class Outcome(NamedTuple):
+    """`groups` holds what is particular to a posterior or to an estimate, as it is stored."""
+
+    components: Components
+    check: Check
+    fixed: tuple[str, ...]
+    doubts: tuple[str, ...]
+    groups: dict[str, dict[str, Any]]
+
+
+def in_user_units(model: Model, thetas: np.ndarray, sigma2: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
+    """Parameters by name, from standard form."""
+    scaled = thetas * (model.sites.frame.unit, 1, 1)
+    values = {name: np.ascontiguousarray(scaled[..., index]) for index, name in enumerate(NAMES)}
+    return values | {"sigma2": sigma2 * model.regression.scale**2, "beta": model.regression.user_beta(beta)}

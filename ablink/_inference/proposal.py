@@ -1,0 +1,142 @@
+"""A mixture of Student distributions, fitted to a density by adaptive importance sampling."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._inference.optimise import LogDensity, Peak
+
+_DEGREES = 9.0
+_GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow
+_ROUND_SIZE, _MAX_ROUNDS = 384, 10
+_GOOD_EFFICIENCY = 0.72
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance under `weights` that sum to 1."""
+    mean = np.einsum("n,ni->i", weights, points)
+    return mean, np.einsum("ni,nj->ij", (points - mean) * weights[:, None], points - mean)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray
+
+    @classmethod
+    def guarded(cls, shares: np.ndarray, centres: np.ndarray, scatters: np.ndarray) -> "Mixture":
+        mean, spread = moments(centres, shares)
+        wide = _GUARD_WIDTH**2 * (spread + np.einsum("k,kij->ij", shares, scatters))
+        roots = np.linalg.cholesky(np.concatenate([scatters, wide[None]]))
+        return cls(np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE), np.vstack([centres, mean]), roots)
+
+    @classmethod
+    def at(cls, peak: Peak) -> "Mixture":
+        return cls.guarded(np.ones(1), peak.point[None], (peak.axes @ peak.axes.T)[None])
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        members = rng.choice(len(self.shares), count, p=self.shares)
+        steps = rng.normal(size=(count, self.centres.shape[1])) / np.sqrt(
+            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
+        )
+        return self.centres[members] + np.einsum("nij,nj->ni", self.roots[members], steps)
+
+    def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's density up to one constant, and its squared distance: (components, points)."""
+        steps = np.einsum("kij,kjn->kin", np.linalg.inv(self.roots), points.T - self.centres[:, :, None])
+        squares = np.einsum("kin,kin->kn", steps, steps)
+        heights = self.shares / np.einsum("kii->ki", self.roots).prod(axis=1)
+        return heights[:, None] * (1 + squares / _DEGREES) ** (-(_DEGREES + points.shape[1]) / 2), squares
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        return np.log(self.parts(points)[0].sum(axis=0))
+
+
+def _fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Weighted expectation-maximisation, with as many components as the effective sample bears."""
+    # With too few effective points, flatter weights move the mixture part of the way.
+    usable = np.isfinite(log_weights)
+    points, log_weights, size = points[usable], log_weights[usable], points.shape[1]
+    while (effective := 1 / np.sum((weights := normalised(log_weights)) ** 2)) < min(40, len(points) / 2):
+        log_weights = 0.7 * log_weights
+    count = int(np.clip(effective // 70, 1, 6))
+    _, overall = moments(points, weights)
+    overall = overall + 1e-14 * np.eye(size)
+    shares, centres = np.full(count, 1 / count), points[rng.choice(len(points), count, p=weights)]
+    scatters = np.array([overall] * count)
+    for _ in range(12):
+        densities, squares = Mixture(shares, centres, np.linalg.cholesky(scatters)).parts(points)
+        members = weights * (densities + 1e-300) / (densities + 1e-300).sum(axis=0)
+        shares = members.sum(axis=1) + 1e-12
+        pulls = members * (_DEGREES + size) / (_DEGREES + squares)
+        centres = np.einsum("kn,ni->ki", pulls, points) / (pulls.sum(axis=1)[:, None] + 1e-300)
+        steps = points.T - centres[:, :, None]
+        scatters = np.einsum("kin,kjn->kij", steps * pulls[:, None], steps)
+        shrink = 2 / effective  # two points' worth of the whole keeps a component from collapsing
+        scatters = (scatters + shrink * overall / count) / (shares + shrink)[:, None, None]
+    return Mixture.guarded(shares / shares.sum(), centres, 1.1 * scatters)
+
+
+class Guide(NamedTuple):
+    """A proposal, with points that describe the density: their log-densities and importance weights."""
+
+    proposal: Mixture
+    points: np.ndarray
+    log_densities: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def from_peak(cls, peak: Peak, rng: np.random.Generator) -> "Guide":
+        """For the Gaussian at a peak, with no evaluation of the density."""
+        proposal = Mixture.at(peak)
+        points = proposal.draw(_ROUND_SIZE, rng)
+        log_densities = -0.5 * proposal.parts(points)[1][0]
+        return cls(proposal, points, log_densities, normalised(log_densities - proposal.logpdf(points)))
+
+    @classmethod
+    def through(
+        cls, points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> "Guide":
+        """With a proposal fitted to weighted points."""
+        with np.errstate(divide="ignore"):
+            return cls(_fit_mixture(points, np.log(weights), rng), points, log_densities, weights)
+
+    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.points[rng.choice(len(self.points), count, p=self.weights)]
+
+    def stickiness(self) -> float:
+        """The autocorrelation time to expect of an independence sampler with this proposal."""
+        ratios = normalised(self.log_densities - self.proposal.logpdf(self.points))
+        held = ratios > 0
+        order = np.argsort(ratios[held])
+        ratios, weights = ratios[held][order], self.weights[held][order]
+        # From x the chain moves with probability E_q min(1, w / w(x)), and w has a known mean under q.
+        above = np.cumsum((weights / ratios)[::-1])[::-1] - weights / ratios
+        moves = (np.cumsum(weights) / ratios + above) / np.sum(weights / ratios)
+        return float(np.sum(weights * (2 - moves) / moves))
+
+
+def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, rounds: int = _MAX_ROUNDS) -> Guide:
+    """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals."""
+    proposals: list[Mixture] = []
+    points, values = np.empty((0, proposal.centres.shape[1])), np.empty(0)
+    for done in range(1, rounds + 1):
+        proposals.append(proposal)
+        fresh = proposal.draw(_ROUND_SIZE, rng)
+        points, values = np.concatenate([points, fresh]), np.concatenate([values, density(fresh)])
+        if np.isfinite(values).sum() < 10:
+            raise ValueError("the model is numerically singular almost everywhere near its best fit; fix r below 1")
+        log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)
+        latest = values[-_ROUND_SIZE:] - proposal.logpdf(fresh)
+        efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0
+        if efficiency > _GOOD_EFFICIENCY - 0.03 * (done - 1):
+            break
+        proposal = _fit_mixture(points, log_weights, rng)
+    return Guide(proposal, points, values, normalised(log_weights))

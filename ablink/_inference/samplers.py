@@ -1,0 +1,107 @@
+"""One Markov chain, by either sampler."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._inference.proposal import Mixture
+from ablink._inference.source import Tally
+from ablink._inference.target import Draws, States, Target
+from ablink._threads import spans
+
+_BATCH = 512
+_WALK_SCALE = 0.1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all chains share. With no `proposal`, they are the paper's random walk."""
+
+    target: Target
+    proposal: Mixture | None
+    draws: int
+    warmup: int
+    thinning: int = 1
+
+
+class Chain(NamedTuple):
+    draws: Draws
+    exact_evaluations: int
+
+
+def _join(parts: list[States]) -> States:
+    return States(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+
+def _take(states: States, rows: np.ndarray | slice) -> States:
+    return States(*(column[rows] for column in states))
+
+
+def _independence(
+    target: Target, proposal: Mixture, start: np.ndarray, steps: int, rng: np.random.Generator
+) -> Iterator[States]:
+    """Metropolis-Hastings whose proposals ignore the state, so that they can be evaluated in batches."""
+
+    def weighted(points: np.ndarray) -> States:
+        states = target.states(points)
+        return states._replace(log_density=states.log_density - proposal.logpdf(points))
+
+    current = weighted(start[None])
+    for span in spans(steps, _BATCH):
+        count = span.stop - span.start
+        candidates = _join([current, weighted(proposal.draw(count, rng))])
+        weights, slacks = candidates.log_density.tolist(), rng.exponential(size=count).tolist()
+        visited, at = [], 0
+        for candidate, slack in enumerate(slacks, 1):
+            if weights[candidate] + slack > weights[at]:
+                at = candidate
+            visited.append(at)
+        current = _take(candidates, slice(at, at + 1))
+        yield _take(candidates, np.array(visited))
+
+
+def _random_walk(target: Target, start: np.ndarray, steps: int, rng: np.random.Generator) -> Iterator[States]:
+    """Normal steps in log phi and log nu, then in logit r. The density is theirs, which supplies the Hastings term."""
+    free = target.coordinates.free
+    low, high = target.coordinates.limits[free].T
+    scales = np.where(np.arange(target.dimensions) < len(free), _WALK_SCALE, 1.0)
+    in_first = np.arange(target.dimensions) < np.sum(free < 2)
+    blocks = [block * scales for block in (in_first, ~in_first) if block.any()]
+    values = np.concatenate([target.coordinates.unbounded(start[None])[0][0], start[len(free) :]])
+    current = target.plain_states(values[None])
+    for span in spans(steps, 50):
+        visited = []
+        for _ in range(span.start, span.stop):
+            for block in blocks:
+                proposed, slack = values + block * rng.normal(size=len(values)), rng.exponential()
+                if np.all((low <= proposed[: len(free)]) & (proposed[: len(free)] <= high)):
+                    candidate = target.plain_states(proposed[None])
+                    if candidate.log_density[0] + slack > current.log_density[0]:
+                        values, current = proposed, candidate
+            visited.append(current)
+        yield _join(visited)
+
+
+def run_chain(plan: Plan, task: tuple[np.ndarray, int], report: Callable[[int], object] = int) -> Chain:
+    """Run from a task's start and seed. `report` hears of each batch of kept draws."""
+    start, seed = task
+    rng, tally = np.random.default_rng(seed), Tally()
+    target = replace(plan.target, source=replace(plan.target.source, tally=tally))
+    steps = plan.warmup + plan.draws * plan.thinning
+    if target.dimensions == 0:
+        batches: Iterator[States] = iter([_take(target.states(start[None]), np.zeros(steps, int))])
+    elif plan.proposal is None:
+        batches = _random_walk(target, start, steps, rng)
+    else:
+        batches = _independence(target, plan.proposal, start, steps, rng)
+
+    kept, done = [], 0
+    for states in batches:
+        after_warmup = done - plan.warmup + np.arange(1, len(states.thetas) + 1)
+        rows = np.flatnonzero((after_warmup > 0) & (after_warmup % plan.thinning == 0))
+        kept.append(target.complete(_take(states, rows), rng))
+        done += len(states.thetas)
+        report(len(rows))
+    return Chain(Draws(*(np.concatenate(columns) for columns in zip(*kept, strict=True))), tally.exact_evaluations)

@@ -1,0 +1,217 @@
+"""A whole posterior run: find the posterior, correct the engine, run the chains, and test the result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ablink._executors import check_executor, run_tasks
+from ablink._inference import doubts
+from ablink._inference.coordinates import Coordinates, domain_limits, to_unbounded
+from ablink._inference.correction import TOLERANCE, Unfit, corrected, discrepancy
+from ablink._inference.diagnostics import bulk_ess
+from ablink._inference.optimise import Peak, maximise
+from ablink._inference.outcome import Check, Components, Outcome, in_user_units
+from ablink._inference.priors import Priors, Values, checked_values
+from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.samplers import Plan, run_chain
+from ablink._inference.settings import SampleSettings
+from ablink._inference.source import Source
+from ablink._inference.start import (
+    best_start,
+    candidate_starts,
+    check_enough_rows,
+    quasi_newton_start,
+    within_range,
+)
+from ablink._inference.target import Draws, Target, beta_given
+from ablink._limits import check_memory
+from ablink._model import Model
+from ablink._progress import progress_bar
+
+COMPONENTS = 32
+INTERPOLATION_SITES = 20_000  # from here on, an exact likelihood for every draw takes minutes
+_PILED_UP = 0.08
+_MAX_THINNING = 12
+
+
+def representatives(draws: Draws) -> np.ndarray:
+    """A few draws whose moments match those of all, picked greedily."""
+    if len(draws.sigma2) <= COMPONENTS:
+        return np.arange(len(draws.sigma2))
+    linear = np.column_stack(
+        [
+            np.nan_to_num(to_unbounded(draws.thetas), posinf=0, neginf=0),
+            np.log(draws.sigma2),
+            draws.beta_mean[:, :4],
+        ]
+    )
+    features = _standardised(linear)
+    features = np.column_stack([features, _standardised(np.column_stack([features**2, draws.sigma2]))])
+    costs, total, chosen = np.einsum("ij,ij->i", features, features), np.zeros(features.shape[1]), []
+    for _ in range(COMPONENTS):
+        chosen.append(best := int(np.argmin(costs + 2 * np.einsum("ij,j->i", features, total))))
+        total += features[best]
+        costs[best] = np.inf
+    return np.array(chosen)
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    varying = columns[:, np.ptp(columns, axis=0) > 1e-12 * np.abs(columns).max(axis=0, initial=0)]
+    return (varying - varying.mean(axis=0)) / varying.std(axis=0)
+
+
+class _Run:
+    def __init__(
+        self, model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any, bar: Any
+    ) -> None:
+        self.model, self.settings, self.rng, self.executor, self.bar = model, settings, rng, executor, bar
+        self.given = checked_values(settings.fixed, "fixed", model)
+        fixed = Values.of(self.given, model)
+        check_enough_rows(model, fixed)
+        priors = Priors.of(settings.priors, model, domain_limits(model.sites))
+        coordinates = Coordinates(fixed.theta, priors.support, model.sites.spacing)
+        self.exact = Target(Source(model, "exact"), coordinates, priors, fixed)
+        self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
+        self.fallbacks: list[str] = []
+
+    def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
+        """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
+        engine, exact = self.settings.engine, self.exact
+        if engine != "exact" and len(exact.coordinates.free):
+            cut = within_range(self.model, engine, exact.coordinates)
+            if isinstance(cut, str):
+                if not self.settings.correct:
+                    raise ValueError(f'{cut}; use correct=True or engine="exact"')
+                self.fallbacks.append(cut)
+            else:
+                network = replace(exact, source=replace(exact.source, engine=engine))
+                if not self.settings.correct:
+                    yield replace(network, coordinates=cut), None
+                    return
+                try:
+                    yield corrected(network, self._network_guide(network, cut), self.rng)
+                except Unfit as unfit:
+                    self.fallbacks.append(f'with engine "{engine}", {unfit}')
+                    self.starts = np.vstack([self.starts, exact.thetas(unfit.guide.resample(1, self.rng))])
+            if self.model.n >= INTERPOLATION_SITES:
+                self.bar.set_description("Interpolating the exact likelihood")
+                try:
+                    yield corrected(exact, Guide.from_peak(self._peak(exact), self.rng), self.rng)
+                except Unfit as unfit:
+                    self.fallbacks.append(f"with interpolation, {unfit}")
+        yield exact, None
+
+    def _peak(self, target: Target) -> Peak:
+        return maximise(target, best_start(target, target.points(self.starts)))
+
+    def _network_guide(self, network: Target, cut: Coordinates) -> Guide:
+        """A guide to the raw network's posterior within its range, in the whole domain's coordinates."""
+        inside = replace(network, coordinates=cut)
+        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, rounds=4)
+        free = len(cut.free)
+        points = np.column_stack([network.coordinates.points(inside.thetas(rough.points)), rough.points[:, free:]])
+        guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
+        own_limits = cut.limits != network.coordinates.limits
+        if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > 2 * _PILED_UP):
+            raise Unfit("the posterior reaches beyond the network's range", guide)
+        self.bar.set_description("Correcting the network")
+        return guide
+
+    def chains(self, target: Target, guide: Guide | None) -> Draws:
+        """All chains' draws, one after another."""
+        settings = self.settings
+        if target.dimensions == 0:
+            start = best_start(target, np.empty((1, 0)))
+            return self._run(Plan(target, None, settings.draws, 0), [start] * settings.chains)
+        if settings.sampler == "metropolis":
+            warmup = 2000 if settings.warmup is None else settings.warmup
+            return self._run(Plan(target, None, settings.draws, warmup), [self._walk_start(target)] * settings.chains)
+
+        guide = guide or adapt(target, Mixture.at(self._peak(target)), self.rng)
+        thinning = min(int(guide.stickiness() / 3) + 1, _MAX_THINNING)
+        while True:
+            warmup = 20 * thinning if settings.warmup is None else settings.warmup
+            plan = Plan(target, guide.proposal, settings.draws, warmup, thinning)
+            draws = self._run(plan, list(guide.resample(settings.chains, self.rng)))
+            if thinning == _MAX_THINNING or not self._sticky(draws):
+                return draws
+            # The proposal missed part of the posterior, which the chains have now found.
+            visited = guide.resample(len(draws.thetas), self.rng)
+            visited[:, : len(target.coordinates.free)] = target.coordinates.points(draws.thetas)
+            uniform = np.full(len(visited), 1 / len(visited))
+            guide = adapt(target, Guide.through(visited, uniform, uniform, self.rng).proposal, self.rng)
+            thinning = min(3 * thinning, _MAX_THINNING)
+
+    def _sticky(self, draws: Draws) -> bool:
+        if self.settings.draws < 100:  # too few to tell
+            return False
+        columns = [*draws.thetas.T[self.exact.coordinates.free], draws.sigma2]
+        return any(bulk_ess(column.reshape(self.settings.chains, -1)) < 0.25 * len(column) for column in columns)
+
+    def _walk_start(self, target: Target) -> np.ndarray:
+        first = target.points(self.starts[:1])
+        if not np.isfinite(target(first)[0]):
+            first = best_start(target, target.points(self.starts))[None]
+        if self.settings.init:
+            return first[0]
+
+        def loglik(thetas: np.ndarray) -> np.ndarray:
+            return target.source(thetas).loglik(self.model.n, target.fixed.sigma2, target.fixed.beta)
+
+        return target.points(quasi_newton_start(loglik, target.coordinates, target.thetas(first)[0])[None])[0]
+
+    def _run(self, plan: Plan, starts: list[np.ndarray]) -> Draws:
+        self.bar.reset()
+        self.bar.set_description(f"Sampling ({plan.target.source.method})")
+        tasks = [(plan, (start, int(self.rng.integers(2**63)))) for start in starts]
+        local = self.executor is None
+        parts = []
+        for chain in run_tasks(
+            partial(run_chain, report=self.bar.update) if local else run_chain, tasks, self.executor
+        ):
+            parts.append(chain.draws)
+            self.exact.source.tally.exact_evaluations += chain.exact_evaluations
+            self.bar.update(0 if local else plan.draws)
+        return Draws(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+
+def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
+    check_executor(executor)
+    count = settings.draws * settings.chains
+    check_memory(8 * count * (40 + 6 * model.p), f"{count:,} draws", "ask for fewer")
+    with progress_bar(settings.progress, count, "Finding the posterior", "draw") as bar:
+        run = _Run(model, settings, rng, executor, bar)
+        for target, guide in run.attempts():
+            draws, source = run.chains(target, guide), target.source
+            chosen = draws.take(representatives(draws))
+            distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
+            exact = source.exact(distinct).take(index.ravel())
+            error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
+            if error <= TOLERANCE or not settings.correct:
+                break
+            run.fallbacks.append(f"{source.method} failed its test by an error of {error:.2g} nats")
+
+    beyond = source.engine != "exact" and source.needs_exact(draws.thetas).any()
+    method = source.method + "+exact" * bool(beyond)
+    check = Check(error, error <= TOLERANCE, method, source.tally.exact_evaluations, "; ".join(run.fallbacks))
+    mean, root = beta_given(exact, chosen.sigma2, target.fixed.beta, target.priors)
+    components = Components(
+        **in_user_units(model, chosen.thetas, chosen.sigma2, mean), beta_root=model.regression.user_root(root)
+    )
+    named = {
+        name: values.reshape(settings.chains, settings.draws, *values.shape[1:])
+        for name, values in in_user_units(model, draws.thetas, draws.sigma2, draws.beta).items()
+    }
+    for name, value in run.given.items():
+        named[name][:] = value  # exactly as given, not through a change of units
+
+    notes = doubts.about_check(check) + doubts.about_structure(model, target.coordinates, chosen.thetas, exact)
+    for parameter, side in np.argwhere(target.coordinates.near_limits(draws.thetas) > _PILED_UP):
+        network = doubts.limit_owner(model, target.coordinates, parameter, side, source.engine)
+        if network or doubts.is_domain_limit(model, target.coordinates, parameter, side):
+            notes.append(doubts.at_limit(model, target.coordinates, parameter, side, network))
+    notes += doubts.about_mixing({name: values for name, values in named.items() if name not in run.given})
+    return Outcome(components, check, tuple(run.given), tuple(notes), {"draws": named})

@@ -1,0 +1,72 @@
+"""The region that a search covers, and where it starts."""
+
+from itertools import product
+
+import numpy as np
+
+from ablink._covariance import NAMES, Theta
+from ablink._inference.coordinates import Coordinates, to_unbounded
+from ablink._inference.optimise import LogDensity
+from ablink._inference.priors import Values
+from ablink._model import Model
+from ablink._variogram import variogram_start
+
+
+def check_enough_rows(model: Model, fixed: Values) -> None:
+    count = int(np.isnan(fixed.theta).sum()) + (fixed.sigma2 is None) + (model.p if fixed.beta is None else 0)
+    if model.n < count:
+        raise ValueError(f"{model.n} rows are fewer than the {count} free parameters; add data, or fix some parameters")
+
+
+def within_range(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
+    """The coordinates cut to a network's range, or the reason why nothing is left."""
+    box = np.array(model.layout.engine(engine).box)
+    if fault := model.beyond_range(engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))):
+        return f"the fixed {fault}"
+    low, high = to_unbounded(box.T) + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
+    limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
+    for index in coordinates.free:
+        if limits[index, 0] >= limits[index, 1]:
+            return f'the prior for {NAMES[index]} has no mass in the range of engine "{engine}"'
+    return Coordinates(coordinates.fixed, limits, coordinates.spacing)
+
+
+def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
+    """The variogram's theta, with any given values in its place; then others, in case it misleads."""
+    first = np.array(variogram_start(model.sites.points, model.regression.values[:, model.p]))
+    if init is not None:
+        first = np.where(np.isnan(init.theta), first, init.theta)
+    spacing = model.sites.spacing
+    others = product(np.geomspace(spacing / 2, max(spacing, 0.5), 3), (0.5, 1.5), (0.5, 0.97))
+    return np.array([first, *others])
+
+
+def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:
+    points = np.unique(points, axis=0) if points.shape[1] else points[:1]
+    values = density(points)
+    if not np.isfinite(values).any():
+        raise ValueError(
+            "the model is numerically singular at every starting value, as it is when r = 1 and sites repeat or "
+            "the field is very smooth; leave r free, or fix it below 1"
+        )
+    return points[values.argmax()]
+
+
+def quasi_newton_start(density: LogDensity, coordinates: Coordinates, start: np.ndarray) -> np.ndarray:
+    """The paper's point estimate: L-BFGS-B on a likelihood of thetas, from `start`, within the limits."""
+    from scipy.optimize import minimize
+
+    free, step = coordinates.free, 2e-3  # far above single precision's noise
+    bounds = coordinates.limits[free] + [step, -step]
+    if len(free) == 0 or np.any(bounds[:, 0] >= bounds[:, 1]):
+        return start
+    probes = step * np.vstack([np.zeros(len(free)), np.eye(len(free)), -np.eye(len(free))])
+
+    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+        losses = -density(coordinates.thetas(values + probes))
+        if not np.isfinite(losses).all():
+            return 1e30, np.zeros(len(free))
+        return losses[0], (losses[1 : 1 + len(free)] - losses[1 + len(free) :]) / (2 * step)
+
+    first = np.clip(to_unbounded(start)[free], *bounds.T)
+    return coordinates.thetas(minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7).x[None])[0]

@@ -1,0 +1,146 @@
+"""The posterior density of theta with beta and sigma2 integrated out, and their distributions given theta.
+
+Under a normal prior for beta, sigma2 cannot be integrated out too. It is then one more coordinate: its log, centred
+and scaled as it would be under a flat prior.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._inference.coordinates import Coordinates
+from ablink._inference.priors import Priors, Values
+from ablink._inference.source import Source
+from ablink._likelihood import Whitened
+
+
+class States(NamedTuple):
+    """Thetas with all that was computed there. `sigma2` is NaN where it is integrated out."""
+
+    log_density: np.ndarray
+    thetas: np.ndarray
+    sigma2: np.ndarray
+    log_det: np.ndarray
+    factor: np.ndarray
+
+    @property
+    def whitened(self) -> Whitened:
+        return Whitened(self.log_det, self.factor)
+
+
+class Draws(NamedTuple):
+    """Whole draws in standard form, with beta's conditional mean and the log-likelihood that the sampler used."""
+
+    thetas: np.ndarray
+    sigma2: np.ndarray
+    beta: np.ndarray
+    beta_mean: np.ndarray
+    loglik: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Draws":
+        return Draws(*(column[rows] for column in self))
+
+
+def beta_given(
+    whitened: Whitened, sigma2: np.ndarray, fixed: np.ndarray | None, priors: Priors | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """beta's conditional mean, and an upper triangular square root of its covariance."""
+    count, p = len(sigma2), whitened.factor.shape[1] - 1
+    if fixed is not None:
+        return np.tile(fixed, (count, 1)), np.zeros((count, p, p))
+    whole = whitened.root() / np.sqrt(sigma2)[:, None, None]
+    root, projected = whole[:, :-1, :-1], whole[:, -1, :-1]
+    if priors is None or priors.beta_precision is None:
+        spread = np.linalg.inv(root).transpose(0, 2, 1)
+        return np.einsum("tij,tj->ti", spread, projected), spread
+    precision = np.einsum("tik,tjk->tij", root, root) + priors.beta_precision
+    pull = np.einsum("tij,tj->ti", root, projected) + np.einsum("ij,j->i", priors.beta_precision, priors.beta_mean)
+    spread = np.linalg.inv(np.linalg.cholesky(precision)).transpose(0, 2, 1)
+    return np.einsum("tij,tj->ti", spread, np.einsum("tij,ti->tj", spread, pull)), spread
+
+
+@dataclass(frozen=True)
+class Target:
+    source: Source
+    coordinates: Coordinates
+    priors: Priors
+    fixed: Values
+
+    @property
+    def _normal_beta(self) -> bool:
+        return self.fixed.beta is None and self.priors.beta_precision is not None
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.coordinates.free) + (self._normal_beta and self.fixed.sigma2 is None)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.states(points).log_density
+
+    def thetas(self, points: np.ndarray) -> np.ndarray:
+        return self.coordinates.thetas(self.coordinates.unbounded(points)[0])
+
+    def points(self, thetas: np.ndarray) -> np.ndarray:
+        return self.padded(self.coordinates.points(thetas))
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """With sigma2's coordinate, if there is one, at its centre."""
+        return np.column_stack([values, np.zeros((len(values), self.dimensions - values.shape[1]))])
+
+    def states(self, points: np.ndarray) -> States:
+        unbounded, log_jacobian = self.coordinates.unbounded(points)
+        states = self.plain_states(np.column_stack([unbounded, points[:, unbounded.shape[1] :]]))
+        return states._replace(log_density=states.log_density + log_jacobian)
+
+    def plain_states(self, values: np.ndarray) -> States:
+        """At unbounded values, with no change of coordinates. They must be within the limits."""
+        free = self.coordinates.free
+        thetas = self.coordinates.thetas(values[:, : len(free)])
+        whitened = self.source(thetas)
+        log_density = -whitened.log_det / 2
+        for column, index in enumerate(free):
+            log_density += self.priors.densities[index](values[:, column])
+
+        shape, scale = self._sigma2_given(whitened)
+        sigma2 = np.full(len(thetas), np.nan if self.fixed.sigma2 is None else self.fixed.sigma2)
+        if self._normal_beta:
+            if self.fixed.sigma2 is None:
+                sigma2 = scale / shape * np.exp(np.clip(values[:, -1] / np.sqrt(shape), -100, 100))
+            log_density += self._with_normal_beta(whitened, sigma2)
+        else:
+            if self.fixed.beta is None:
+                log_density -= np.einsum("tkk->t", whitened.factor[:, :-1, :-1]) / 2
+            if self.fixed.sigma2 is None:
+                log_density -= shape * np.log(scale)
+            else:
+                log_density -= scale / sigma2
+        return States(np.where(np.isnan(log_density), -np.inf, log_density), thetas, sigma2, *whitened)
+
+    def complete(self, states: States, rng: np.random.Generator) -> Draws:
+        """Draw sigma2 and beta back."""
+        whitened, sigma2 = states.whitened, states.sigma2
+        if np.isnan(sigma2).any():
+            shape, scale = self._sigma2_given(whitened)
+            sigma2 = scale / rng.gamma(shape, size=len(scale))
+        mean, root = beta_given(whitened, sigma2, self.fixed.beta, self.priors)
+        beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
+        return Draws(states.thetas, sigma2, beta, mean, whitened.loglik(self.source.model.n, sigma2, beta))
+
+    def _sigma2_given(self, whitened: Whitened) -> tuple[float, np.ndarray]:
+        """The shape and scale of sigma2's inverse gamma, where beta is fixed or flat."""
+        model = self.source.model
+        degrees = model.n - (model.p if self.fixed.beta is None else 0)
+        return self.priors.sigma2_shape + degrees / 2, self.priors.sigma2_scale + whitened.squares(self.fixed.beta) / 2
+
+    def _with_normal_beta(self, whitened: Whitened, sigma2: np.ndarray) -> np.ndarray:
+        priors = self.priors
+        assert priors.beta_precision is not None
+        mean, root = beta_given(whitened, sigma2, None, priors)
+        offset = mean - priors.beta_mean
+        return (
+            np.log(np.einsum("tkk->tk", root)).sum(axis=1)
+            - np.einsum("ti,ij,tj->t", offset, priors.beta_precision, offset) / 2
+            - (priors.sigma2_shape + self.source.model.n / 2) * np.log(sigma2)
+            - (priors.sigma2_scale + whitened.squares(mean) / 2) / sigma2
+        )

@@ -1,0 +1,58 @@
+"""All that the likelihood needs to know of the data at a theta, whichever engine supplied it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink.kernels.dense import factor_grams
+
+
+class Whitened(NamedTuple):
+    """For each of several thetas, in the regression's standard form.
+
+    `log_det` is that of the correlation matrix, and infinite where it is singular. `factor` holds the L D L'
+    factors of the Gram matrix of the whitened covariates and response, with log D on its diagonal. Any values
+    make a valid factor, so it can be interpolated and corrected freely.
+    """
+
+    log_det: np.ndarray
+    factor: np.ndarray
+
+    @classmethod
+    def from_sums(cls, log_det: np.ndarray, grams: np.ndarray) -> "Whitened":
+        factor_grams(log_det, grams)
+        return cls(log_det, grams)
+
+    @classmethod
+    def from_columns(cls, columns: np.ndarray) -> "Whitened":
+        size = math.isqrt(2 * (columns.shape[1] - 1))
+        factor = np.zeros((len(columns), size, size))
+        factor[:, np.tri(size, dtype=bool)] = columns[:, 1:]
+        return cls(columns[:, 0], factor)
+
+    def columns(self) -> np.ndarray:
+        """One row of numbers for each theta: `log_det` first, and the log of the least squares last."""
+        return np.column_stack([self.log_det, self.factor[:, np.tri(self.factor.shape[1], dtype=bool)]])
+
+    def take(self, rows: np.ndarray | slice) -> "Whitened":
+        return Whitened(self.log_det[rows], self.factor[rows])
+
+    def root(self) -> np.ndarray:
+        """The Cholesky factor of the Gram matrix."""
+        scales = np.exp(np.einsum("tkk->tk", self.factor) / 2)
+        return np.where(np.eye(scales.shape[1], dtype=bool), 1.0, self.factor) * scales[:, None, :]
+
+    def squares(self, beta: np.ndarray | None = None) -> np.ndarray:
+        """The whitened residuals' sum of squares at `beta` (one, or one for each theta), or its least value."""
+        if beta is None:
+            return np.exp(self.factor[:, -1, -1])
+        root = self.root()
+        return np.sum((root[:, -1] - np.sum(root[:, :-1] * beta[..., None], axis=1)) ** 2, axis=1)
+
+    def loglik(self, n: int, sigma2: np.ndarray | float | None = None, beta: np.ndarray | None = None) -> np.ndarray:
+        """The log-likelihood, maximised over whichever of `sigma2` and `beta` is None."""
+        squares = self.squares(beta)
+        if sigma2 is None:
+            return -0.5 * (self.log_det + n * np.log(squares * (2 * math.pi * math.e / n)))
+        return -0.5 * (self.log_det + n * np.log(2 * math.pi * sigma2) + squares / sigma2)

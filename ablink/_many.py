@@ -1,0 +1,75 @@
+"""Many models at once, here or on an executor."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from ablink._executors import run_tasks
+from ablink._fit import Fit
+from ablink._gp import GP
+from ablink._inference.estimation import estimate
+from ablink._inference.outcome import Outcome
+from ablink._inference.sampling import sample_posterior
+from ablink._inference.settings import FitSettings, SampleSettings
+from ablink._inputs import Seed, as_generator
+from ablink._model import Layout, Model
+from ablink._posterior import Posterior
+from ablink._progress import progress_bar
+
+
+def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
+    """With the defaults of the `GP` method, so that they are stated once."""
+    names = [setting.name for setting in fields(kind)]
+    return kind(**{name: method.__kwdefaults__[name] for name in names} | options)
+
+
+def _sample_one(layout: Layout, task: tuple[np.ndarray, SampleSettings, int]) -> Outcome:
+    y, settings, seed = task
+    return sample_posterior(Model(layout, y), settings, np.random.default_rng(seed))
+
+
+def _fit_one(layout: Layout, task: tuple[np.ndarray, FitSettings]) -> Outcome:
+    y, settings = task
+    return estimate(Model(layout, y), settings)
+
+
+def _run(
+    function: Callable[..., Outcome],
+    gps: Iterable[GP],
+    arguments: Callable[[], tuple[Any, ...]],
+    executor: Any,
+    progress: bool,
+) -> list[tuple[Model, Outcome]]:
+    models = []
+    for gp in gps:
+        if not isinstance(gp, GP):
+            raise ValueError(f"each model must be an ablink.GP, not {type(gp).__name__}")
+        models.append(gp._model)
+    tasks = [(model.layout, (model.y, *arguments())) for model in models]
+    done = []
+    with progress_bar(progress, len(models), "Fitting", "model") as bar:
+        for model, outcome in zip(models, run_tasks(function, tasks, executor), strict=True):
+            done.append((model, outcome))
+            bar.update()
+    return done
+
+
+def sample_many(
+    gps: Iterable[GP], *, executor: Any = None, seed: Seed = None, progress: bool = True, **options: Any
+) -> list[Posterior]:
+    """`gp.sample(**options)` for each model, each with a random stream of its own from `seed`.
+
+    `executor` is a `concurrent.futures` executor or a Dask client, and does not change the results. Models made by
+    `with_values` share their sites, which travel to a worker once.
+    """
+    settings, rng = _settings(SampleSettings, GP.sample, options | {"progress": False}), as_generator(seed)
+    done = _run(_sample_one, gps, lambda: (settings, int(rng.integers(2**63))), executor, progress)
+    return [Posterior._announce(*pair) for pair in done]
+
+
+def fit_many(gps: Iterable[GP], *, executor: Any = None, progress: bool = True, **options: Any) -> list[Fit]:
+    """`gp.fit(**options)` for each model; see `sample_many`."""
+    settings = _settings(FitSettings, GP.fit, options)
+    return [Fit._announce(*pair) for pair in _run(_fit_one, gps, lambda: (settings,), executor, progress)]

@@ -1,0 +1,71 @@
+"""The result of `GP.sample`."""
+
+from typing import Any
+
+import numpy as np
+
+from ablink._errors import require
+from ablink._inference.diagnostics import bulk_ess, rhat
+from ablink._inference.outcome import Outcome
+from ablink._limits import check_memory
+from ablink._model import Model
+from ablink._result import Result
+from ablink._validation import pointwise_log_densities
+
+_LOO_DRAWS, _LOO_VALUES = 1000, 50_000_000
+
+
+class Posterior(Result):
+    """Draws from the posterior, made by `GP.sample` or `ablink.load`.
+
+    Attributes:
+        draws: `phi`, `nu`, `r` and `sigma2` as (chains, draws), and `beta` as (chains, draws, p).
+    """
+
+    def __init__(self, model: Model, outcome: Outcome) -> None:
+        super().__init__(model, outcome)
+        self.draws: dict[str, np.ndarray] = outcome.groups["draws"]
+
+    def to_arviz(self, *, log_likelihood: bool = False) -> Any:
+        """The draws as the installed ArviZ takes them. Fixed parameters are left out.
+
+        With `log_likelihood`, each observation's density given all the others is added, for `arviz.loo`. The draws
+        are then thinned to about 1,000, and to as few as 100 for large data.
+        """
+        arviz, n = require("arviz", "arviz"), self._model.n
+        draws = self.draws
+        groups: dict[str, Any] = {"observed_data": {"y": self._model.y}}
+        if log_likelihood:
+            step = -(-draws["phi"].size // int(np.clip(_LOO_VALUES // n, 100, _LOO_DRAWS)))
+            draws = {name: values[:, ::step] for name, values in draws.items()}
+            check_memory(8 * n * draws["phi"].size, "the pointwise log-likelihood", "use .loo() instead")
+            groups["log_likelihood"] = {"y": pointwise_log_densities(self._model, draws)}
+        groups["posterior"] = {
+            name: values for name, values in draws.items() if name not in self._outcome.fixed and values.size
+        }
+        labels = {
+            "coords": {"coefficient": list(self.beta_names)},
+            "dims": {"beta": ["coefficient"], "y": ["site"]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+    def _title(self) -> str:
+        chains, draws = self.draws["phi"].shape
+        return f"Posterior from {self._model.n:,} sites with m = {self._model.sites.m}: {chains} x {draws:,} draws"
+
+    def _rows(self) -> dict[str, dict[str, float]]:
+        rows = {}
+        for name, values in self._by_name(self.draws).items():
+            lower, upper = np.quantile(values, [0.025, 0.975])
+            mean, sd = (values.mean(), values.std(ddof=1)) if np.ptp(values) > 0 else (lower, 0.0)
+            rows[name] = {
+                "mean": mean,
+                "sd": sd,
+                "lower": lower,
+                "upper": upper,
+                "ess": bulk_ess(values),
+                "rhat": rhat(values),
+            }
+        return rows

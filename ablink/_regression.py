@@ -1,0 +1,86 @@
+"""The linear mean, in standard form.
+
+Engines see orthogonal covariates and a unit-variance least-squares residual, so units and offsets change nothing
+and single precision suffices. With X = Q R and y = Q b + scale * e, the coefficients of e on Q are
+(R beta - b) / scale. Products avoid BLAS, whose threads would compete with the kernels'.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ablink._errors import listed
+from ablink._kriging import padded_columns
+
+
+def _orthogonalise(column: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The column's coefficients on the rows of `basis`, its residual, and that residual's RMS; 0 if rounding."""
+    coefficients, residual = np.zeros(len(basis)), column
+    for _ in range(2):  # the second pass removes what rounding left of the first
+        step = np.einsum("kn,n->k", basis, residual) / len(column)
+        coefficients, residual = coefficients + step, residual - np.einsum("k,kn->n", step, basis)
+    size = math.sqrt(np.mean(residual * residual))
+    negligible = 1e-14 * np.abs(column).max() + 1e-11 * np.ptp(column)
+    return coefficients, residual, size if size > negligible else 0.0
+
+
+@dataclass(frozen=True)
+class Design:
+    """`basis` is Q' (p, n), `triangle` is R and `inverse` its inverse."""
+
+    basis: np.ndarray
+    triangle: np.ndarray
+    inverse: np.ndarray
+
+    @classmethod
+    def of(cls, X: np.ndarray, names: Sequence[str]) -> "Design":
+        n, p = X.shape
+        if n <= p:
+            raise ValueError(f"{n} rows are too few for {p} coefficients and a variance")
+        basis, triangle, inverse = np.empty((p, n)), np.zeros((p, p)), np.eye(p)
+        for k in range(p):
+            triangle[:k, k], residual, triangle[k, k] = _orthogonalise(X[:, k], basis[:k])
+            inverse[:k, k] = -np.einsum("ij,j->i", inverse[:k, :k], triangle[:k, k])
+            if triangle[k, k] == 0:
+                raise ValueError(_collinearity(X, k, inverse[:k, k], names))
+            inverse[:, k] /= triangle[k, k]
+            basis[k] = residual / triangle[k, k]
+        return cls(basis, triangle, inverse)
+
+
+def _collinearity(X: np.ndarray, k: int, combination: np.ndarray, names: Sequence[str]) -> str:
+    sizes = np.abs(X).max(axis=0)
+    partners = [names[j] for j in range(k) if abs(combination[j]) * sizes[j] > 1e-8 * sizes[k]]
+    if np.ptp(X[:, k]) <= 1e-14 * sizes[k] and partners in ([], ["intercept"]):
+        advice = (
+            ", so it is collinear with the intercept; drop it, or pass intercept=False" if partners else "; drop it"
+        )
+        return f"covariate {names[k]} is constant{advice}"
+    return f"covariate {names[k]} is collinear with {listed(partners)}; drop one of them"
+
+
+class Regression:
+    """A response on a design. `values` holds Q's columns and then e, padded for the kernels."""
+
+    def __init__(self, design: Design, y: np.ndarray) -> None:
+        self.design = design
+        self.p, self.n = design.basis.shape
+        self.offset, residual, self.scale = _orthogonalise(y, design.basis)
+        if self.scale == 0:
+            raise ValueError("the mean reproduces y exactly, so nothing is left to model; is y among the covariates?")
+        self.values = padded_columns(design.basis.T, residual / self.scale)
+
+    def standard_beta(self, beta: np.ndarray) -> np.ndarray:
+        return (np.einsum("jk,...k->...j", self.design.triangle, beta) - self.offset) / self.scale
+
+    def user_beta(self, standard: np.ndarray) -> np.ndarray:
+        return np.einsum("jk,...k->...j", self.design.inverse, self.offset + self.scale * standard)
+
+    def standard_root(self, root: np.ndarray) -> np.ndarray:
+        """For a square root A of beta's covariance A A'."""
+        return np.einsum("jk,...kl->...jl", self.design.triangle, root) / self.scale
+
+    def user_root(self, standard: np.ndarray) -> np.ndarray:
+        return np.einsum("jk,...kl->...jl", self.design.inverse, standard) * self.scale

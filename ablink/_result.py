@@ -1,0 +1,207 @@
+"""What an estimate and a posterior can both do: predict, simulate, check the model, and be saved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ablink import _storage, _validation
+from ablink._atomic import StrPath
+from ablink._errors import require, warn
+from ablink._grid import grid_axes, grid_points
+from ablink._inference.outcome import Outcome
+from ablink._inputs import Seed, as_count, as_generator, as_new_covariates, as_probability, as_targets
+from ablink._limits import MAX_NEIGHBORS
+from ablink._model import Model
+from ablink._prediction import Prediction
+from ablink._predictor import Predictor
+from ablink._simulation import simulate_given
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Text(str):
+    """A table that shows as itself at a prompt, as well as when printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Result(ABC):
+    """The base of `Fit` and `Posterior`.
+
+    Attributes:
+        check: The test against exact Vecchia.
+        beta_names: The names of beta's entries.
+        metadata: A dict of the user's own, saved with the result as JSON.
+    """
+
+    def __init__(self, model: Model, outcome: Outcome) -> None:
+        self._model, self._outcome = model.without_engines(), outcome
+        self.check, self.beta_names = outcome.check, model.layout.beta_names
+        self.metadata: dict[str, Any] = {}
+
+    @classmethod
+    def _announce(cls, model: Model, outcome: Outcome) -> Self:
+        """A new result, whose doubts become warnings here, wherever it was computed."""
+        for doubt in outcome.doubts:
+            warn(doubt)
+        return cls(model, outcome)
+
+    def _prepare(
+        self, coords: ArrayLike, X: ArrayLike | None, m: int | None
+    ) -> tuple[Predictor, np.ndarray, np.ndarray]:
+        layout = self._model.layout
+        targets = as_targets(coords, layout.coords, layout.sites.frame.lonlat)
+        m = min(2 * layout.sites.m, MAX_NEIGHBORS) if m is None else as_count(m, "m")
+        return (
+            Predictor(self._model, self._outcome.components, m),
+            targets,
+            as_new_covariates(X, layout.covariates, len(targets)),
+        )
+
+    def predict(
+        self,
+        coords: ArrayLike,
+        X: ArrayLike | None = None,
+        *,
+        latent: bool = False,
+        m: int | None = None,
+        progress: bool = True,
+        executor: Any = None,
+    ) -> Prediction:
+        """Predict a new observation at each site, with the uncertainty of beta, and of all else in a posterior.
+
+        Args:
+            coords: The new sites. No site's prediction depends on the others.
+            X: Their covariates, matched by name if they come as a data frame.
+            latent: Leave out the nugget, and predict the underlying field.
+            m: How many of the nearest observations each site uses; by default twice the model's m.
+            progress: Show a bar if there are many sites.
+            executor: A `concurrent.futures` executor or a Dask client to run the chunks on.
+        """
+        predictor, targets, covariates = self._prepare(coords, X, m)
+        return predictor.predict(targets, covariates, bool(latent), progress, executor)
+
+    def predict_grid(
+        self,
+        cells: int | Sequence[int] | None = None,
+        X: Any = None,
+        *,
+        spacing: float | Sequence[float] | None = None,
+        bounds: Sequence[float] | None = None,
+        level: float = 0.95,
+        threshold: float | None = None,
+        **options: Any,
+    ) -> "xarray.Dataset":
+        """Predict at the cell centres of a regular grid. Needs the xarray extra.
+
+        Args:
+            cells: How many along the longest side (200 by default), or along each.
+            X: The covariates, as a function from centres (cells, dimensions) to their rows, or as those rows
+                with x varying fastest.
+            spacing: The cells' size, in place of `cells`.
+            bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data.
+            level: The probability between `lower` and `upper`.
+            threshold: Adds `exceedance`, the probability of a value above it.
+            **options: As for `predict`.
+
+        Returns:
+            `mean`, `sd`, `lower` and `upper`, on (y, x) or (lat, lon).
+        """
+        xarray, sites = require("xarray", "xarray"), self._model.sites
+        as_probability(level, "level")
+        axes = grid_axes(sites.coords, sites.frame.lonlat, cells, spacing, bounds)
+        centres = grid_points(axes)
+        prediction = self.predict(centres, X(centres) if callable(X) else X, **options)
+        layers = dict(
+            zip(
+                ("mean", "sd", "lower", "upper"),
+                (prediction.mean, prediction.sd, *prediction.interval(level)),
+                strict=True,
+            )
+        )
+        if threshold is not None:
+            layers["exceedance"] = prediction.exceedance(threshold)
+        names = ("lon", "lat") if sites.frame.lonlat else ("x", "y", "z")[: len(axes)]
+        shape = [len(axis) for axis in reversed(axes)]
+        variables = {name: (names[::-1], values.reshape(shape)) for name, values in layers.items()}
+        return xarray.Dataset(variables, dict(zip(names, axes, strict=True)), {"level": level})
+
+    def simulate(
+        self,
+        coords: ArrayLike,
+        X: ArrayLike | None = None,
+        *,
+        draws: int = 100,
+        latent: bool = False,
+        m: int | None = None,
+        seed: Seed = None,
+    ) -> np.ndarray:
+        """Joint draws at new sites given the data, (draws, sites). The other arguments are as for `predict`."""
+        return simulate_given(*self._prepare(coords, X, m), as_count(draws, "draws"), latent, as_generator(seed))
+
+    def loo(self) -> _validation.LeaveOneOut:
+        """Predict each observation from all the others, through the sparse precision matrix."""
+        return _validation.leave_one_out(self._model, self._outcome.components)
+
+    def variogram(self, *, bins: int = 20) -> _validation.Variogram:
+        """The residuals' empirical variogram beside the fitted one."""
+        return _validation.variogram(self._model, self._outcome.components, as_count(bins, "bins", 2))
+
+    def save(self, path: StrPath) -> None:
+        """Write the result and its data to one HDF5 file, for `ablink.load`."""
+        _storage.write(path, self._model, self._outcome, self.metadata)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary's numbers, as plain Python values."""
+        parameters = {name: {key: float(value) for key, value in row.items()} for name, row in self._rows().items()}
+        return {
+            "n": self._model.n,
+            "parameters": parameters,
+            "fixed": list(self._outcome.fixed),
+            "check": asdict(self.check),
+            "warnings": list(self._outcome.doubts),
+        }
+
+    def summary(self) -> str:
+        """A table of the parameters in the data's units, the check against exact Vecchia, and any warnings."""
+        rows = self._rows()
+        width, keys = max(map(len, rows)), list(rows["phi"])
+        lines = [self._title(), " " * width + "".join(f"{_HEADINGS.get(key, key):>12}" for key in keys)]
+        for name, row in rows.items():
+            cells = [_formatted(name, key, row[key]) for key in keys]
+            cells = [cells[0], "fixed"] if name.partition("[")[0] in self._outcome.fixed else cells
+            lines.append(f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells))
+        if self._model.sites.frame.lonlat:
+            lines.append("phi is in km.")
+        return Text("\n".join([*lines, str(self.check), *(f"Warning: {doubt}." for doubt in self._outcome.doubts)]))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _by_name(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """With each of beta's entries under a name of its own."""
+        named = {name: values for name, values in parameters.items() if name != "beta"}
+        return named | {f"beta[{name}]": parameters["beta"][..., k] for k, name in enumerate(self.beta_names)}
+
+    @abstractmethod
+    def _title(self) -> str: ...
+
+    @abstractmethod
+    def _rows(self) -> dict[str, dict[str, float]]: ...
+
+
+_HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess": "bulk ESS", "rhat": "R-hat"}
+
+
+def _formatted(name: str, key: str, value: float) -> str:
+    if key in ("ess", "rhat"):
+        return f"{value:.0f}" if key == "ess" else f"{value:.3f}"
+    if name == "r" and 0.999 < value < 1:  # it is the distance from 1 that matters
+        return f"{value:.{min(2 - int(np.log10(1 - value)), 9)}f}"
+    return f"{value:.5g}"

@@ -1,0 +1,153 @@
+"""Sites: from the user's coordinates to the order and neighbour sets that every engine shares."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ablink._covariance import Table, correlation_table
+from ablink._tree import Tree
+from ablink.kernels.tree import neighbor_scales
+
+EARTH_RADIUS_KM = 6371.0088
+SCALE_NEIGHBORS = 8
+_TIE_TOLERANCE = 1e-11
+
+
+def euclidean(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """Coordinates in which distance is Euclidean: as they are, or on the sphere in km."""
+    if not lonlat:
+        return coords
+    lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
+    return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def rounding_error(positions: np.ndarray) -> float:
+    """How far rounding alone can have moved a position."""
+    return 16 * float(np.spacing(np.abs(positions).max()))
+
+
+def sorted_rows(positions: np.ndarray, *tiebreakers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows sorted by position and then by `tiebreakers`, which gives one sequence however they were shuffled;
+    and for each row, the rank that it shares with rows that equal it."""
+    noise = rounding_error(positions)
+    ranks = np.zeros(len(positions), np.int64)
+    for index, column in enumerate([*positions.T, *tiebreakers]):
+        rows = np.argsort(column) if index == 0 else np.lexsort((column, ranks))
+        gaps = np.diff(column[rows]) > (noise if index < positions.shape[1] else 0)
+        ranks[rows] = np.concatenate([[0], np.cumsum(gaps | (np.diff(ranks[rows]) > 0))])
+        if ranks[rows[-1]] == len(rows) - 1:
+            break
+    return rows, ranks
+
+
+def distinct_positions(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each distinct position, sorted, and each row's index among those."""
+    rows, ranks = sorted_rows(positions)
+    return rows[np.diff(ranks[rows], prepend=-1) > 0], ranks
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The map from the user's coordinates to points whose bulk is about one `unit` across."""
+
+    lonlat: bool
+    centre: np.ndarray
+    unit: float
+    tolerance: float
+
+    @classmethod
+    def around(cls, positions: np.ndarray, lonlat: bool) -> "Frame":
+        centre = positions.mean(axis=0)
+        radii = np.linalg.norm(positions - centre, axis=1)
+        # A few far sites must not set the scale, unless all the others coincide.
+        bulk = positions[radii <= np.quantile(radii, 0.9) * (1 + 1e-6)]
+        noise = rounding_error(positions)
+        if np.ptp(bulk, axis=0).max() > 1e-9 * radii.max() + noise:
+            centre = bulk.mean(axis=0)
+            radii = np.linalg.norm(bulk - centre, axis=1)
+        unit = 2 * float(radii.max()) if radii.max() > noise else max(noise, 1.0)
+        return cls(lonlat, centre, unit, max(_TIE_TOLERANCE, noise / unit))
+
+    def points(self, coords: np.ndarray) -> np.ndarray:
+        """Rows of (x, y, z, 0), as the kernels take them."""
+        points = np.zeros((len(coords), 4))
+        points[:, : len(self.centre)] = (euclidean(coords, self.lonlat) - self.centre) / self.unit
+        return points
+
+
+class Sites:
+    """A set of sites with its conditioning order and neighbours, each computed when first needed.
+
+    Arrays follow the tree's sorting; `rows` gives the user's row at each position. `canonical` lists the user's
+    rows in the order that breaks ties, and `order`, if given, lists them in conditioning order.
+    """
+
+    def __init__(
+        self, coords: np.ndarray, lonlat: bool, m: int, canonical: np.ndarray, order: np.ndarray | None = None
+    ) -> None:
+        self.coords, self.m, self.canonical = coords, m, canonical
+        self.n = len(coords)
+        self.frame = Frame.around(euclidean(coords[canonical], lonlat), lonlat)
+        self.tree = Tree(self.frame.points(coords[canonical]), self.frame.tolerance)
+        self.points = self.tree.points
+        self.rows = canonical[self.tree.labels]
+        self._given_order = order
+
+    @classmethod
+    def of(cls, coords: np.ndarray, m: int, lonlat: bool = False) -> "Sites":
+        """Sites that carry no values, in max-min order."""
+        return cls(coords, lonlat, m, sorted_rows(euclidean(coords, lonlat))[0])
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Where each of the user's rows is: the inverse of `rows`."""
+        return inverse_permutation(self.rows)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        return self.tree.maxmin_order() if self._given_order is None else self.positions[self._given_order]
+
+    @cached_property
+    def neighbors(self) -> np.ndarray:
+        """(n, min(m, n - 1)), nearest first and padded with -1."""
+        return self.tree.nearest_earlier(inverse_permutation(self.order), max(min(self.m, self.n - 1), 1))
+
+    @cached_property
+    def _distances(self) -> tuple[np.ndarray, np.ndarray]:
+        nearest, scales = np.empty(self.n), np.empty(self.n)
+        neighbor_scales(self.points, self.neighbors, SCALE_NEIGHBORS, nearest, scales)
+        return nearest, scales
+
+    @property
+    def nearest(self) -> np.ndarray:
+        """Each site's distance to its first neighbour; 0 for the first site."""
+        return self._distances[0]
+
+    @property
+    def scales(self) -> np.ndarray:
+        """Each site's own scale: the RMS distance to its first few neighbours."""
+        return self._distances[1]
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical scale of a site."""
+        distinct = self.scales[self.scales > self.frame.tolerance]
+        return float(np.median(distinct)) if len(distinct) else 1.0
+
+    @cached_property
+    def distance_range(self) -> tuple[float, float]:
+        """Bounds on the distance between two distinct sites."""
+        distinct = self.nearest[self.nearest > self.frame.tolerance]
+        return max(distinct.min(initial=1.0), self.frame.tolerance), self.tree.diameter
+
+    def table(self, phi: float, nu: float) -> Table:
+        """The correlation table for all pairs of these sites."""
+        smallest, largest = self.distance_range
+        return correlation_table(nu, smallest / phi, largest / phi)
+
+
+def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty(len(permutation), np.int32)
+    inverse[permutation] = np.arange(len(permutation), dtype=np.int32)
+    return inverse

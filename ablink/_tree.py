@@ -1,0 +1,76 @@
+"""The kd-tree: max-min ordering and neighbour search."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ablink._threads import parallel_map, spans
+from ablink.kernels import ordering, tree
+
+_LEAF_SIZE = 16
+
+
+class Tree:
+    """Points (n, 4) sorted so that near ones are near in memory. Every index refers to that sorting.
+
+    `labels` gives each point's row in the input. Of points at tied distances, the earlier row wins.
+    """
+
+    def __init__(self, points: np.ndarray, tolerance: float) -> None:
+        count = len(points)
+        leaves = 1 << ((count - 1) // _LEAF_SIZE).bit_length()
+        self.points = np.array(points, order="C")
+        self.labels = np.arange(count, dtype=np.int32)
+        self.tolerance = tolerance
+        self._edges = np.arange(leaves + 1, dtype=np.int64) * count // leaves
+        self._boxes = np.empty((2 * leaves, 6))
+        tree.build(*self._arrays)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        return self.points, self.labels, self._edges, self._boxes
+
+    @property
+    def diameter(self) -> float:
+        """The diagonal of the bounding box."""
+        return float(np.linalg.norm(self._boxes[1, 3:] - self._boxes[1, :3]))
+
+    def maxmin_order(self) -> np.ndarray:
+        """The point nearest the centroid, and then always the one farthest from all before it."""
+        count, nodes = len(self.points), len(self._boxes)
+        order = np.empty(count, np.int32)
+        order[0] = self.nearest(self.points.mean(axis=0, keepdims=True), 1)[0, 0]
+        state = np.full(count, np.inf), np.full(nodes, np.inf), np.full((nodes, 2), -1, np.int32)
+        for span in spans(count, 100_000):
+            ordering.extend_maxmin(*self._arrays, self.tolerance, *state, order, span.start, span.stop)
+        return order
+
+    def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
+        """The m nearest points to each query, nearest first."""
+        limits = np.full(len(queries), len(self.points), np.int32)
+        return self._search(self.labels, self._first_labels, queries, limits, m)
+
+    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """For the points `rows`, the m nearest of lower rank, nearest first and padded with -1."""
+        return self._search(ranks, self._node_minima(ranks), self.points[rows], ranks[rows], m)
+
+    @cached_property
+    def _first_labels(self) -> np.ndarray:
+        return self._node_minima(self.labels)
+
+    def _node_minima(self, values: np.ndarray) -> np.ndarray:
+        levels = [np.minimum.reduceat(values, self._edges[:-1])]
+        while len(levels[-1]) > 1:
+            levels.append(np.minimum(levels[-1][::2], levels[-1][1::2]))
+        return np.concatenate([levels[-1], *reversed(levels)])  # entry 0 is unused
+
+    def _search(
+        self, ranks: np.ndarray, first_ranks: np.ndarray, queries: np.ndarray, limits: np.ndarray, m: int
+    ) -> np.ndarray:
+        found = np.empty((len(queries), m), np.int32)
+        index = (*self._arrays, ranks, first_ranks, self._first_labels, self.tolerance)
+        parallel_map(
+            lambda span: tree.nearest_earlier(*index, queries[span], limits[span], found[span]),
+            spans(len(queries), 1024),
+        )
+        return found

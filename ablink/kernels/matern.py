@@ -1,0 +1,119 @@
+"""A table of cubics for one minus the Matérn correlation, built without Bessel functions.
+
+The Matérn is a gamma mixture of Gaussian correlations. With x = (d / phi)^2,
+
+    1 - K = integral of  u^nu exp(-u) / Gamma(nu) * (1 - exp(-x / 4u))  over log u.
+
+The trapezoid rule in log u, with four nodes to a doubling, is exact to rounding. A doubling of x only shifts
+those nodes, so the Gaussians' cubics are fitted once, and an octave of any table is a weighted sum of them.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from ablink.kernels.jit import kernel
+from ablink.kernels.simd import LANES64, aligned_zeros, fma, load, splat64, store
+
+MANTISSA_BITS = 6
+CUBICS_PER_OCTAVE = 2**MANTISSA_BITS
+LAST_OCTAVE = 11  # from x = 2^12 on, K < 1e-19 for every nu up to 8
+
+_OCTAVE_SIZE = 4 * CUBICS_PER_OCTAVE
+_NODES_PER_OCTAVE = 4
+_STEP = math.log(2) / _NODES_PER_OCTAVE
+_LARGEST_NODE = 6 * _NODES_PER_OCTAVE  # u = 64, past which the gamma weight is lost in rounding
+# The Gaussians' exponents q = x / 4u run from 2^5.5, where exp(-q) is lost in rounding, down to 2^-16.
+# Below that 1 - exp(-q) is its own cubic Taylor series, so all further nodes add up to three terms.
+_SATURATED = 22
+_GAUSSIANS = _SATURATED + 16 * _NODES_PER_OCTAVE
+TERMS = _GAUSSIANS + 3
+
+
+@functools.cache
+def mixture_cubics() -> np.ndarray:
+    """One octave of cubics for each Gaussian, then for x, x^2 and x^3: (TERMS, cubics, 4), flattened."""
+    chebyshev = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+    starts = 1 + np.arange(CUBICS_PER_OCTAVE) / CUBICS_PER_OCTAVE
+    mantissas = starts[:, None] + chebyshev / CUBICS_PER_OCTAVE
+    exponents = np.exp(_STEP * (_SATURATED - np.arange(_GAUSSIANS)))
+    gaussians = -np.expm1(-exponents[:, None, None] * mantissas)
+    values = np.concatenate([gaussians, [mantissas, mantissas**2, mantissas**3]])
+    # Fitting rises from the first node keeps the fit's own rounding out of the constant term.
+    fit = np.linalg.inv(np.vander(chebyshev, increasing=True))
+    cubics = np.einsum("pn,tcn->tcp", fit, values - values[..., :1])
+    cubics[..., 0] += values[..., 0]
+    flat = aligned_zeros(cubics.size, np.float64)
+    flat[:] = (cubics * float(CUBICS_PER_OCTAVE) ** np.arange(4)).ravel()
+    return flat
+
+
+def scratch_size(first_octave: int) -> int:
+    return TERMS + _LARGEST_NODE + _SATURATED + 1 - _NODES_PER_OCTAVE * (first_octave - 2)
+
+
+@kernel
+def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.ndarray, table: np.ndarray) -> None:
+    """Fill `table` (2 + octaves * cubics, 4), from x = 2^first_octave. Its first row is 0 and its last 1."""
+    octaves = (table.shape[0] - 2) // CUBICS_PER_OCTAVE
+    first_node = _NODES_PER_OCTAVE * (first_octave - 2) - _SATURATED
+    log_scale = math.log(_STEP) - math.lgamma(nu)
+    for node in range(first_node, _LARGEST_NODE + 1):
+        scratch[TERMS + node - first_node] = math.exp(nu * _STEP * node - math.exp(_STEP * node) + log_scale)
+
+    for octave in range(octaves):
+        node = first_node + _NODES_PER_OCTAVE * octave
+        # The saturated nodes' weights, as geometric series over the Taylor terms of exp(-u).
+        saturated, term, order = 0.0, math.exp(nu * _STEP * node + log_scale), 0
+        u = math.exp(_STEP * node)
+        while abs(term) > 1e-18 * saturated and order < 200:
+            saturated += term / math.expm1((nu + order) * _STEP)
+            order += 1
+            term *= -u / order
+        if u > 1.0:  # the series cancels there, and the remaining nodes are few
+            saturated = 1.0
+            for k in range(node, _LARGEST_NODE + 1):
+                saturated -= scratch[TERMS + k - first_node]
+
+        count = _LARGEST_NODE + 1 - node
+        for k in range(TERMS):
+            scratch[k] = scratch[TERMS + node + k - first_node] if k < min(count, _GAUSSIANS) else 0.0
+        q = math.exp(_STEP * (_SATURATED - _GAUSSIANS))
+        for k in range(_GAUSSIANS, count):
+            weight = scratch[TERMS + node + k - first_node] * q
+            scratch[_GAUSSIANS] += weight
+            scratch[_GAUSSIANS + 1] -= weight * q / 2
+            scratch[_GAUSSIANS + 2] += weight * q * q / 6
+            q *= math.exp(-_STEP)
+
+        for at in range(0, _OCTAVE_SIZE, 4 * LANES64):
+            a = b = c = d = splat64(0.0)
+            for k in range(TERMS if count > _GAUSSIANS else count):
+                weights, source = splat64(scratch[k]), k * _OCTAVE_SIZE + at
+                a = fma(weights, load(cubics, source), a)
+                b = fma(weights, load(cubics, source + LANES64), b)
+                c = fma(weights, load(cubics, source + 2 * LANES64), c)
+                d = fma(weights, load(cubics, source + 3 * LANES64), d)
+            target = 4 + octave * _OCTAVE_SIZE + at
+            store(table, target, a)
+            store(table, target + LANES64, b)
+            store(table, target + 2 * LANES64, c)
+            store(table, target + 3 * LANES64, d)
+        for row in range(CUBICS_PER_OCTAVE):
+            table[1 + octave * CUBICS_PER_OCTAVE + row, 0] += saturated
+
+    for power in range(4):
+        table[0, power] = table[table.shape[0] - 1, power] = 0.0
+    table[table.shape[0] - 1, 0] = 1.0
+
+
+@register_jitable
+def rough_variogram(ratio: Any, nu: Any) -> Any:
+    """A smooth closed form that behaves like 1 - K at `ratio` = d / phi, both near zero and far out."""
+    quarter = ratio * ratio / 4
+    log_term = np.log1p(1 / quarter)
+    exponent = (1 - nu) * log_term + 1e-40  # the offset gives nu = 1 its limit
+    return quarter * log_term * np.expm1(exponent) / exponent

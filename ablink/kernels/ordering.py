@@ -1,0 +1,72 @@
+"""Exact max-min ordering on the kd-tree.
+
+Every node holds its farthest unplaced point, so the root holds the next one. Placing a point changes only
+nodes that are nearer to it than their own farthest distance: about log n of them on average.
+"""
+
+import math
+
+import numpy as np
+
+from ablink.kernels.jit import helper, kernel
+from ablink.kernels.tree import box_distance2, distance2
+
+
+@helper
+def _beats(distance: float, label: int, other: float, other_label: int, tolerance: float) -> bool:
+    return (distance > other + tolerance) | ((distance >= other - tolerance) & (label < other_label))
+
+
+@kernel
+def extend_maxmin(
+    points: np.ndarray,
+    labels: np.ndarray,
+    edges: np.ndarray,
+    boxes: np.ndarray,
+    tolerance: float,
+    distances: np.ndarray,
+    farthest: np.ndarray,
+    winners: np.ndarray,
+    order: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Fill `order[start:stop]`, given `order[0]`. The other arrays carry the state between calls.
+
+    `distances` (per point; -1 once placed) and `farthest` (per node) start at infinity. `winners` (per node)
+    holds the farthest point and its label.
+    """
+    leaves = edges.shape[0] - 1
+    stack = np.empty(128, np.int64)
+    for step in range(start, stop):
+        if step > 0:
+            order[step] = winners[1, 0]
+        placed = order[step]
+        x, y, z = points[placed, 0], points[placed, 1], points[placed, 2]
+        distances[placed] = -1.0
+        stack[0], depth = 1, 1
+        while depth > 0:
+            depth -= 1
+            node = stack[depth]
+            if node < 0:  # both children are up to date
+                node = -node
+                a, b = 2 * node, 2 * node + 1
+                child = a + _beats(farthest[b], winners[b, 1], farthest[a], winners[a, 1], tolerance)
+                farthest[node] = farthest[child]
+                winners[node, 0], winners[node, 1] = winners[child, 0], winners[child, 1]
+            elif node < leaves:
+                stack[depth] = -node
+                depth += 1
+                for child in range(2 * node, 2 * node + 2):
+                    reach = max(farthest[child], 0.0)
+                    if winners[child, 0] == placed or box_distance2(boxes, child, x, y, z) < reach * reach:
+                        stack[depth] = child
+                        depth += 1
+            else:
+                best, winner = -1.0, edges[node - leaves]
+                for i in range(edges[node - leaves], edges[node - leaves + 1]):
+                    distances[i] = min(distances[i], math.sqrt(distance2(points, i, x, y, z)))
+                    if _beats(distances[i], labels[i], best, labels[winner], tolerance):
+                        best, winner = distances[i], i
+                farthest[node] = best
+                winners[node, 0], winners[node, 1] = winner, labels[winner]

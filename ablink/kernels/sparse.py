@@ -1,0 +1,64 @@
+"""Products and solves with a Vecchia factor, given as weights on neighbours that are padded with -1."""
+
+import numpy as np
+
+from ablink.kernels.jit import kernel
+from ablink.kernels.mlp import TILE
+
+
+@kernel
+def apply_weights(tiles: np.ndarray, neighbors: np.ndarray, values: np.ndarray, kriged: np.ndarray) -> None:
+    """Krige `values` (a multiple of 4 columns) with weights as a network gives them: (tiles, m, TILE)."""
+    for i in range(neighbors.shape[0]):
+        tile, lane = i // TILE, i % TILE
+        for column in range(0, values.shape[1], 4):
+            a = b = c = d = 0.0
+            for j in range(neighbors.shape[1]):
+                point = neighbors[i, j]
+                if point >= 0:
+                    weight = tiles[tile, j, lane]
+                    a += weight * values[point, column]
+                    b += weight * values[point, column + 1]
+                    c += weight * values[point, column + 2]
+                    d += weight * values[point, column + 3]
+            kriged[i, column], kriged[i, column + 1], kriged[i, column + 2], kriged[i, column + 3] = (
+                a,
+                b,
+                c,
+                d,
+            )
+
+
+@kernel
+def propagate(rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
+    """In turn, add to `values[rows[i]]` its neighbours' weighted values: innovations become a field."""
+    for i in range(rows.shape[0]):
+        for j in range(neighbors.shape[1]):
+            point = neighbors[i, j]
+            if point >= 0:
+                for column in range(values.shape[1]):
+                    values[rows[i], column] += weights[i, j] * values[point, column]
+
+
+@kernel
+def add_precision(
+    first: int,
+    neighbors: np.ndarray,
+    weights: np.ndarray,
+    variances: np.ndarray,
+    residuals: np.ndarray,
+    products: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """Add the sites from `first` on to Q @ values and diag(Q), for the precision matrix Q.
+
+    `residuals` are those sites' values less their kriged values.
+    """
+    for i in range(neighbors.shape[0]):
+        precision = 1.0 / variances[i]
+        for j in range(-1, neighbors.shape[1]):
+            point, weight = (first + i, 1.0) if j < 0 else (np.int64(neighbors[i, j]), -weights[i, j])
+            if point >= 0:
+                diagonal[point] += weight * weight * precision
+                for column in range(products.shape[1]):
+                    products[point, column] += weight * precision * residuals[i, column]

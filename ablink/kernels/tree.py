@@ -1,0 +1,157 @@
+"""A balanced kd-tree in heap layout, and its search for the nearest earlier points.
+
+Node 1 is the root, node k has children 2k and 2k + 1, and leaf j holds the points from `edges[j]` to
+`edges[j + 1]`. `boxes[node]` is the lower corner and then the upper one. Distances within `tolerance` of each
+other are tied, and the point with the smaller label wins.
+"""
+
+import math
+
+import numpy as np
+
+from ablink.kernels.jit import helper, kernel
+
+
+@helper
+def box_distance2(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
+    dx = max(max(boxes[node, 0] - x, x - boxes[node, 3]), 0.0)
+    dy = max(max(boxes[node, 1] - y, y - boxes[node, 4]), 0.0)
+    dz = max(max(boxes[node, 2] - z, z - boxes[node, 5]), 0.0)
+    return dx * dx + dy * dy + dz * dz
+
+
+@helper
+def distance2(points: np.ndarray, i: int, x: float, y: float, z: float) -> float:
+    dx, dy, dz = points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
+    return dx * dx + dy * dy + dz * dz
+
+
+@helper
+def _partition(points: np.ndarray, labels: np.ndarray, axis: int, low: int, high: int, middle: int) -> None:
+    """Quickselect on rows `low` to `high`, both included."""
+    state = low + 12345
+    while low < high:
+        state = (state * 48271) % 2147483647  # scattered pivots, since gridded input defeats regular ones
+        pivot = points[low + state % (high - low + 1), axis]
+        i, j = low, high
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                for k in range(3):
+                    points[i, k], points[j, k] = points[j, k], points[i, k]
+                labels[i], labels[j] = labels[j], labels[i]
+                i, j = i + 1, j - 1
+        if middle <= j:
+            high = j
+        elif middle >= i:
+            low = i
+        else:
+            break
+
+
+@kernel
+def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.ndarray) -> None:
+    """Sort `points` and `labels` into the tree's leaves, and fill `boxes`."""
+    leaves = edges.shape[0] - 1
+    level_start = 1
+    for node in range(1, 2 * leaves):
+        if node == 2 * level_start:
+            level_start = node
+        span = leaves // level_start
+        first_leaf = (node - level_start) * span
+        start, stop = edges[first_leaf], edges[first_leaf + span]
+        widest = 0
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for i in range(start, stop):
+                low, high = min(low, points[i, axis]), max(high, points[i, axis])
+            boxes[node, axis], boxes[node, axis + 3] = low, high
+            if high - low > boxes[node, widest + 3] - boxes[node, widest]:
+                widest = axis
+        if span > 1:
+            _partition(points, labels, widest, start, stop - 1, edges[first_leaf + span // 2])
+
+
+@kernel
+def nearest_earlier(
+    points: np.ndarray,
+    labels: np.ndarray,
+    edges: np.ndarray,
+    boxes: np.ndarray,
+    ranks: np.ndarray,
+    first_ranks: np.ndarray,
+    first_labels: np.ndarray,
+    tolerance: float,
+    queries: np.ndarray,
+    limits: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Fill `found` with each query's nearest points of rank below its limit, nearest first, padded with -1.
+
+    `first_ranks` and `first_labels` hold the smallest of each under every node.
+    """
+    leaves, m = edges.shape[0] - 1, found.shape[1]
+    distances = np.empty(m)
+    gaps = np.empty(64)
+    stack = np.empty(64, np.int64)
+    for q in range(queries.shape[0]):
+        x, y, z, limit = queries[q, 0], queries[q, 1], queries[q, 2], limits[q]
+        count, depth = 0, 1
+        stack[0], gaps[0] = 1, 0.0
+        reach2, tied2 = np.inf, np.inf
+        while depth > 0:
+            depth -= 1
+            node, gap2 = stack[depth], gaps[depth]
+            if gap2 > reach2 or first_ranks[node] >= limit:
+                continue
+            # Without this, many repeats of one site would cost quadratic time.
+            if gap2 >= tied2 and first_labels[node] > labels[found[q, m - 1]]:
+                continue
+            if node < leaves:
+                left, right = (
+                    box_distance2(boxes, 2 * node, x, y, z),
+                    box_distance2(boxes, 2 * node + 1, x, y, z),
+                )
+                nearer = 2 * node + (right < left)
+                stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
+                stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)
+                depth += 2
+                continue
+            for i in range(edges[node - leaves], edges[node - leaves + 1]):
+                d2 = distance2(points, i, x, y, z)
+                if (ranks[i] >= limit) | (d2 > reach2):
+                    continue
+                d, at = math.sqrt(d2), count
+                while at > 0 and (
+                    distances[at - 1] > d + tolerance
+                    or (distances[at - 1] >= d - tolerance and labels[found[q, at - 1]] > labels[i])
+                ):
+                    if at < m:
+                        distances[at], found[q, at] = distances[at - 1], found[q, at - 1]
+                    at -= 1
+                if at < m:
+                    distances[at], found[q, at] = d, i
+                    count = min(count + 1, m)
+                    if count == m:
+                        reach, tied = distances[m - 1] + tolerance, max(distances[m - 1] - tolerance, 0.0)
+                        reach2, tied2 = reach * reach, tied * tied
+        for j in range(count, m):
+            found[q, j] = -1
+
+
+@kernel
+def neighbor_scales(
+    points: np.ndarray, neighbors: np.ndarray, count: int, nearest: np.ndarray, scales: np.ndarray
+) -> None:
+    """Each point's distance to its first neighbour, and the RMS distance to its first `count`; 0 with none."""
+    for i in range(neighbors.shape[0]):
+        used, total, first = 0, 0.0, 0.0
+        while used < min(count, neighbors.shape[1]) and neighbors[i, used] >= 0:
+            total += distance2(points, neighbors[i, used], points[i, 0], points[i, 1], points[i, 2])
+            used += 1
+            if used == 1:
+                first = total
+        nearest[i], scales[i] = math.sqrt(first), math.sqrt(total / max(used, 1))

@@ -1,0 +1,1 @@
+"""Trains the networks in weights/. Run `python -m training --help` from a clone."""

@@ -1,0 +1,177 @@
+"""Trains the published networks: for each band of r, one for the weights and one for the log-variance."""
+
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._covariance import correlation_table, matern
+from ablink._engines.mlp import Perceptron
+from ablink._engines.networks import Networks, Ranges
+from ablink._engines.original import ordinary_sites, oriented_offsets
+from ablink._kriging import krige
+from ablink._sites import Sites
+from ablink._threads import spans
+from training import mlp
+from training.adam import Adam, falling_rate
+from training.checkpoint import checkpoint_path, remaining_epochs
+from training.workers import Report, run_tasks
+
+_BANDS = (0.18, 0.52, 0.38, 0.62, 0.58, 0.82, 0.78, 0.92, 0.88, 0.96, 0.94, 0.999)
+_SITES_PER_DRAW = 256
+_LARGEST_RATIO = 12.0  # a site's scale over phi; the few sites beyond it would swamp the inputs' spread
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The defaults are the paper's sizes and design distribution."""
+
+    seed: int = 0
+    m: int = field(default=30, metadata={"help": "neighbours"})
+    weight_layers: tuple[int, ...] = field(default=(160, 120), metadata={"help": "hidden widths"})
+    variance_layers: tuple[int, ...] = field(default=(40,), metadata={"help": "hidden widths"})
+    bands: tuple[float, ...] = field(default=_BANDS, metadata={"help": "low and high r of each band, in turn"})
+    phi: tuple[float, float] = field(default=(0.005, 0.11), metadata={"help": "range, on the unit square"})
+    nu: tuple[float, float] = (0.4, 2.6)
+    sites: tuple[int, int] = field(default=(5000, 15000), metadata={"help": "fewest and most in a field"})
+    fields: int = field(default=200, metadata={"help": "for each band"})
+    epochs: int = 25
+    batch: int = 1000
+    rate: float = field(default=0.005, metadata={"help": "peak learning rate"})
+
+    def __post_init__(self) -> None:
+        lows, highs = np.array(self.bands[::2]), np.array(self.bands[1::2])
+        if len(lows) != len(highs) or not (
+            np.all(lows < highs) and np.all(lows[1:] < highs[:-1]) and np.all(lows[2:] >= highs[:-2])
+        ):
+            raise ValueError("bands must rise in pairs of low and high, each overlapping the next and no other")
+        if self.sites[0] <= 2 * self.m:
+            raise ValueError(f"a field needs more than 2m = {2 * self.m} sites")
+
+    @property
+    def r(self) -> tuple[float, float]:
+        return self.bands[0], self.bands[-1]
+
+
+class Examples(NamedTuple):
+    inputs: np.ndarray
+    weights: np.ndarray
+    log_variances: np.ndarray
+    correlations: np.ndarray  # of each neighbour with the site
+
+
+def draw_field(recipe: Recipe, band: int, rng: np.random.Generator) -> Examples:
+    """One uniform field. Each site has its own phi, and each run of sites its own nu and r."""
+    sites = Sites.of(rng.random((rng.integers(recipe.sites[0], recipe.sites[1] + 1), 2)), recipe.m)
+    inverse_ranges = sites.frame.unit / rng.uniform(*recipe.phi, sites.n)
+    rows = rng.permutation(np.flatnonzero(ordinary_sites(sites) & (sites.scales * inverse_ranges <= _LARGEST_RATIO)))
+    offsets = oriented_offsets(sites, slice(None)) * inverse_ranges[:, None]
+    grid = np.concatenate([[0], np.geomspace(1e-3, 30, 100)])
+    parts = []
+    for span in spans(len(rows), _SITES_PER_DRAW):
+        run = rows[span]
+        nu, r = rng.uniform(*recipe.nu), rng.uniform(*recipe.bands[2 * band : 2 * band + 2])
+        table = correlation_table(nu, 1e-9, np.inf)
+        neighborhoods = sites.points[run], sites.neighbors[run], inverse_ranges[run]
+        exact = krige(sites.points, np.empty((sites.n, 0)), *neighborhoods, table, r, keep_weights=True)
+        distances = np.hypot(offsets[run, ::2], offsets[run, 1::2])
+        inputs = np.column_stack([offsets[run], np.full((len(run), 2), (r, nu))])
+        correlations = r * np.interp(distances, grid, matern(grid, phi=1, nu=nu))
+        parts.append((inputs, exact.weights, np.log(exact.variances)[:, None], correlations))
+    return Examples(*(np.concatenate(column, dtype=np.float32) for column in zip(*parts, strict=True)))
+
+
+def draw_examples(recipe: Recipe, band: int, fields: int, stream: int) -> Examples:
+    rng = np.random.default_rng([recipe.seed, band, stream])
+    drawn = [draw_field(recipe, band, rng) for _ in range(fields)]
+    return Examples(*(np.concatenate(column) for column in zip(*drawn, strict=True)))
+
+
+def weight_loss(predicted: np.ndarray, batch: Examples) -> tuple[float, np.ndarray]:
+    """The mean divergence that errors in the weights cause, and its gradient.
+
+    An error e costs e' S e / 2v, for the neighbours' covariance S. Here S is k k' + diag(1 - k^2): the part that
+    runs through the site, with the rest taken as independent. A floor on v keeps rare rows from dominating.
+    """
+    error, k = predicted - batch.weights, batch.correlations
+    slope = k * np.einsum("ij,ij->i", k, error)[:, None] + (1 - k * k) * error
+    slope /= len(error) * (np.exp(batch.log_variances) + 0.02)
+    return float(np.einsum("ij,ij", slope, error)) / 2, slope
+
+
+def variance_loss(predicted: np.ndarray, batch: Examples) -> tuple[float, np.ndarray]:
+    """The mean divergence that errors in the log-variance cause, to second order, and its gradient."""
+    error = predicted - batch.log_variances
+    return float(np.mean(error * error)) / 4, error / (2 * len(error))
+
+
+_LOSSES = {"weights": weight_loss, "log_variance": variance_loss}
+_OUTPUT_SCALE = {"weights": 0.1, "log_variance": 1.0}
+
+
+def train_band(recipe: Recipe, band: int, folder: Path, report: Report) -> tuple[dict[str, Perceptron], dict[str, Any]]:
+    """The band's two networks, and their errors on fresh fields. `report` hears how many epochs are done."""
+    examples = draw_examples(recipe, band, recipe.fields, stream=0)
+    centre = examples.inputs.mean(axis=0, dtype=np.float64)
+    spread = examples.inputs.std(axis=0, dtype=np.float64)
+    # One factor for both axes keeps each offset's direction. It is small, as a few far sites set the sd.
+    spread[:-2] = np.repeat(np.hypot(spread[:-2:2], spread[1:-2:2]), 2) / 5
+    examples.inputs[:] = (examples.inputs - centre.astype(np.float32)) / spread.astype(np.float32)
+
+    rng = np.random.default_rng([recipe.seed, band, 2])
+    sizes = {"weights": (*recipe.weight_layers, recipe.m), "log_variance": (*recipe.variance_layers, 1)}
+    optimisers = {head: Adam(mlp.initial_layers((2 * recipe.m + 2, *sizes[head]), rng)) for head in sizes}
+    state = {f"{head}.{name}": array for head, adam in optimisers.items() for name, array in adam.state.items()}
+    batches = spans(len(examples.inputs), recipe.batch)
+    for epoch in remaining_epochs(checkpoint_path(folder, f"band{band}", recipe), state, recipe.epochs):
+        report(epoch)
+        shuffled = np.random.default_rng([recipe.seed, band, 3, epoch]).permutation(len(examples.inputs))
+        for step, span in enumerate(batches):
+            batch = Examples(*(column.take(shuffled[span], axis=0) for column in examples))
+            rate = falling_rate(recipe.rate, (epoch + step / len(batches)) / recipe.epochs)
+            for head, adam in optimisers.items():
+                activations = mlp.forward(adam.layers, "relu", batch.inputs)
+                _, slope = _LOSSES[head](_OUTPUT_SCALE[head] * activations[-1], batch)
+                adam.step(mlp.backward(adam.layers, "relu", activations, slope), rate)
+    report(recipe.epochs)
+
+    trained = {}
+    for head, adam in optimisers.items():
+        *hidden, last = mlp.absorb_input_scaling(adam.layers, centre, spread)
+        trained[head] = Perceptron([*hidden, _OUTPUT_SCALE[head] * last], "relu")
+    return trained, _validate(trained, draw_examples(recipe, band, max(recipe.fields // 20, 1), stream=1))
+
+
+def _validate(trained: dict[str, Perceptron], fresh: Examples) -> dict[str, Any]:
+    outputs = {head: mlp.forward(network.layers, "relu", fresh.inputs)[-1] for head, network in trained.items()}
+    pairs = zip(outputs["weights"].T, fresh.weights.T, strict=True)
+    return {
+        **{f"{head}_loss": _LOSSES[head](predicted, fresh)[0] for head, predicted in outputs.items()},
+        "weights_r2": [round(float(np.corrcoef(ours, exact)[0, 1] ** 2), 4) for ours, exact in pairs],
+    }
+
+
+def train(recipe: Recipe, folder: Path, jobs: int) -> Networks:
+    bands = len(recipe.bands) // 2
+    tasks = [partial(train_band, recipe, band, folder) for band in range(bands)]
+    return _assemble(recipe, run_tasks(tasks, jobs, recipe.epochs))
+
+
+def _assemble(recipe: Recipe, bands: list[tuple[dict[str, Perceptron], dict[str, Any]]]) -> Networks:
+    # The median scale of uniform sites in max-min order is about 1.69 / sqrt(n).
+    densest, sparsest = (1.69 / count**0.5 for count in reversed(recipe.sites))
+    spacing = densest / recipe.phi[1], min(sparsest / recipe.phi[0], _LARGEST_RATIO)
+    worst = float(np.max([errors["weights_loss"] + errors["log_variance_loss"] for _, errors in bands]))
+    return Networks(
+        engine="original",
+        ranges=Ranges(spacing=spacing, site=(spacing[0] / 2, _LARGEST_RATIO), nu=recipe.nu, r=recipe.r),
+        perceptrons={
+            f"{head}_{band}": network for band, (pair, _) in enumerate(bands) for head, network in pair.items()
+        },
+        arrays={"bands": np.reshape(recipe.bands, (-1, 2))},
+        seed=recipe.seed,
+        recipe=asdict(recipe),
+        validation={f"band_{band}": errors for band, (_, errors) in enumerate(bands)} | {"worst_loss": worst},
+    )
