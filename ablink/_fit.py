@@ -35,9 +35,10 @@ class Fit(Result):
         return super().to_dict() | {"loglik": self.loglik, "aic": self.aic, "converged": self.converged}
 
     def _title(self) -> str:
+        ending = "converged" if self.converged else "NOT converged"
         return (
             f"Maximum likelihood from {self._model.n:,} sites with m = {self._model.sites.m}: "
-            f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {'converged' if self.converged else 'NOT converged'}"
+            f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {ending}"
         )
 
     def _rows(self) -> dict[str, dict[str, float]]:

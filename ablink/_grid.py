@@ -1,11 +1,57 @@
 """Regular grids of cells over a region."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ablink._errors import require
 from ablink._inputs import as_count, as_floats
 from ablink._limits import check_memory
+
+
+class Grid(NamedTuple):
+    """Each axis's cell centres, rising, and its cells' size. Cells are listed with the first axis varying fastest."""
+
+    axes: list[np.ndarray]
+    steps: list[float]
+
+    def centres(self) -> np.ndarray:
+        return np.column_stack([axis.ravel() for axis in np.meshgrid(*self.axes[::-1], indexing="ij")[::-1]])
+
+    def dataset(self, layers: dict[str, np.ndarray], lonlat: bool) -> Any:
+        names, shape = axis_names(len(self.axes), lonlat), [len(axis) for axis in reversed(self.axes)]
+        variables = {name: (names[::-1], values.reshape(shape)) for name, values in layers.items()}
+        return require("xarray", "xarray").Dataset(variables, dict(zip(names, self.axes, strict=True)))
+
+
+def axis_names(dimensions: int, lonlat: bool) -> tuple[str, ...]:
+    return ("lon", "lat") if lonlat else ("x", "y", "z")[:dimensions]
+
+
+def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
+    """The regular grid that sites lie on, one to a cell, and each site's cell; None if there is no such grid."""
+    axes, steps, indices = [], [], []
+    for values in coords.T:
+        distinct = np.unique(values)
+        if len(distinct) < 2:
+            return None
+        # Printed coordinates are rounded, so the step comes from the whole span and not from one gap.
+        gaps = np.diff(distinct)
+        count = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
+        if count > 50 * len(coords):
+            return None
+        step = (distinct[-1] - distinct[0]) / count
+        position = (values - distinct[0]) / step
+        if np.abs(position - np.rint(position)).max() > 0.02:
+            return None
+        axes.append(distinct[0] + step * np.arange(count + 1))
+        steps.append(float(step))
+        indices.append(np.rint(position).astype(np.int64))
+    shape = [len(axis) for axis in reversed(axes)]
+    if np.prod(shape, dtype=float) > 50 * len(coords):
+        return None
+    cells = np.ravel_multi_index(indices[::-1], shape)
+    return (Grid(axes, steps), np.asarray(cells)) if len(np.unique(cells)) == len(coords) else None
 
 
 def _covering_longitudes(longitudes: np.ndarray) -> tuple[float, float]:
@@ -19,8 +65,8 @@ def _covering_longitudes(longitudes: np.ndarray) -> tuple[float, float]:
     return west, west + width
 
 
-def grid_axes(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds: Any) -> list[np.ndarray]:
-    """Each axis's cell centres, rising. The arguments are those of `predict_grid`."""
+def grid_over(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds: Any) -> Grid:
+    """A grid over the sites. The arguments are those of `predict_grid`."""
     dimensions = coords.shape[1]
     if bounds is None:
         low, high = coords.min(axis=0), coords.max(axis=0)
@@ -55,9 +101,4 @@ def grid_axes(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds
     axes = [start + step * (np.arange(count) + 0.5) for start, step, count in np.broadcast(low, steps, counts)]
     if lonlat:
         axes[1] = axes[1][: max(np.sum(axes[1] <= 90), 1)]  # a last row of cells can overhang the pole
-    return axes
-
-
-def grid_points(axes: list[np.ndarray]) -> np.ndarray:
-    """The cell centres (cells, dimensions), with the first axis varying fastest."""
-    return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes[::-1], indexing="ij")[::-1]])
+    return Grid(axes, np.broadcast_to(steps, dimensions).tolist())

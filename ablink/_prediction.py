@@ -86,3 +86,10 @@ class Prediction:
             "interval_score": float(np.mean(upper - lower + 2 / (1 - level) * misses)),
             "coverage": float(np.mean(misses == 0)),
         }
+
+
+def layers_of(prediction: Prediction, level: float, threshold: float | None) -> dict[str, np.ndarray]:
+    """What a map or a file holds of a prediction."""
+    lower, upper = prediction.interval(level)
+    layers = {"mean": prediction.mean, "sd": prediction.sd, "lower": lower, "upper": upper}
+    return layers if threshold is None else layers | {"exceedance": prediction.exceedance(threshold)}

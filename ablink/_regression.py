@@ -26,6 +26,17 @@ def _orthogonalise(column: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, n
     return coefficients, residual, size if size > negligible else 0.0
 
 
+def independent_columns(X: np.ndarray) -> list[int]:
+    """The columns that a constant and the columns before them do not reproduce."""
+    basis, kept = [np.ones(len(X))], []
+    for k, column in enumerate(X.T):
+        _, residual, size = _orthogonalise(column, np.array(basis))
+        if size > 0:
+            basis.append(residual / size)
+            kept.append(k)
+    return kept
+
+
 @dataclass(frozen=True)
 class Design:
     """`basis` is Q' (p, n), `triangle` is R and `inverse` its inverse."""

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from ablink import _storage, _validation
 from ablink._atomic import StrPath
 from ablink._errors import require, warn
-from ablink._grid import grid_axes, grid_points
+from ablink._grid import grid_over
 from ablink._inference.outcome import Outcome
 from ablink._inputs import Seed, as_count, as_generator, as_new_covariates, as_probability, as_targets
 from ablink._limits import MAX_NEIGHBORS
 from ablink._model import Model
-from ablink._prediction import Prediction
+from ablink._prediction import Prediction, layers_of
 from ablink._predictor import Predictor
 from ablink._simulation import simulate_given
 
@@ -113,24 +113,13 @@ class Result(ABC):
         Returns:
             `mean`, `sd`, `lower` and `upper`, on (y, x) or (lat, lon).
         """
-        xarray, sites = require("xarray", "xarray"), self._model.sites
+        sites = self._model.sites
+        require("xarray", "xarray")
         as_probability(level, "level")
-        axes = grid_axes(sites.coords, sites.frame.lonlat, cells, spacing, bounds)
-        centres = grid_points(axes)
+        grid = grid_over(sites.coords, sites.frame.lonlat, cells, spacing, bounds)
+        centres = grid.centres()
         prediction = self.predict(centres, X(centres) if callable(X) else X, **options)
-        layers = dict(
-            zip(
-                ("mean", "sd", "lower", "upper"),
-                (prediction.mean, prediction.sd, *prediction.interval(level)),
-                strict=True,
-            )
-        )
-        if threshold is not None:
-            layers["exceedance"] = prediction.exceedance(threshold)
-        names = ("lon", "lat") if sites.frame.lonlat else ("x", "y", "z")[: len(axes)]
-        shape = [len(axis) for axis in reversed(axes)]
-        variables = {name: (names[::-1], values.reshape(shape)) for name, values in layers.items()}
-        return xarray.Dataset(variables, dict(zip(names, axes, strict=True)), {"level": level})
+        return grid.dataset(layers_of(prediction, level, threshold), sites.frame.lonlat).assign_attrs(level=level)
 
     def simulate(
         self,

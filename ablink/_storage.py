@@ -15,7 +15,7 @@ from ablink._model import Layout, Model
 from ablink._sites import Sites
 
 KIND, FORMAT_VERSION = "ablink result", 1
-_OWN_GROUPS = {
+_OWN_GROUPS: dict[str, dict[str, tuple[str, ...]]] = {
     "posterior": {"draws": PARAMETERS},
     "fit": {"params": PARAMETERS, "stderr": PARAMETERS, "search": ("loglik", "converged")},
 }

@@ -21,15 +21,24 @@ from training.workers import Report, run_tasks
 _STEPS_PER_EPOCH = 1000
 _SHARE_SAMPLED = 1 / 16  # of the neighbourhoods, at each parameter value
 _HELD_OUT = 0.1
-# Half of the training goes where most data are: scale / phi, nu, and logit r.
-_USUAL = np.array([np.log([0.02, 8]), np.log([0.3, 4]), [-1.5, 5.5]])
+# Bounds on log(scale / phi), log nu and logit r. Of the training, these shares go to the whole range, to where most
+# data are, and to smooth fields there, whose weights are the hardest to mix.
+_REGIONS = np.array(
+    [
+        [[-np.inf, np.inf]] * 3,
+        [np.log([0.02, 8]), np.log([0.3, 4]), [-1.5, 5.5]],
+        [np.log([0.05, 3]), np.log([1, 4]), [-1, 4]],
+    ]
+)
+_REGION_SHARES = (0.35, 0.3, 0.35)
 
 
 @dataclass(frozen=True)
 class Recipe:
     seed: int = 0
     layers: tuple[int, ...] = field(default=(48, 48, 48), metadata={"help": "hidden widths"})
-    anchors: int = field(default=20, metadata={"help": "exact solves for each site"})
+    anchors: int = field(default=32, metadata={"help": "exact solves for each site"})
+    directions: int = field(default=22, metadata={"help": "mixes of their weights that are kept"})
     variance_anchors: int = field(default=8, metadata={"help": "how many of them the log-variance mixes"})
     candidates: int = field(default=320, metadata={"help": "to choose the anchors from"})
     m: tuple[int, ...] = field(default=(10, 20, 30, 30, 30, 30, 45, 60), metadata={"help": "neighbours; repeats count"})
@@ -37,14 +46,14 @@ class Recipe:
     nu: tuple[float, float] = (0.2, 4.0)
     r: tuple[float, float] = (0.05, 1 - 1e-6)
     neighborhoods: int = field(default=1280, metadata={"help": "for each entry of m"})
-    thetas: int = field(default=10000, metadata={"help": "parameter values to train on"})
-    epochs: int = field(default=100, metadata={"help": f"of {_STEPS_PER_EPOCH} steps"})
+    thetas: int = field(default=8000, metadata={"help": "parameter values to train on"})
+    epochs: int = field(default=80, metadata={"help": f"of {_STEPS_PER_EPOCH} steps"})
     batch: int = 256
     rate: float = field(default=0.004, metadata={"help": "peak learning rate"})
 
     def __post_init__(self) -> None:
-        if not self.variance_anchors <= self.anchors <= self.candidates:
-            raise ValueError("variance_anchors <= anchors <= candidates must hold")
+        if not max(self.variance_anchors, self.directions) <= self.anchors <= self.candidates:
+            raise ValueError("anchors must be at least directions and variance_anchors, and at most candidates")
         if self.r[1] >= 1:
             raise ValueError("r must stay below 1, since the network takes its logit")
 
@@ -52,8 +61,8 @@ class Recipe:
 def draw_thetas(recipe: Recipe, count: int, rng: np.random.Generator) -> np.ndarray:
     """Rows of (scale / phi, nu, r)."""
     whole = np.array([np.log(recipe.ratio), np.log(recipe.nu), logit(recipe.r)])
-    usual = np.clip(_USUAL, whole[:, :1], whole[:, 1:])
-    low, high = np.where(rng.random((count, 1, 1)) < 0.5, whole, usual).transpose(2, 0, 1)
+    regions = np.clip(_REGIONS, whole[:, :1], whole[:, 1:])
+    low, high = rng.choice(regions, count, p=_REGION_SHARES).transpose(2, 0, 1)
     drawn = rng.uniform(low, high)
     return np.column_stack([np.exp(drawn[:, :2]), expit(drawn[:, 2])])
 
@@ -87,10 +96,9 @@ def prepare(recipe: Recipe) -> dict[str, Any]:
         weights, variances = _forms(solved, thetas, part == "train", rng)
         if part == "train":
             used = np.array(anchors.choose(variances[: recipe.candidates], recipe.variance_anchors, always=(0,)))
-            rows = np.concatenate([[0], 1 + used])
-            variance_basis = anchors.mixing_basis(variances[:, rows][:, :, rows])
-            data["weight_basis"] = anchors.mixing_basis(weights)
-            data["variance_basis"] = variance_basis @ np.eye(1 + recipe.anchors)[used]
+            mixes = anchors.best_subspace(weights, recipe.directions)
+            data["weight_basis"] = anchors.mixing_basis(weights, mixes)
+            data["variance_basis"] = anchors.mixing_basis(variances, np.eye(1 + recipe.anchors)[used])
         data[f"{part}_weights"] = anchors.in_basis(weights, data["weight_basis"])
         data[f"{part}_variances"] = anchors.in_basis(variances, data["variance_basis"])
     return data

@@ -5,7 +5,7 @@ from scipy.linalg import eigh
 
 from training.divergence import best_coefficients
 
-FLOOR = 3e-6  # a divergence per site that no likelihood would feel
+FLOOR = 1e-5  # a divergence per site that no likelihood would feel
 
 
 def _losses_with_one_more(forms: np.ndarray, chosen: list[int]) -> np.ndarray:
@@ -32,17 +32,18 @@ def choose(forms: np.ndarray, count: int, always: tuple[int, ...] = ()) -> list[
     return [*always, *chosen]
 
 
-def mixing_basis(forms: np.ndarray) -> np.ndarray:
-    """Rows (1 + K, K): an origin, and K directions in which the network moves away from it.
+def mixing_basis(forms: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+    """In the span of `mixes`, rows for an origin and for the directions in which the network leaves it.
 
     The origin is the best single mix, so it suits the forms that punish errors most. The directions separate
     what those forms punish from what the others do, and have unit cost in a typical form.
     """
+    forms = _restricted(forms, mixes)
     squares = forms[:, 1:, 1:]
-    sizes = np.einsum("tkk->t", squares)
+    sizes = forms[:, 0, 0]  # what it would cost to predict nothing
     mild = squares[sizes <= np.median(sizes)].mean(axis=0)
     _, directions = eigh(squares.mean(axis=0), mild + 1e-12 * np.trace(mild) * np.eye(len(mild)))
-    return np.vstack([best_coefficients(forms.mean(axis=0)), directions.T])
+    return np.vstack([best_coefficients(forms.mean(axis=0)), directions.T]) @ mixes
 
 
 def in_basis(forms: np.ndarray, basis: np.ndarray) -> np.ndarray:
@@ -50,3 +51,35 @@ def in_basis(forms: np.ndarray, basis: np.ndarray) -> np.ndarray:
     change = np.zeros((forms.shape[-1], len(basis)))
     change[0, 0], change[1:, 0], change[1:, 1:] = 1, -basis[0], basis[1:].T
     return change.T @ forms @ change
+
+
+def best_subspace(forms: np.ndarray, size: int) -> np.ndarray:
+    """`size` mixes of the anchors (size, K) that between them serve the forms nearly as well as all K do.
+
+    Found by alternating least squares, reweighted to lower the mean log loss.
+    """
+    count = forms.shape[-1] - 1
+    mixes = np.eye(count)[choose(forms[:300], size)]
+    for _ in range(25 if size < count else 0):
+        reduced = _restricted(forms, mixes)
+        coefficients = best_coefficients(reduced)
+        losses = reduced[:, 0, 0] - np.sum(reduced[:, 0, 1:] * coefficients, axis=1)
+        shares = 1 / (np.abs(losses) + FLOOR)
+        # Whitening both factors keeps the joint system well conditioned.
+        left = _whitening(np.einsum("t,ti,tj->ij", shares, coefficients, coefficients))
+        right = _whitening(np.tensordot(shares, forms[:, 1:, 1:], 1))
+        coefficients, squares = coefficients @ left.T, right @ forms[:, 1:, 1:] @ right.T
+        pairs = np.einsum("t,ti,tj->tij", shares, coefficients, coefficients)
+        system = np.tensordot(pairs, squares, (0, 0)).transpose(0, 2, 1, 3).reshape(size * count, -1)
+        pulls = (shares[:, None] * coefficients).T @ forms[:, 0, 1:] @ right.T
+        solved = np.linalg.solve(system, pulls.ravel()).reshape(size, count)
+        mixes = np.linalg.qr(solved.T)[0].T @ right
+    return mixes
+
+
+def _restricted(forms: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+    return in_basis(forms, np.vstack([np.zeros(mixes.shape[1]), mixes]))
+
+
+def _whitening(square: np.ndarray) -> np.ndarray:
+    return np.linalg.inv(np.linalg.cholesky(square + 1e-13 * np.diag(np.diag(square))))

@@ -72,7 +72,7 @@ def draw_field(recipe: Recipe, band: int, rng: np.random.Generator) -> Examples:
     parts = []
     for span in spans(len(rows), _SITES_PER_DRAW):
         run = rows[span]
-        nu, r = rng.uniform(*recipe.nu), rng.uniform(*recipe.bands[2 * band : 2 * band + 2])
+        nu, r = rng.uniform(*recipe.nu), rng.uniform(recipe.bands[2 * band], recipe.bands[2 * band + 1])
         table = correlation_table(nu, 1e-9, np.inf)
         neighborhoods = sites.points[run], sites.neighbors[run], inverse_ranges[run]
         exact = krige(sites.points, np.empty((sites.n, 0)), *neighborhoods, table, r, keep_weights=True)

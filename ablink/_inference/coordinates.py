@@ -15,7 +15,8 @@ from ablink._sites import Sites
 from ablink.kernels.matern import rough_variogram
 
 _LOGIT_R_LIMITS = (-14.0, 23.0)  # a nugget below 1e-10 is lost in rounding
-_BEND = 0.25
+_BENDS = (0.25, 0.08, 0.25)
+_NU_POWER = 0.5
 
 
 def to_unbounded(thetas: np.ndarray) -> np.ndarray:
@@ -42,6 +43,11 @@ def domain_limits(sites: Sites) -> np.ndarray:
     """Unbounded limits (3, 2), beyond which the likelihood no longer changes or the model is not defined."""
     phi = math.log(1e-4 * sites.spacing), math.log(1e4 * max(sites.tree.diameter, 1.0))
     return np.array([phi, np.log(NU_DOMAIN), _LOGIT_R_LIMITS])
+
+
+def squeezed_nu(log_nu: np.ndarray) -> np.ndarray:
+    """Large values of nu are all much alike, so a negative power of it is more symmetric than its log."""
+    return -np.exp(-_NU_POWER * log_nu) / _NU_POWER
 
 
 def log_signal(thetas: np.ndarray, spacing: float) -> np.ndarray:
@@ -73,19 +79,23 @@ class Coordinates:
         for column, index in enumerate(self.free):
             straight = points[:, column] - self._shear(index, values)
             low, high, bend = self._axis(index)
-            below, above = (low - straight) / bend, (straight - high) / bend
-            under, over = np.logaddexp(0, below), np.logaddexp(0, above)
-            values[:, column] = np.clip(straight + bend * (under - over), low, high)
+            under, over = np.logaddexp(0, (low - straight) / bend), np.logaddexp(0, (straight - high) / bend)
+            value = np.clip(straight + bend * (under - over), low, high)
             log_jacobian -= under + over
+            if index == 1:
+                value = -np.log(-_NU_POWER * value) / _NU_POWER
+                log_jacobian += _NU_POWER * value
+            values[:, column] = np.clip(value, *self.limits[index])
         return values, log_jacobian
 
     def points(self, thetas: np.ndarray) -> np.ndarray:
         """The inverse map. Thetas at or past a limit are moved just inside it."""
-        values = to_unbounded(thetas)[:, self.free]
+        values = np.clip(to_unbounded(thetas), *self.limits.T)[:, self.free]
         points = np.empty_like(values)
         for column, index in enumerate(self.free):
             low, high, bend = self._axis(index)
-            values[:, column] = value = np.clip(values[:, column], low + bend / 20, high - bend / 20)
+            value = squeezed_nu(values[:, column]) if index == 1 else values[:, column]
+            value = np.clip(value, low + bend / 200, high - bend / 200)
             bent = np.log(np.expm1((low - value) / bend) / np.expm1((value - high) / bend))
             points[:, column] = value + bend * bent + self._shear(index, values)
         return points
@@ -99,8 +109,8 @@ class Coordinates:
         return shares * np.isnan(self.fixed)[:, None]
 
     def _axis(self, index: int) -> tuple[float, float, float]:
-        low, high = self.limits[index]
-        return low, high, min(_BEND, (high - low) / 8)
+        low, high = squeezed_nu(self.limits[1]) if index == 1 else self.limits[index]
+        return low, high, min(_BENDS[index], (high - low) / 8)
 
     def _shear(self, index: int, values: np.ndarray) -> np.ndarray | float:
         return log_signal(self.thetas(values), self.spacing) if index == 2 else 0.0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ablink._inference.optimise import maximise
-from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.proposal import Guide, Mixture, adapt, moments
 from ablink._inference.smoother import Chart, Smoother, squared_distances
 from ablink._inference.target import Draws, Target
 from ablink._likelihood import Whitened
@@ -16,7 +16,7 @@ _MAX_ROUNDS = 7
 _NEW_NODES = (0, 9, 18, 30)  # a round, by the number of free parameters
 _PILOT_DRAWS = 12
 _DEPTH = 9.0  # nodes cover the density down to this many nats below its peak
-_MOST_BEYOND = 0.15  # with more of the posterior beyond a network's range, the network saves little
+MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, interpolation takes fewer exact solves
 
 
 class Unfit(Exception):
@@ -86,7 +86,7 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
         smoother = nodes.refit(guide)
         target = replace(target, source=replace(bare, smoother=smoother))
         centre = guide.points[guide.log_densities.argmax()]
-        widths = guide.proposal.roots[guide.proposal.shares.argmax()]
+        widths = np.linalg.cholesky(moments(guide.points, guide.weights)[1] + 1e-14 * np.eye(len(centre)))
         peak = maximise(target, centre, widths)
         if smoother.overshoot(target.thetas(peak.point[None]))[0] > 0.6:
             # The engine put the posterior in the wrong place; only the exact likelihood knows the right one.
@@ -96,9 +96,9 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
                 raise Unfit("the posterior lies beyond the network's range", guide)
             continue
 
-        moved = np.linalg.norm(np.linalg.solve(widths, peak.point - centre)) > 1.5 and len(guide.proposal.shares) == 2
+        moved = np.linalg.norm(np.linalg.solve(widths, peak.point - centre)) > 1.5
         guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng)
-        if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > _MOST_BEYOND:
+        if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > MOST_BEYOND:
             raise Unfit("much of the posterior lies beyond the network's range", guide)
         pilot = target.complete(target.states(guide.resample(_PILOT_DRAWS, rng)), rng)
         exact = bare.exact(pilot.thetas)

@@ -10,7 +10,7 @@ from ablink._inference.optimise import LogDensity, Peak
 _DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10
-_GOOD_EFFICIENCY = 0.72
+_GOOD_EFFICIENCY = 0.8
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -136,7 +136,8 @@ def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, roun
         log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)
         latest = values[-_ROUND_SIZE:] - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0
-        if efficiency > _GOOD_EFFICIENCY - 0.03 * (done - 1):
-            break
         proposal = _fit_mixture(points, log_weights, rng)
+        # One round can look good while it misses a tail, and later ones gain less and less.
+        if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.03 * done:
+            break
     return Guide(proposal, points, values, normalised(log_weights))

@@ -10,7 +10,7 @@ import numpy as np
 from ablink._executors import check_executor, run_tasks
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits, to_unbounded
-from ablink._inference.correction import TOLERANCE, Unfit, corrected, discrepancy
+from ablink._inference.correction import MOST_BEYOND, TOLERANCE, Unfit, corrected, discrepancy
 from ablink._inference.diagnostics import bulk_ess
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
@@ -32,7 +32,7 @@ from ablink._model import Model
 from ablink._progress import progress_bar
 
 COMPONENTS = 32
-INTERPOLATION_SITES = 20_000  # from here on, an exact likelihood for every draw takes minutes
+INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _PILED_UP = 0.08
 _MAX_THINNING = 12
 
@@ -110,12 +110,12 @@ class _Run:
     def _network_guide(self, network: Target, cut: Coordinates) -> Guide:
         """A guide to the raw network's posterior within its range, in the whole domain's coordinates."""
         inside = replace(network, coordinates=cut)
-        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, rounds=4)
+        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, rounds=2)
         free = len(cut.free)
         points = np.column_stack([network.coordinates.points(inside.thetas(rough.points)), rough.points[:, free:]])
         guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
         own_limits = cut.limits != network.coordinates.limits
-        if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > 2 * _PILED_UP):
+        if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > MOST_BEYOND):
             raise Unfit("the posterior reaches beyond the network's range", guide)
         self.bar.set_description("Correcting the network")
         return guide

@@ -5,12 +5,13 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from ablink._inference.coordinates import log_signal, to_unbounded
+from ablink._inference.coordinates import log_signal, squeezed_nu, to_unbounded
 from ablink._inference.proposal import moments
 from ablink.kernels.dense import gauss_jordan
 
 _LENGTHS = (2.5, 5.0, 10.0)  # in posterior standard deviations
 _RIDGES = (1e-10, 1e-7, 1e-4, 1e-1)
+_NUGGET_OFFSET = 1.5
 _REACH = 1.35  # how far past its outermost point a fit is used
 
 
@@ -19,7 +20,7 @@ class Chart:
     """Positions for thetas in which a posterior is round, and the likelihood gentle.
 
     Where the nugget runs to zero the likelihood is linear in it, and flat in its log. So the third axis is the
-    log of the relative nugget plus its typical value.
+    log of the relative nugget plus a few times its typical value.
     """
 
     free: np.ndarray
@@ -30,7 +31,7 @@ class Chart:
 
     @classmethod
     def of(cls, thetas: np.ndarray, weights: np.ndarray, free: np.ndarray, spacing: float) -> "Chart":
-        typical = float(np.sum(weights * _log_nuggets(thetas, spacing))) if 2 in free else 0.0
+        typical = float(np.sum(weights * _log_nuggets(thetas, spacing))) + _NUGGET_OFFSET if 2 in free else 0.0
         plain = cls(free, spacing, typical, np.zeros(len(free)), np.eye(len(free)))
         centre, covariance = moments(plain(thetas), weights)
         root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(free)))
@@ -38,6 +39,7 @@ class Chart:
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
         axes = to_unbounded(thetas)
+        axes[:, 1] = squeezed_nu(axes[:, 1])
         axes[:, 2] = np.logaddexp(_log_nuggets(thetas, self.spacing), self.typical_nugget)
         return np.einsum("ij,nj->ni", self.whitening, axes[:, self.free] - self.centre)
 

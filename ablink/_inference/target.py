@@ -51,7 +51,7 @@ def beta_given(
         return np.tile(fixed, (count, 1)), np.zeros((count, p, p))
     whole = whitened.root() / np.sqrt(sigma2)[:, None, None]
     root, projected = whole[:, :-1, :-1], whole[:, -1, :-1]
-    if priors is None or priors.beta_precision is None:
+    if priors is None or priors.beta_precision is None or priors.beta_mean is None:
         spread = np.linalg.inv(root).transpose(0, 2, 1)
         return np.einsum("tij,tj->ti", spread, projected), spread
     precision = np.einsum("tik,tjk->tij", root, root) + priors.beta_precision

@@ -11,9 +11,12 @@ from typing import Any
 import llvmlite.binding
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+# Numba's own annotation takes the typing context for one of the caller's arguments.
+intrinsic: Any = extending.intrinsic
 
 
 def _register_bytes() -> int:

@@ -1,0 +1,56 @@
+"""What the commands say: results on standard output, and everything else on standard error."""
+
+import json
+import math
+import sys
+import threading
+from typing import Any
+
+from numba.core import event
+
+from ablink._result import Result
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    tell(f"\rwarning: {message}" if sys.stderr.isatty() else f"warning: {message}")
+
+
+class CompileNotice(event.Listener):
+    """Says once why the first run waits."""
+
+    def __init__(self) -> None:
+        self._said = threading.Lock()
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("ablink") and self._said.acquire(blocking=False):
+            tell("Compiling kernels for this processor. That takes up to half a minute; later runs reuse them.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(report: dict[str, Any]) -> None:
+    print(json.dumps(_strict(report), indent=2))
+
+
+def print_summary(result: Result) -> None:
+    """Its warnings have gone to standard error already."""
+    print("\n".join(line for line in result.summary().splitlines() if not line.startswith("Warning: ")))
+
+
+def print_scores(scores: dict[str, float]) -> None:
+    print(
+        f"Held out {scores['n']:,} rows: RMSE {scores['rmse']:.4g}, MAE {scores['mae']:.4g}, "
+        f"CRPS {scores['crps']:.4g}, interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
+    )

@@ -1,0 +1,117 @@
+"""The `ablink` command: its arguments, and how a failure ends."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from numba.core import event
+
+from ablink._cli import console, demo, fit, predict
+from ablink._cli.options import add_file_options, names, setting
+from ablink._errors import ABlinkWarning
+from ablink._model import ENGINES
+from ablink._version import __version__
+
+_FIT_EXAMPLES = """examples:
+  ablink fit stations.csv --coords lon,lat --lonlat --value tavg_f --covariates elev_m --out fit.h5
+  ablink fit soil.csv --coords x,y --value zinc --categorical soil --holdout 0.1 --plot report.png
+  ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json"""
+_PREDICT_EXAMPLES = """examples:
+  ablink predict fit.h5 sites.csv --out predictions.csv
+  ablink predict fit.h5 --grid 400 --set elev_m=0 --out map.nc
+  ablink predict fit.h5 --spacing 40 --crs EPSG:28992 --out map.tif"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # With no abbreviations, a later option cannot break a script.
+        super().__init__(**options, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", type=Path, help="delimited text, gzipped or not")
+    add("--coords", type=names, required=True, metavar="X,Y", help="1 to 3 columns")
+    add("--lonlat", action="store_true", help="they are longitude and latitude in degrees")
+    add("--value", required=True, metavar="NAME", help="the column to model")
+    add("--covariates", type=names, default=[], metavar="A,B", help="text columns become indicators")
+    add("--categorical", type=names, default=[], metavar="A,B", help="covariates whose numbers are class codes")
+    add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
+    add("--plot", type=Path, metavar="REPORT.png", help="draw the fit on one page")
+    add("--holdout", type=float, metavar="SHARE", help="leave out and score evenly spaced rows, from the first")
+    add("--mle", action="store_true", help="maximum likelihood in place of a posterior")
+    add("--engine", choices=ENGINES, default="anchored", help="default: %(default)s")
+    add("--networks", type=Path, metavar="FILE", help="your own trained networks")
+    add("--fix", type=setting, action="append", default=[], metavar="NAME=VALUE", help="hold phi, nu, r or sigma2")
+    add("--m", type=int, default=30, help="neighbours (default: %(default)s)")
+    add("--draws", type=int, default=1000, help="for each chain (default: %(default)s)")
+    add("--chains", type=int, default=4, help="default: %(default)s")
+    add("--seed", type=int, help="makes the draws repeatable")
+    add_file_options(command)
+
+
+def _add_predict(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("fit", type=Path, help="a saved result")
+    add("file", type=Path, nargs="?", help="sites, with the fit's coordinate and covariate columns")
+    add("--out", type=Path, required=True, help=".csv, .csv.gz, .nc or .tif")
+    add("--coords", type=names, default=[], metavar="X,Y", help="if they are named differently here")
+    add("--grid", type=int, nargs="+", metavar="CELLS", help="cells along the longest side, or along each")
+    add("--spacing", type=float, help="the cells' size, in the coordinates' units")
+    add("--bounds", type=float, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
+    add(
+        "--set", type=setting, action="append", default=[], metavar="NAME=VALUE", help="a covariate's value on the grid"
+    )
+    add("--crs", help="the coordinates' system, such as EPSG:28992 (with --lonlat fits: EPSG:4326)")
+    add("--level", type=float, default=0.95, help="the probability between lower and upper (default: %(default)s)")
+    add("--threshold", type=float, help="add the probability of exceeding this")
+    add("--latent", action="store_true", help="predict the field without the nugget")
+    add("--m", type=int, help="neighbours (default: twice the fit's)")
+    add_file_options(command)
+
+
+def _add_demo(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ablink",
+        description="Bayesian kriging of large spatial data.",
+        epilog="\n".join(
+            ["examples:\n  ablink demo", _FIT_EXAMPLES.splitlines()[1], _PREDICT_EXAMPLES.splitlines()[1]]
+        ),
+    )
+    parser.add_argument("--version", action="version", version=f"ablink {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, run, add, purpose, examples in (
+        ("demo", demo.run, _add_demo, "fit and predict a simulated field", "example:\n  ablink demo"),
+        ("fit", fit.run, _add_fit, "fit a model to a file of observations", _FIT_EXAMPLES),
+        ("predict", predict.run, _add_predict, "predict at a file of sites, or on a grid", _PREDICT_EXAMPLES),
+    ):
+        command = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.", epilog=examples)
+        add(command)
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+        command.set_defaults(run=run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(), event.install_listener("numba:compile", console.CompileNotice()):
+            warnings.simplefilter("default", ABlinkWarning)
+            warnings.showwarning = console.show_warning
+            arguments.run(arguments)
+    except (ValueError, ImportError, OSError, MemoryError) as error:
+        console.tell(f"error: {' '.join(str(error).split()) or 'out of memory'}")
+        return 1
+    except KeyboardInterrupt:
+        console.tell("Interrupted.")
+        return 130
+    return 0
