@@ -50,7 +50,6 @@ def print_summary(result: Result) -> None:
 
 
 def print_scores(scores: dict[str, float]) -> None:
-    print(
-        f"Held out {scores['n']:,} rows: RMSE {scores['rmse']:.4g}, MAE {scores['mae']:.4g}, "
-        f"CRPS {scores['crps']:.4g}, interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
-    )
+    errors = ", ".join(f"{name.upper()} {scores[name]:.4g}" for name in ("rmse", "mae", "crps"))
+    intervals = f"interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
+    print(f"Held out {scores['n']:,} rows: {errors}, {intervals}")

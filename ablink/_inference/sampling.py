@@ -161,7 +161,9 @@ class _Run:
         def loglik(thetas: np.ndarray) -> np.ndarray:
             return target.source(thetas).loglik(self.model.n, target.fixed.sigma2, target.fixed.beta)
 
-        return target.points(quasi_newton_start(loglik, target.coordinates, target.thetas(first)[0])[None])[0]
+        estimate = quasi_newton_start(loglik, target.coordinates, target.thetas(first)[0])
+        # An estimate at the edge of the domain can be thousands of steps from the posterior.
+        return best_start(target, np.vstack([target.points(estimate[None]), first]))
 
     def _run(self, plan: Plan, starts: list[np.ndarray]) -> Draws:
         self.bar.reset()

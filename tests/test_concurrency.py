@@ -1,0 +1,165 @@
+"""Threads, processes, executors and Dask all give the local result."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_array_equal
+
+import ablink
+from ablink._executors import run_tasks
+from ablink._threads import parallel_map
+from tests.conftest import TRUTH, simulated
+
+TARGETS = np.random.default_rng(0).random((40_000, 2))
+
+
+def assert_same_draws(a, b):
+    assert a.check == b.check
+    for name in a.draws:
+        assert_array_equal(a.draws[name], b.draws[name])
+
+
+def logliks(gp):
+    return [gp.loglik(**TRUTH, engine=engine) for engine in ("exact", "anchored", "original")]
+
+
+def test_one_seed_on_one_thread(gp, posterior):
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        assert_same_draws(pickle.loads(pickle.dumps(gp)).sample(seed=0, progress=False), posterior)
+    finally:
+        numba.set_num_threads(threads)
+    assert not np.array_equal(gp.sample(seed=1, progress=False).draws["phi"], posterior.draws["phi"])
+
+
+def test_calls_from_several_threads(gp):
+    fresh = ablink.GP(*simulated(2500))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(logliks, [fresh] * 12)) == [logliks(gp)] * 12
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_worker_processes(gp, posterior, start):
+    expected = logliks(gp)
+    with ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool:
+        assert pool.submit(logliks, gp).result() == expected
+        assert_same_draws(gp.sample(seed=0, progress=False, executor=pool), posterior)
+
+
+def test_many_models_on_threads(gp):
+    gps = [gp, gp.with_values(simulated(2500, seed=1)[1] + gp._model.y), ablink.GP(*simulated(400))]
+    with ThreadPoolExecutor(2) as pool:
+        fits = ablink.fit_many(gps, executor=pool, fixed={"nu": 1})
+    assert [fit.loglik for fit in fits] == [each.fit(fixed={"nu": 1}).loglik for each in gps]
+    with pytest.raises(ValueError, match=r"must be an ablink\.GP"):
+        ablink.fit_many([3])
+
+
+class CountsArrivals:
+    arrivals = 0
+
+    def __getstate__(self):
+        return {"payload": 1}
+
+    def __setstate__(self, state):
+        CountsArrivals.arrivals += 1
+
+
+def arrivals(shared, own):
+    return CountsArrivals.arrivals
+
+
+def test_shared_data_reaches_a_process_once():
+    with ProcessPoolExecutor(1) as pool:
+        assert set(run_tasks(arrivals, [(shared, k) for shared in [CountsArrivals()] for k in range(9)], pool)) == {1}
+
+
+def die_once(marker, own):
+    if own == 2 and not marker.exists():
+        marker.touch()
+        os._exit(1)
+    return own * own
+
+
+def test_dask_equals_the_local_run_and_survives_losing_a_worker(gp, posterior, tmp_path):
+    gps = [gp, gp.with_values(simulated(2500, seed=1)[1] + gp._model.y)] * 2
+    options = {"seed": 1, "draws": 300, "progress": False}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same_draws(gp.sample(seed=0, progress=False, executor=client), posterior)
+        remote, local = (posterior.predict(TARGETS, TARGETS[:, 0], m=8, executor=e) for e in (client, None))
+        assert_array_equal([remote.mean, remote.sd], [local.mean, local.sd])
+
+        def kill_a_busy_worker():
+            for _ in range(2000):
+                if busy := [worker for worker, tasks in client.processing().items() if tasks]:
+                    os.kill(pids[busy[0]], signal.SIGKILL)
+                    return busy[0]
+                time.sleep(0.005)
+
+        pids = client.run(os.getpid)
+        with ThreadPoolExecutor(1) as pool:
+            killed = pool.submit(kill_a_busy_worker)
+            survived = ablink.sample_many(gps, executor=client, **options)
+        assert killed.result() not in client.scheduler_info()["workers"] and killed.result() is not None
+        for a, b in zip(survived, ablink.sample_many(gps, **options), strict=True):
+            assert_same_draws(a, b)
+        assert list(run_tasks(die_once, [(tmp_path / "died", k) for k in range(4)], client)) == [0, 1, 4, 9]
+
+
+def test_an_error_on_a_pool_thread_reaches_the_caller():
+    def fail_off_the_main_thread(item):
+        time.sleep(0.01)
+        if threading.current_thread().name.startswith("ablink") or numba.get_num_threads() == 1:
+            raise KeyError(item)
+
+    with pytest.raises(KeyError):
+        parallel_map(fail_off_the_main_thread, range(200))
+
+
+def test_ctrl_c_stops_a_long_run_and_leaves_the_old_file(tmp_path):
+    np.savetxt(tmp_path / "in.csv", np.column_stack(simulated(3000)), delimiter=",", header="x,y,z,w")
+    (tmp_path / "fit.h5").write_text("old")
+    command = "fit in.csv --coords x,y --value z --engine exact --draws 1000000 --out fit.h5"
+    with subprocess.Popen(
+        [sys.executable, "-m", "ablink", *command.split()],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        seen = b""
+        while b"Sampling" not in seen and process.poll() is None:
+            seen += process.stderr.read1()
+        process.send_signal(signal.SIGINT)
+        assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fit.h5", "in.csv"]
+    assert (tmp_path / "fit.h5").read_text() == "old"
+
+
+def test_kernels_work_with_nowhere_to_cache(monkeypatch):
+    from numba.core import caching
+
+    from ablink.kernels.jit import kernel
+
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
+    with pytest.raises(RuntimeError, match="no locator"):
+        numba.njit(cache=True)(double)
+    assert kernel(double)(21) == 42

@@ -1,0 +1,111 @@
+"""What users bring as files."""
+
+import csv
+import gzip
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import ablink
+from ablink._cli.cells import Cells
+from ablink._cli.columns import assign_roles
+from ablink._cli.reading import read_sheet
+
+
+def read(folder, content, wanted=("x", "z"), delimiter=None, encoding=None, **options):
+    (folder / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return Cells(read_sheet(folder / "in.csv", wanted, delimiter, encoding), **options)
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 999),
+    delimiter=st.sampled_from(",;\t |"),
+    decimal=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    title=st.sampled_from(["", 'Survey of x, z; 5" cores\n\n', "# x z\n"]),
+    zipped=st.booleans(),
+)
+def test_any_dialect_reads_the_same(
+    tmp_path_factory, seed, delimiter, decimal, encoding, ending, quoting, title, zipped
+):
+    values = np.random.default_rng(seed).normal(size=(6, 2)) * [1e5, 1e-5]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, quoting=quoting, lineterminator="\n")
+    writer.writerow(["X", "Höhe, m", "z"])
+    for x, z in values.tolist():
+        writer.writerows([[repr(x).replace(".", decimal), "a; b é", repr(z).replace(".", decimal)], []])
+    content = (title + text.getvalue()).replace("\n", ending).encode(encoding)
+    cells = read(tmp_path_factory.mktemp("dialect"), gzip.compress(content) if zipped else content)
+    assert_array_equal(np.column_stack([cells.numbers("x"), cells.numbers("z")]), values)
+    assert cells.classes("höhe, M") == ["a; b é"] * 6
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("sep=;\nx;z\n1;2,5\n", {}, [2.5]),
+        ("# x z\n 1   2.5\n3\t4\n", {}, [2.5, 4]),
+        (" X , Z ,,\n1,2,,\n,,,\n# done\nX , Z ,,\n3, 4 ,,\n".replace("\nX ,", "\n X ,"), {}, [2, 4]),
+        ('x,z\n1,"1,234.5"\n2,"2,000"\n', {}, [1234.5, 2000]),
+        ("x;z\n1;1.234,5\n2;\u22122\u00a0000\n", {}, [1234.5, -2000]),
+        ("x;z\n0,5;1.234\n2;17\n", {}, [1234, 17]),
+        ("x,z\n1,1.234\n", {}, [1.234]),
+        ("x;z\n1;1,234\n", {"decimal": ","}, [1.234]),
+        ("x,z\n1,\n2,NA\n3,NaN\n4,#N/A\n5,1e3\n", {}, [np.nan] * 4 + [1000]),
+        ("x,z\n1,-9999.0\n2,n.d.\n3,4\n", {"missing": ["-9999", "n.d."]}, [np.nan, np.nan, 4]),
+        ("x,z,\u010d\n1,2,\u0165\n".encode("cp1250"), {"encoding": "cp1250", "delimiter": "comma"}, [2]),
+    ],
+)
+def test_right_values(tmp_path, content, options, expected):
+    assert_array_equal(read(tmp_path, content, **options).numbers("z"), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x;z\n1;1,234\n", "line 2.*--decimal"),
+        ("x;z\n1;1.234\n", "line 2.*--decimal"),
+        ('x,z\n1,"1,234"\n', "line 2.*--decimal"),
+        ("x;z\n1;2,5\n2;2.5\n", "line 3.*decimal mark"),
+        ("title\n\nx,z\n1,2\n\n3,high\n", "line 6: 'high' in column z is not a number"),
+        ("x,z\n1,inf\n", "not a number"),
+        ("x,z\n1,1_0\n", "not a number"),
+        ("x,z\n1,2,5\n", "line 2: 3 fields"),
+        ("x w z\n1 2 3\n1 3\n", "line 3: 2 fields"),
+        ("x,y,zinc\n1,2,3\n", "no column 'z'; its columns are x, y, zinc"),
+        ("x,z,z\n1,2,3\n", "2 columns named"),
+        ("", "empty"),
+        (b"PK\x03\x04", "workbook"),
+        (b"x,z\n1,\x81\n", "--encoding"),
+        (gzip.compress(b"x,z\n1,2\n")[:-9], "cannot read"),
+    ],
+)
+def test_errors_name_the_cause(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content).numbers("z")
+
+
+@pytest.mark.parametrize("code", ["-9999", "-999.9"])
+def test_missing_codes_warn(tmp_path, code, recwarn):
+    with pytest.warns(ablink.ABlinkWarning, match=f"line 3.*--missing={code}"):
+        read(tmp_path, f"x,z\n1,20\n2,{code}\n3,3500\n").numbers("z")
+    read(tmp_path, f"x,z\n1,-20000\n2,{code}\n3,3500\n").numbers("z")
+    assert not recwarn
+
+
+def test_text_covariates(tmp_path):
+    cells = read(tmp_path, "x,z,soil,code\n1,2,sand,1\n2,3,clay ,2\n3,4,,1\n4,5,peat,2\n")
+    roles, rows = assign_roles(cells, ["x"], "z", ["soil"], ["code"])
+    assert roles.design_names == ["soil=peat", "soil=sand", "code=2"]
+    assert_array_equal(roles.read(cells, rows)[1], [[0, 1, 0], [0, 0, 1], [1, 0, 1]])
+    with pytest.raises(ValueError, match=r"line 2: 'loam'.*did not see"):
+        roles.read(read(tmp_path, "x,z,soil,code\n1,2,loam,1\n"), np.arange(1))
+    with pytest.raises(ValueError, match=r"line 4: 'deep'.*--categorical"):
+        assign_roles(read(tmp_path, "x,z,w\n1,2,3\n2,3,4\n3,4,deep\n"), ["x"], "z", ["w"], [])

@@ -1,0 +1,105 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ablink
+from ablink import _hdf5
+from tests.conftest import TRUTH, pattern, simulated
+
+STORED = Path(__file__).parent / "stored"
+
+
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(0, 2), st.booleans(), st.booleans(), st.text(max_size=5))
+def test_round_trip(tmp_path_factory, seed, dimensions, covariates, intercept, bayesian, note):
+    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("saved") / "result.h5"
+    coords, X = pattern("duplicated", 60, rng, dimensions), rng.normal(size=(60, covariates))
+    options = {"intercept": intercept, "lonlat": dimensions == 2, "order": "given" if seed % 2 else "maxmin", "m": 7}
+    gp = ablink.GP(coords, rng.normal(size=60), X, **options).with_values(rng.normal(size=60))
+    fixed = {"phi": 0.3, "nu": 1}
+    result = gp.sample(draws=20, fixed=fixed, seed=seed, progress=False) if bayesian else gp.fit(fixed=fixed)
+    result.metadata["note"] = note
+    result.save(path)
+    loaded = ablink.load(path)
+    assert (type(loaded), loaded.summary(), loaded.check) == (type(result), result.summary(), result.check)
+    assert loaded.metadata == {"note": note}
+    assert_array_equal(loaded.predict(coords, X).interval(), result.predict(coords, X).interval())
+    assert_array_equal(loaded.simulate(coords, X, draws=2, seed=0), result.simulate(coords, X, draws=2, seed=0))
+    assert_array_equal(loaded.loo().log_density, result.loo().log_density)
+
+
+def test_a_new_process_predicts_identically(posterior, tmp_path):
+    posterior.save(tmp_path / "p.h5")
+    code = "import ablink; p = ablink.load('p.h5').predict([0.3, 0.4], [1]); print([p.mean.item(), p.sd.item()])"
+    printed = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True).stdout
+    here = posterior.predict([0.3, 0.4], [1])
+    assert json.loads(printed) == [here.mean[0], here.sd[0]]
+
+
+def test_h5py_alone_reads_it(posterior, tmp_path):
+    posterior.save(tmp_path / "p.h5")
+    kinds = set()
+    with h5py.File(tmp_path / "p.h5") as file:
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("ablink result", 1)
+        assert_array_equal(file["draws/beta"], posterior.draws["beta"])
+        file.visititems(lambda _, item: kinds.add(item.dtype.kind) if isinstance(item, h5py.Dataset) else None)
+    assert kinds == {"f", "i"}
+
+
+def test_bad_files(fit, tmp_path):
+    path = tmp_path / "fit.h5"
+    fit.save(path)
+    whole, value = path.read_bytes(), fit._model.y[5].tobytes()
+    for content in (whole[: len(whole) // 2], b"x,y\n1,2\n", whole.replace(value, bytes(8))):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged or not"):
+            ablink.load(path)
+    for attributes, message in (
+        ({"format_version": 2}, "upgrade ablink"),
+        ({"format": "other"}, "not an ablink result"),
+    ):
+        fit.save(path)
+        with h5py.File(path, "r+") as file:
+            file.attrs.update(attributes)
+        with pytest.raises(ValueError, match=message):
+            ablink.load(path)
+    with pytest.raises(ValueError, match="no file"):
+        ablink.load(tmp_path / "absent.h5")
+    with pytest.raises(ValueError, match="not an ablink networks file"):
+        ablink.GP(*simulated(50), networks=path)
+
+
+def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
+    (tmp_path / "fit.h5").write_text("old")
+    monkeypatch.setattr(_hdf5, "write_array", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.save(tmp_path / "fit.h5")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    for path in (tmp_path, tmp_path / "absent" / "fit.h5"):
+        with pytest.raises(ValueError, match="cannot write"):
+            fit.save(path)
+
+
+@pytest.mark.parametrize("name", ["fit-v1", "posterior-v1"])
+def test_stored_results_still_open(name):
+    expected, result = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
+    prediction = result.predict([[0.3, 0.4]], [[1.0]])
+    assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-7)
+    assert result.beta_names == ("intercept", "elev")
+    for key, value in expected["phi"].items():
+        assert result.to_dict()["parameters"]["phi"][key] == pytest.approx(value)
+
+
+@pytest.mark.parametrize("engine", ["anchored", "original"])
+def test_stored_networks_still_open(engine):
+    table = np.loadtxt(Path(__file__).parent / "reference" / "sites.csv.gz", delimiter=",", skiprows=1)
+    gp = ablink.GP(table[:, :2], table[:, 3], m=6, networks=STORED / f"{engine}-v1.h5")
+    expected = json.loads((STORED / "expected.json").read_text())[f"{engine}-v1"]
+    assert gp.loglik(**TRUTH, engine=engine) == pytest.approx(expected, abs=0.02)
