@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._covariance import Table
-from ablink._threads import parallel_map, spans
+from ablink._threads import already_parallel, parallel_map, spans
 from ablink.kernels import vecchia
 from ablink.kernels.simd import aligned_zeros
 
@@ -29,10 +29,14 @@ def padded_columns(*blocks: np.ndarray) -> np.ndarray:
     return padded
 
 
+def _longest_task(m: int) -> int:
+    return max(16, 4096 * 40**3 // (m + 10) ** 3 // 8 * 8)
+
+
 def task_spans(count: int, m: int) -> list[slice]:
     """Split sites into tasks of at most some milliseconds. The split ignores the number of threads, so
     that sums do too."""
-    longest = max(16, 4096 * 40**3 // (m + 10) ** 3)
+    longest = _longest_task(m)
     size = min(max(-(-count // 12), longest // 16), longest)
     return spans(count, -(-size // 8) * 8)
 
@@ -68,6 +72,7 @@ def krige(
             points, values, targets[span], neighbors[span], scales, *table, r, *_workspace(m), *outputs
         )
 
-    tasks = task_spans(count, m)
+    # Where threads have already shared the work out, splitting it again would only cost calls.
+    tasks = [slice(None)] if already_parallel() and count <= _longest_task(m) else task_spans(count, m)
     smallest = min(parallel_map(solve, tasks), default=1.0)
     return Kriged(kriged, variances, weights, not smallest > vecchia.SMALLEST_PIVOT)

@@ -34,9 +34,14 @@ def spans(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
+def already_parallel() -> bool:
+    """Whether this thread is inside a `parallel_map`."""
+    return getattr(_state, "busy", False)
+
+
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`function` of each item, in order. The calling thread works too, and nested calls run serially."""
-    if len(items) < 2 or getattr(_state, "busy", False) or (threads := numba.get_num_threads()) < 2:
+    if len(items) < 2 or already_parallel() or (threads := numba.get_num_threads()) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = list(reversed(range(len(items))))

@@ -101,7 +101,7 @@ class AnchoredEngine(Engine):
             raise ValueError("the anchored network does not match its anchors and bases: its file is damaged")
         self._tiling = Tiling(sites)
         self._spans = spans(len(self._tiling.tile_bins), _SETUP_TILES)
-        self._keep = False
+        self._keep = self._backwards = False
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def expect_more_values(self) -> None:
@@ -169,7 +169,7 @@ class AnchoredEngine(Engine):
         m = neighbors.shape[1]
         shape = len(slots) // TILE, len(self._weight_basis), m, TILE
         weight_terms = aligned_zeros(int(np.prod(shape)), np.float32).reshape(shape)
-        anchored.change_basis(weights, self._weight_basis, aligned_zeros(m * TILE, np.float64), weight_terms)
+        anchored.change_basis(weights, self._weight_basis, aligned_zeros(len(weights) * TILE, np.float64), weight_terms)
         terms = tiled(np.einsum("tk,ki->it", self._variance_basis, logs)), weight_terms
         if self._keep:
             self._kept[tiles.start] = terms
@@ -199,11 +199,17 @@ class AnchoredEngine(Engine):
             return np.concatenate(logs), np.concatenate(grams)
         outputs, served = self._coefficients(thetas)
 
+        # A lone theta waits on memory. Turning round on every call starts it on what the last one left in cache.
+        alone = len(thetas) == 1
+        self._backwards = backwards = alone and not self._backwards
+
         def add(segments: np.ndarray) -> Sums:
-            sums = np.zeros(len(thetas)), np.zeros((len(thetas), columns, columns))
+            rows = len(segments) if alone else len(thetas)
+            logs, grams = np.zeros(rows), np.zeros((rows, columns, columns))
             work = np.empty(columns * anchored.SEGMENT_TILES * TILE, np.float32)
-            anchored.add_sums(features, segments, outputs, self._variance_directions, served, work, *sums)
-            return sums
+            mixing = outputs, self._variance_directions, served
+            anchored.add_sums(features, segments, *mixing, backwards, work, logs, grams)
+            return (logs.sum(keepdims=True), grams.sum(axis=0, keepdims=True)) if alone else (logs, grams)
 
         (log_determinants, gram_sums), *others = parallel_map(add, groups)
         for more_logs, more_grams in others:

@@ -13,7 +13,7 @@ import numpy as np
 from ablink.kernels.jit import helper, kernel
 from ablink.kernels.matern import rough_variogram
 from ablink.kernels.mlp import TILE
-from ablink.kernels.simd import LANES32, LANES64, exp32, fma, fnma, load, splat32, splat64, store, total
+from ablink.kernels.simd import LANES32, LANES64, exp32, fma, fnma, load, narrowed, splat32, splat64, store, total
 
 INPUTS = 6
 SEGMENT_TILES = 6  # small enough to stay in the first-level cache from one theta to the next
@@ -64,21 +64,27 @@ def add_sums(
     outputs: np.ndarray,
     variance_directions: int,
     served: np.ndarray,
+    backwards: bool,
     work: np.ndarray,
     log_determinants: np.ndarray,
     grams: np.ndarray,
 ) -> None:
-    """Add `segments` (bin, first tile, end tile) to each theta's sums, if the bin is within `served[theta]`."""
+    """Add `segments` (bin, first tile, end tile) to each theta's sums, if the bin is within `served[theta]`.
+
+    The sums have a row for each theta or, with a single theta, for each segment, so that `backwards` cannot
+    change their rounding.
+    """
     coefficients = outputs.reshape(outputs.size)
     directions = outputs.shape[2] // 2 - variance_directions
     columns, span = grams.shape[1], SEGMENT_TILES * TILE
     minus_half = splat32(-0.5)
-    for s in range(segments.shape[0]):
+    for step in range(segments.shape[0]):
+        s = segments.shape[0] - 1 - step if backwards else step
         bin_index, start, stop = segments[s, 0], segments[s, 1], segments[s, 2]
         for t in range(outputs.shape[0]):
             if not served[t, 0] <= bin_index < served[t, 1]:
                 continue
-            first = _first_coefficient(outputs, t, bin_index)
+            first, row = _first_coefficient(outputs, t, bin_index), t if outputs.shape[0] > 1 else s
             logs = splat32(0.0)
             for tile in range(start, stop):
                 at = tile * features.shape[1] * TILE
@@ -91,14 +97,14 @@ def add_sums(
                     store(work, column * span + (tile - start) * TILE, low * scale_low)
                     store(work, column * span + (tile - start) * TILE + LANES32, high * scale_high)
                     at += (1 + directions) * TILE
-            log_determinants[t] += total(logs)
+            log_determinants[row] += total(logs)
             for a in range(columns):
                 for b in range(a + 1):
                     low = high = splat32(0.0)
                     for k in range(0, (stop - start) * TILE, TILE):
                         low = fma(load(work, a * span + k), load(work, b * span + k), low)
                         high = fma(load(work, a * span + k + LANES32), load(work, b * span + k + LANES32), high)
-                    grams[t, a, b] += total(low + high)
+                    grams[row, a, b] += total(low + high)
 
 
 @kernel
@@ -107,22 +113,24 @@ def change_basis(anchor_weights: np.ndarray, basis: np.ndarray, work: np.ndarray
 
     The directions are small differences of large weights, so this step alone needs double precision.
     """
-    anchors, sites, m = anchor_weights.shape
+    anchors, _, m = anchor_weights.shape
     for tile in range(terms.shape[0]):
-        for term in range(basis.shape[0]):
-            for at in range(0, m * TILE, 4 * LANES64):
+        for j in range(m):
+            # Read in place for each term, the anchors would evict each other: they lie whole pages apart.
+            for k in range(anchors):
+                for lane in range(TILE):
+                    work[np.uint64(k * TILE + lane)] = anchor_weights[k, np.uint64(tile * TILE + lane), j]
+            for term in range(basis.shape[0]):
                 a = b = c = d = splat64(0.0)
                 for k in range(anchors):
-                    share, source = splat64(basis[term, k]), (k * sites + tile * TILE) * m + at
-                    a = fma(share, load(anchor_weights, source), a)
-                    b = fma(share, load(anchor_weights, source + LANES64), b)
-                    c = fma(share, load(anchor_weights, source + 2 * LANES64), c)
-                    d = fma(share, load(anchor_weights, source + 3 * LANES64), d)
-                for k, mixed in enumerate((a, b, c, d)):
-                    store(work, at + k * LANES64, mixed)
-            for j in range(m):
-                for lane in range(TILE):
-                    terms[tile, term, j, lane] = work[np.uint64(lane * m + j)]
+                    share = splat64(basis[term, k])
+                    a = fma(share, load(work, k * TILE), a)
+                    b = fma(share, load(work, k * TILE + LANES64), b)
+                    c = fma(share, load(work, k * TILE + 2 * LANES64), c)
+                    d = fma(share, load(work, k * TILE + 3 * LANES64), d)
+                at = ((tile * basis.shape[0] + term) * m + j) * TILE
+                store(terms, at, narrowed(a, b))
+                store(terms, at + LANES32, narrowed(c, d))
 
 
 @kernel

@@ -182,6 +182,17 @@ def total(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def narrowed(typing: Any, low: Any, high: Any) -> Any:
+    """Two vectors of doubles as one of singles."""
+    vector = Vector(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fptrunc(_shuffle(builder, args[0], args[1], list(range(vector.lanes))), context.get_value_type(vector))
+
+    return vector(low, low), emit
+
+
+@intrinsic
 def exp32(typing: Any, a: Any) -> Any:
     """The exponential in single precision, with the argument held to [-80, 80]."""
 
@@ -254,18 +265,27 @@ def split_bits(typing: Any, a: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def quad_starts(typing: Any, keys: Any, first: Any, last: Any) -> Any:
-    """4 * clip(keys - first, 0, last): where `gather_quads` finds each key's row of a table."""
+def clip_and_scale(typing: Any, keys: Any, low: Any, high: Any, factor: Any) -> Any:
+    """factor * clip(keys, low, high): where `gather_quads` finds each key's row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rows, empty = args[0], ir.Constant(args[0].type, ir.Undefined)
-        first, last = (
+        low, high, factor = (
             _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * keys.lanes)
             for scalar in args[1:]
         )
-        rows = builder.sub(rows, first)
-        for comparison, bound in (("<", _constant(rows, 0)), (">", last)):
+        for comparison, bound in (("<", low), (">", high)):
             rows = builder.select(builder.icmp_signed(comparison, rows, bound), bound, rows)
-        return builder.shl(rows, _constant(rows, 2))
+        return builder.mul(rows, factor)
 
-    return keys(keys, types.int64, types.int64), emit
+    return keys(keys, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
+def ones_unless_negative(typing: Any, integers: Any) -> Any:
+    vector = Vector(types.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.uitofp(builder.icmp_signed(">=", args[0], _constant(args[0], 0)), context.get_value_type(vector))
+
+    return vector(integers), emit

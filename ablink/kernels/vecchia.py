@@ -17,7 +17,8 @@ from ablink.kernels.simd import (
     fnma,
     gather_quads,
     load,
-    quad_starts,
+    clip_and_scale,
+    ones_unless_negative,
     splat64,
     split_bits,
     sqrt,
@@ -31,7 +32,7 @@ _L = LANES64
 
 
 def workspace_sizes(m: int) -> tuple[int, int]:
-    """How many doubles and how many 64-bit integers `condition` needs."""
+    """How many doubles and 64-bit integers `condition` needs. They start as zeros, and serve only this m."""
     width = m + m % 2
     return ((width + _SPARE) * (width + 1) + 4) * _L, 3 * (width + 1) * _L
 
@@ -42,7 +43,7 @@ def _fill_covariances(
 ) -> None:
     stride = (width + 1) * _L
     x, y, z = (width + _X) * stride, (width + _Y) * stride, (width + _Z) * stride
-    last = table.shape[0] - 1
+    last_key = first_key + table.shape[0] - 1
     for i in range(1, width + 1):
         xi, yi, zi = load(work, x + i * _L), load(work, y + i * _L), load(work, z + i * _L)
         row = i * stride
@@ -50,10 +51,10 @@ def _fill_covariances(
         for j in range(0, i * _L, _L):
             dx, dy, dz = load(work, x + j) - xi, load(work, y + j) - yi, load(work, z + j) - zi
             key, rest = split_bits(fma(dx, dx, fma(dy, dy, dz * dz)), MANTISSA_BITS)
-            store(starts, 2 * stride + j, quad_starts(key, first_key, last))
+            store(starts, 2 * stride + j, clip_and_scale(key, first_key, last_key, 4))
             store(work, row + j, rest)
         for j in range(0, i * _L, _L):
-            c0, c1, c2, c3 = gather_quads(table, starts, 2 * stride + j, 0)
+            c0, c1, c2, c3 = gather_quads(table, starts, 2 * stride + j, -4 * first_key)
             t = load(work, row + j)
             store(work, row + j, fnma(r, fma(fma(fma(c3, t, c2), t, c1), t, c0), r))
 
@@ -163,16 +164,18 @@ def condition(
             target = min(block + lane, count - 1)
             starts[width * _L + lane] = 4 * target
             work[spare + lane] = inverse_ranges[min(target, inverse_ranges.shape[0] - 1)]
-            for j in range(width):
-                point = neighbors[target, j] if j < m else -1
-                work[present + j * _L + lane] = 1.0 if point >= 0 else 0.0
-                starts[j * _L + lane] = 4 * max(point, 0)
-                starts[stride + j * _L + lane] = columns * max(point, 0)
+            for j in range(m):  # unsigned indices skip the wrap-around test
+                starts[np.uint64(j * _L + lane)] = neighbors[np.uint64(target), j]
 
         scale = load(work, spare)
         x0, y0, z0, _ = gather_quads(targets, starts, width * _L, 0)
         store(work, last + width * _L, one)
         for j in range(width):
+            if j < m:
+                indices = load(starts, j * _L)
+                store(work, present + j * _L, ones_unless_negative(indices))
+                store(starts, j * _L, clip_and_scale(indices, 0, points.shape[0], 4))
+                store(starts, stride + j * _L, clip_and_scale(indices, 0, points.shape[0], columns))
             xj, yj, zj, _ = gather_quads(points, starts, j * _L, 0)
             store(work, x + j * _L, (xj - x0) * scale)
             store(work, y + j * _L, (yj - y0) * scale)
