@@ -14,6 +14,10 @@ class ABlinkWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
 
 
+class Singular(ValueError):
+    """A density is minus infinity wherever it was tried."""
+
+
 def warn(message: str) -> None:
     """Issue an `ABlinkWarning` that points at the user's line, however deep it was raised."""
     frame: FrameType | None = sys._getframe()

@@ -59,7 +59,7 @@ def test_original_is_corrected_too(data, exact):
     assert_same_posterior(posterior, exact)
 
 
-@pytest.mark.parametrize("size", [0.03, 1.0])
+@pytest.mark.parametrize("size", [0.03, 0.1])
 def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path, size):
     gp = ablink.GP(*data, networks=damaged(tmp_path, size))
     with pytest.warns(ablink.ABlinkWarning, match="nats from exact"):
@@ -69,6 +69,15 @@ def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path, si
     assert posterior.check.passed
     assert_same_posterior(posterior, exact)
     assert gp.fit().loglik == pytest.approx(gp.fit(engine="exact").loglik, abs=0.01)
+
+
+def test_a_network_that_overflows_is_left_out(data, exact, tmp_path):
+    gp = ablink.GP(*data, networks=damaged(tmp_path, 1.0))
+    with pytest.raises(ValueError, match="damaged network"):
+        sample(gp, correct=False)
+    posterior = sample(gp)
+    assert "not usable" in posterior.check.fallback and "not usable" in gp.fit().check.fallback
+    assert_same_posterior(posterior, exact)
 
 
 def test_a_correction_that_fails_its_final_test_falls_back(data, exact, tmp_path, monkeypatch):

@@ -109,3 +109,10 @@ def test_text_covariates(tmp_path):
         roles.read(read(tmp_path, "x,z,soil,code\n1,2,loam,1\n"), np.arange(1))
     with pytest.raises(ValueError, match=r"line 4: 'deep'.*--categorical"):
         assign_roles(read(tmp_path, "x,z,w\n1,2,3\n2,3,4\n3,4,deep\n"), ["x"], "z", ["w"], [])
+
+
+def test_quantities_are_not_classes_and_near_twins_warn(tmp_path):
+    with pytest.raises(ValueError, match=r"line 2: '12 m'.*not a number"):
+        assign_roles(read(tmp_path, "x,z,w\n1,2,12 m\n2,3,4.5 m\n"), ["x"], "z", ["w"], [])
+    with pytest.warns(ablink.ABlinkWarning, match="Clay, clay"):
+        assign_roles(read(tmp_path, "x,z,w\n1,2,Clay\n2,3,clay\n"), ["x"], "z", ["w"], [])

@@ -45,6 +45,8 @@ class Adam:
                 unrotated = left @ mean @ right.T
                 for side, basis in enumerate((left, right)):
                     covariance = state[f"covariance{index}_{side}"].astype(np.float64)
+                    if not np.isfinite(covariance).all():
+                        raise ValueError("the training diverged, so nothing was written; lower --rate")
                     basis[:] = np.linalg.eigh(covariance)[1]
                 mean[:] = left.T @ unrotated @ right
             rotated = left.T @ gradient @ right

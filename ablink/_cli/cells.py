@@ -11,6 +11,7 @@ from ablink._errors import listed, warn
 
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "#nv", "#n/b", "#n/d"})
 _CODES = re.compile(r"-?(9{3,}(\.9+|\.0)|99\.9+)|-99\.0|-32768\.0")
+_QUANTITY = re.compile(r"\s*[<>$€£(]?\s*-?\d[\d.,]*(\s+\D+|\s*[%°)]\D*|)\s*")
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
 _OTHER = {".": ",", ",": "."}
 
@@ -62,9 +63,9 @@ class Cells:
         return f"{sheet.path}, line {sheet.lines[row]}: {cell!r} in column {sheet.names[index]}"
 
     def is_text(self, index: int) -> bool:
-        """Whether most of the column is words. A few words among numbers are a fault, not a class."""
+        """Whether most of the column is words. A few words among numbers are a fault, and so is "12 m"."""
         present = [cell for cell in self.sheet.columns[index] if not self._is_missing(cell)]
-        return 2 * sum(map(looks_numeric, present)) < len(present)
+        return 2 * sum(looks_numeric(cell) or bool(_QUANTITY.fullmatch(cell)) for cell in present) < len(present)
 
     @cached_property
     def _sheet_marks(self) -> set[str]:

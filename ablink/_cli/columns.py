@@ -11,6 +11,7 @@ import numpy as np
 
 from ablink._cli.cells import Cells
 from ablink._cli.reading import plain_name
+from ablink._errors import listed, warn
 from ablink._limits import MAX_COVARIATES
 
 METADATA_KEY = "columns"
@@ -80,6 +81,8 @@ def assign_roles(
         raise ValueError(f"{sheet.path} has no row with a value in every column in use")
     levels = {name: sorted({str(column[row]) for row in rows}) for name, column in classes.items()}
     for name, found in levels.items():
+        if alike := [level for level in found if sum(plain_name(level) == plain_name(other) for other in found) > 1]:
+            warn(f"column {name} has levels that differ only in spelling ({listed(alike)}), and count as different")
         if not 2 <= len(found) <= MAX_COVARIATES:
             raise ValueError(
                 f"column {name} holds text with {len(found)} levels, and a covariate needs 2 to {MAX_COVARIATES}"

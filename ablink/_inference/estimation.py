@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance import NAMES
+from ablink._errors import Singular
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import TOLERANCE
@@ -55,17 +56,22 @@ def _search(model: Model, engine: str, correct: bool, fixed: Values) -> tuple[_P
     exact, starts = _Profile(Source(model, "exact"), coordinates, fixed), candidate_starts(model)
     if engine == "exact" or (correct and len(coordinates.free) == 0):
         return exact, exact.climb(starts), ""
-    cut = within_range(model, engine, coordinates)
+    cut = within_range(model, engine, coordinates, required=not correct)
     if isinstance(cut, str):
-        if not correct:
-            raise ValueError(f'{cut}; use correct=True or engine="exact"')
         return exact, exact.climb(starts), cut
     network = _Profile(replace(exact.source, engine=engine), cut, fixed)
-    peak = network.climb(starts)
     if not correct:
-        return network, peak, ""
+        return network, network.climb(starts), ""
+    try:
+        peak = network.climb(starts)
+    except Singular:
+        return exact, exact.climb(starts), f'with engine "{engine}", the likelihood was not usable'
     # The other starts stay in the running, in case the network is misleading.
-    return exact, exact.climb(np.vstack([network.thetas(peak.point[None]), starts]), peak.axes), ""
+    return (
+        exact,
+        exact.climb(np.vstack([network.thetas(peak.point[None]), starts]), peak.axes if peak.converged else None),
+        "",
+    )
 
 
 def _edges(profile: _Profile, peak: Peak) -> list[tuple[int, int]]:

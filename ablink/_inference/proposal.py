@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ablink._errors import Singular
 from ablink._inference.optimise import LogDensity, Peak
 
 _DEGREES = 9.0
@@ -132,7 +133,7 @@ def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, roun
         fresh = proposal.draw(_ROUND_SIZE, rng)
         points, values = np.concatenate([points, fresh]), np.concatenate([values, density(fresh)])
         if np.isfinite(values).sum() < 10:
-            raise ValueError("the model is numerically singular almost everywhere near its best fit; fix r below 1")
+            raise Singular("the model is numerically singular almost everywhere near its best fit; fix r below 1")
         log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)
         latest = values[-_ROUND_SIZE:] - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0

@@ -1,12 +1,13 @@
 """A whole posterior run: find the posterior, correct the engine, run the chains, and test the result."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ablink._errors import Singular
 from ablink._executors import check_executor, run_tasks
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits, to_unbounded
@@ -49,7 +50,7 @@ def representatives(draws: Draws) -> np.ndarray:
         ]
     )
     features = _standardised(linear)
-    features = np.column_stack([features, _standardised(np.column_stack([features**2, draws.sigma2]))])
+    features = np.column_stack([features, _standardised(np.column_stack([features**2, draws.sigma2, draws.loglik]))])
     costs, total, chosen = np.einsum("ij,ij->i", features, features), np.zeros(features.shape[1]), []
     for _ in range(COMPONENTS):
         chosen.append(best := int(np.argmin(costs + 2 * np.einsum("ij,j->i", features, total))))
@@ -81,28 +82,28 @@ class _Run:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
         engine, exact = self.settings.engine, self.exact
         if engine != "exact" and len(exact.coordinates.free):
-            cut = within_range(self.model, engine, exact.coordinates)
+            network = replace(exact, source=replace(exact.source, engine=engine))
+            cut = within_range(self.model, engine, exact.coordinates, required=not self.settings.correct)
             if isinstance(cut, str):
-                if not self.settings.correct:
-                    raise ValueError(f'{cut}; use correct=True or engine="exact"')
                 self.fallbacks.append(cut)
+            elif self.settings.correct:
+                yield from self._corrected(network, partial(self._network_guide, network, cut), f'engine "{engine}"')
             else:
-                network = replace(exact, source=replace(exact.source, engine=engine))
-                if not self.settings.correct:
-                    yield replace(network, coordinates=cut), None
-                    return
-                try:
-                    yield corrected(network, self._network_guide(network, cut), self.rng)
-                except Unfit as unfit:
-                    self.fallbacks.append(f'with engine "{engine}", {unfit}')
-                    self.starts = np.vstack([self.starts, exact.thetas(unfit.guide.resample(1, self.rng))])
+                yield replace(network, coordinates=cut), None
             if self.model.n >= INTERPOLATION_SITES:
                 self.bar.set_description("Interpolating the exact likelihood")
-                try:
-                    yield corrected(exact, Guide.from_peak(self._peak(exact), self.rng), self.rng)
-                except Unfit as unfit:
-                    self.fallbacks.append(f"with interpolation, {unfit}")
+                yield from self._corrected(exact, lambda: Guide.from_peak(self._peak(exact), self.rng), "interpolation")
         yield exact, None
+
+    def _corrected(self, target: Target, guide: Callable[[], Guide], name: str) -> Iterator[tuple[Target, Guide]]:
+        """The target with its correction, or nothing if none can be fitted."""
+        try:
+            yield corrected(target, guide(), self.rng)
+        except Unfit as unfit:
+            self.fallbacks.append(f"with {name}, {unfit}")
+            self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
+        except (Singular, np.linalg.LinAlgError):
+            self.fallbacks.append(f"with {name}, the likelihood was not usable")
 
     def _peak(self, target: Target) -> Peak:
         return maximise(target, best_start(target, target.points(self.starts)))

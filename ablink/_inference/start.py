@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from ablink._covariance import NAMES, Theta
+from ablink._errors import Singular
 from ablink._inference.coordinates import Coordinates, to_unbounded
 from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
@@ -18,8 +19,15 @@ def check_enough_rows(model: Model, fixed: Values) -> None:
         raise ValueError(f"{model.n} rows are fewer than the {count} free parameters; add data, or fix some parameters")
 
 
-def within_range(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
-    """The coordinates cut to a network's range, or the reason why nothing is left."""
+def within_range(model: Model, engine: str, coordinates: Coordinates, required: bool) -> Coordinates | str:
+    """The coordinates cut to a network's range; or why nothing is left, which is an error if it is `required`."""
+    cut = _cut(model, engine, coordinates)
+    if required and isinstance(cut, str):
+        raise ValueError(f'{cut}; use correct=True or engine="exact"')
+    return cut
+
+
+def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
     box = np.array(model.layout.engine(engine).box)
     if fault := model.beyond_range(engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))):
         return f"the fixed {fault}"
@@ -45,9 +53,9 @@ def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:
     points = np.unique(points, axis=0) if points.shape[1] else points[:1]
     values = density(points)
     if not np.isfinite(values).any():
-        raise ValueError(
-            "the model is numerically singular at every starting value, as it is when r = 1 and sites repeat or "
-            "the field is very smooth; leave r free, or fix it below 1"
+        raise Singular(
+            "the likelihood is numerically singular at every starting value, as it is when r = 1 and sites repeat or "
+            "the field is very smooth, or with a damaged network; leave r free, or fix it below 1"
         )
     return points[values.argmax()]
 

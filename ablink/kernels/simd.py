@@ -187,7 +187,9 @@ def narrowed(typing: Any, low: Any, high: Any) -> Any:
     vector = Vector(types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fptrunc(_shuffle(builder, args[0], args[1], list(range(vector.lanes))), context.get_value_type(vector))
+        return builder.fptrunc(
+            _shuffle(builder, args[0], args[1], list(range(vector.lanes))), context.get_value_type(vector)
+        )
 
     return vector(low, low), emit
 

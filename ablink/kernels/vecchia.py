@@ -13,11 +13,11 @@ from ablink.kernels.jit import helper, kernel
 from ablink.kernels.matern import MANTISSA_BITS
 from ablink.kernels.simd import (
     LANES64,
+    clip_and_scale,
     fma,
     fnma,
     gather_quads,
     load,
-    clip_and_scale,
     ones_unless_negative,
     splat64,
     split_bits,
