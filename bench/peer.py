@@ -1,0 +1,59 @@
+"""Times GPBoost. It never shares a process with Numba, which would slow it several times over."""
+
+import json
+import sys
+import time
+from typing import Any
+
+import gpboost
+import numpy as np
+
+
+def run(request: dict[str, Any]) -> dict[str, Any]:
+    with np.load(request["data"]) as data:
+        coords, y, targets = data["coords"], data["y"], data["targets"]
+    phi, nu, r = (request[name] for name in ("phi", "nu", "r"))
+    parameters = np.array([1 - r, r, phi * np.sqrt(2 * nu)])
+    shared = {
+        "gp_coords": coords,
+        "gp_approx": "vecchia",
+        "num_neighbors": 30,
+        "num_parallel_threads": request["threads"],
+    }
+    start = time.perf_counter()
+    model = gpboost.GPModel(cov_function="matern", cov_fct_shape=nu, **shared)
+    results: dict[str, Any] = {"setup": time.perf_counter() - start}
+
+    if "loglik" in request["jobs"]:
+        times = []
+        for _ in range(5 if len(y) <= 10_000 else 1):
+            start = time.perf_counter()
+            results["value"] = -model.neg_log_likelihood(cov_pars=parameters, y=y)
+            times.append(time.perf_counter() - start)
+        results["loglik"] = float(np.median(times))
+    if "predict" in request["jobs"]:
+        model.set_prediction_data(vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=30)
+        start = time.perf_counter()
+        predicted = model.predict(y=y, gp_coords_pred=targets, cov_pars=parameters, predict_var=True)
+        results |= {
+            "predict": time.perf_counter() - start,
+            "mean": predicted["mu"][:50].tolist(),
+            "variance": predicted["var"][:50].tolist(),
+        }
+    if "fit" in request["jobs"]:
+        start = time.perf_counter()
+        model = gpboost.GPModel(cov_function="matern_estimate_shape", **shared)
+        model.fit(y=y)
+        nugget, sill, reach, shape = np.asarray(model.get_cov_pars())[0]
+        results |= {
+            "fit": time.perf_counter() - start,
+            "phi": reach / np.sqrt(2 * shape),
+            "nu": shape,
+            "r": sill / (sill + nugget),
+        }
+        results["mean"] = model.predict(gp_coords_pred=targets)["mu"].tolist()
+    return results
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(json.loads(sys.argv[1]))))

@@ -1,0 +1,95 @@
+"""The paper's simulation study, rerun. Each finished field is kept, so the same command resumes."""
+
+import argparse
+import json
+import tempfile
+import time
+import warnings
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ablink
+from ablink._atomic import replacing
+from bench.common import SETTINGS, field, peer, print_row
+
+NAMES = ("phi", "nu", "r")
+_KNOWN = {"fixed": {"sigma2": 1.0}}
+PAPERS_PROCEDURE: dict[str, Any] = _KNOWN | {"priors": "paper", "engine": "original", "correct": False}
+PAPERS_PROCEDURE |= {"sampler": "metropolis", "draws": 10_000, "chains": 1}
+_POSTERIORS: dict[str, dict[str, Any]] = {
+    "default": _KNOWN | {"priors": "paper"},
+    "exact": _KNOWN | {"priors": "paper", "engine": "exact", "draws": 400, "chains": 1},
+    "paper": PAPERS_PROCEDURE,
+}
+_ESTIMATES: dict[str, dict[str, Any]] = {
+    "fit": _KNOWN,
+    "fit-exact": _KNOWN | {"engine": "exact"},
+    "fit-original": _KNOWN | {"engine": "original", "correct": False},
+}
+METHODS = (*_POSTERIORS, *_ESTIMATES, "gpboost")
+
+
+def run_field(method: str, setting: int, replicate: int) -> dict[str, float]:
+    truth, rng = SETTINGS[setting], np.random.default_rng([2, setting, replicate])
+    n, held = int(rng.integers(5000, 15_001)), int(rng.integers(500, 1001))
+    coords, y = field(n + held, truth, rng)
+    if method == "gpboost":
+        with tempfile.TemporaryDirectory() as folder:
+            found = peer(Path(folder), coords[:n], y[:n], ["fit"], targets=coords[n:])
+        errors = {f"MSE {name}": (found[name] - truth[name]) ** 2 for name in NAMES}
+        return errors | {"seconds": found["fit"], "test MSE": float(np.mean((found["mean"] - y[n:]) ** 2))}
+
+    start, gp = time.perf_counter(), ablink.GP(coords[:n], y[:n], intercept=False)
+    result = (
+        gp.fit(**_ESTIMATES[method])
+        if method in _ESTIMATES
+        else gp.sample(**_POSTERIORS[method], seed=rng, progress=False)
+    )
+    elapsed, rows = time.perf_counter() - start, result.to_dict()["parameters"]
+    record = {f"MSE {name}": (rows[name].get("mean", rows[name].get("estimate")) - truth[name]) ** 2 for name in NAMES}
+    if method in _POSTERIORS:
+        record |= {f"covers {name}": float(rows[name]["lower"] <= truth[name] <= rows[name]["upper"]) for name in NAMES}
+        record |= {f"ESS/min {name}": rows[name]["ess"] * 60 / elapsed for name in NAMES}
+    return record | {"seconds": elapsed, "test MSE": result.predict(coords[n:]).scores(y[n:])["rmse"] ** 2}
+
+
+def print_tables(folder: Path, methods: list[str]) -> None:
+    for method, setting in product(methods, range(3)):
+        records = [json.loads(path.read_text()) for path in folder.glob(f"{method}_{setting}_*.json")]
+        if records:
+            if setting == 0:
+                print_row("method", "setting", "fields", *records[0])
+            table = np.array([list(record.values()) for record in records])
+            errors = table.std(axis=0, ddof=1) / len(table) ** 0.5 if len(table) > 1 else np.nan * table[0]
+            print_row(
+                method,
+                setting + 1,
+                len(table),
+                *(f"{a:.3g} ({b:.1g})" for a, b in zip(table.mean(axis=0), errors, strict=True)),
+            )
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", ablink.ABlinkWarning)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default", "exact", *_ESTIMATES])
+    parser.add_argument("--fields", type=int, default=100, help="for each setting")
+    parser.add_argument("--minutes", type=float, default=np.inf, help="start no field after this long")
+    parser.add_argument("--out", type=Path, default=Path("runs/study"))
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    deadline = time.monotonic() + 60 * arguments.minutes
+    for replicate, setting, method in product(range(arguments.fields), range(3), arguments.methods):
+        path = arguments.out / f"{method}_{setting}_{replicate}.json"
+        if not path.exists() and time.monotonic() < deadline:
+            record = run_field(method, setting, replicate)
+            with replacing(path) as scratch:
+                scratch.write_text(json.dumps(record))
+    print_tables(arguments.out, arguments.methods)
+
+
+if __name__ == "__main__":
+    main()
