@@ -101,7 +101,7 @@ def test_missing_codes_warn(tmp_path, code, recwarn):
 
 
 def test_text_covariates(tmp_path):
-    cells = read(tmp_path, "x,z,soil,code\n1,2,sand,1\n2,3,clay ,2\n3,4,,1\n4,5,peat,2\n")
+    cells = read(tmp_path, "x,z,soil,code\n1,2,sand,1\n2,3,clay ,2\n3,4,,1\n4,5,peat,2.0\n")
     roles, rows = assign_roles(cells, ["x"], "z", ["soil"], ["code"])
     assert roles.design_names == ["soil=peat", "soil=sand", "code=2"]
     assert_array_equal(roles.read(cells, rows)[1], [[0, 1, 0], [0, 0, 1], [1, 0, 1]])

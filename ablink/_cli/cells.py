@@ -131,10 +131,10 @@ class Cells:
                 )
 
     def classes(self, name: str) -> list[str | None]:
-        return [
-            None if self._is_missing(cell) else " ".join(cell.split())
-            for cell in self.sheet.columns[self.sheet.index(name)]
-        ]
+        """The column's labels. A code is the same class whether it was saved as 2 or as 2.0."""
+        column = self.sheet.columns[self.sheet.index(name)]
+        labels = {cell: re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", " ".join(cell.split())) for cell in set(column)}
+        return [None if self._is_missing(cell) else labels[cell] for cell in column]
 
     def indicators(self, name: str, levels: Sequence[str], rows: np.ndarray) -> np.ndarray:
         """For `rows`, a column for each level but the first; NaN where the class is missing."""

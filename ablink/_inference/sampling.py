@@ -32,15 +32,15 @@ from ablink._limits import check_memory
 from ablink._model import Model
 from ablink._progress import progress_bar
 
-COMPONENTS = 32
+_FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _PILED_UP = 0.08
 _MAX_THINNING = 12
 
 
-def representatives(draws: Draws) -> np.ndarray:
+def representatives(draws: Draws, count: int) -> np.ndarray:
     """A few draws whose moments match those of all, picked greedily."""
-    if len(draws.sigma2) <= COMPONENTS:
+    if len(draws.sigma2) <= count:
         return np.arange(len(draws.sigma2))
     linear = np.column_stack(
         [
@@ -52,7 +52,7 @@ def representatives(draws: Draws) -> np.ndarray:
     features = _standardised(linear)
     features = np.column_stack([features, _standardised(np.column_stack([features**2, draws.sigma2, draws.loglik]))])
     costs, total, chosen = np.einsum("ij,ij->i", features, features), np.zeros(features.shape[1]), []
-    for _ in range(COMPONENTS):
+    for _ in range(count):
         chosen.append(best := int(np.argmin(costs + 2 * np.einsum("ij,j->i", features, total))))
         total += features[best]
         costs[best] = np.inf
@@ -189,7 +189,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
         run = _Run(model, settings, rng, executor, bar)
         for target, guide in run.attempts():
             draws, source = run.chains(target, guide), target.source
-            chosen = draws.take(representatives(draws))
+            chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32))
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
             exact = source.exact(distinct).take(index.ravel())
             error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
