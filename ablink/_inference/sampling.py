@@ -10,13 +10,14 @@ import numpy as np
 from ablink._errors import Singular
 from ablink._executors import check_executor, run_tasks
 from ablink._inference import doubts
-from ablink._inference.coordinates import Coordinates, domain_limits, to_unbounded
+from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import MOST_BEYOND, TOLERANCE, Unfit, corrected, discrepancy
 from ablink._inference.diagnostics import bulk_ess
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.priors import Priors, Values, checked_values
 from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.representatives import representatives
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
 from ablink._inference.source import Source
@@ -36,32 +37,6 @@ _FEW_SITES = 1000  # below this a posterior is wide, and predictions average ove
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _PILED_UP = 0.08
 _MAX_THINNING = 12
-
-
-def representatives(draws: Draws, count: int) -> np.ndarray:
-    """A few draws whose moments match those of all, picked greedily."""
-    if len(draws.sigma2) <= count:
-        return np.arange(len(draws.sigma2))
-    linear = np.column_stack(
-        [
-            np.nan_to_num(to_unbounded(draws.thetas), posinf=0, neginf=0),
-            np.log(draws.sigma2),
-            draws.beta_mean[:, :4],
-        ]
-    )
-    features = _standardised(linear)
-    features = np.column_stack([features, _standardised(np.column_stack([features**2, draws.sigma2, draws.loglik]))])
-    costs, total, chosen = np.einsum("ij,ij->i", features, features), np.zeros(features.shape[1]), []
-    for _ in range(count):
-        chosen.append(best := int(np.argmin(costs + 2 * np.einsum("ij,j->i", features, total))))
-        total += features[best]
-        costs[best] = np.inf
-    return np.array(chosen)
-
-
-def _standardised(columns: np.ndarray) -> np.ndarray:
-    varying = columns[:, np.ptp(columns, axis=0) > 1e-12 * np.abs(columns).max(axis=0, initial=0)]
-    return (varying - varying.mean(axis=0)) / varying.std(axis=0)
 
 
 class _Run:
@@ -189,7 +164,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
         run = _Run(model, settings, rng, executor, bar)
         for target, guide in run.attempts():
             draws, source = run.chains(target, guide), target.source
-            chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32))
+            chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32, model.sites.spacing))
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
             exact = source.exact(distinct).take(index.ravel())
             error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
