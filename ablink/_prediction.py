@@ -15,8 +15,8 @@ _MOST_DEGREES = 1e7  # a Student distribution that is normal for every purpose
 class Prediction:
     """The predictive distribution at each site.
 
-    From an estimate it is normal. From a posterior it is the Student distribution with the mean, variance and
-    kurtosis of the mixture over parameters.
+    From an estimate it is normal. From a posterior it is a skewed Student distribution with the first four
+    moments of the mixture over parameters.
 
     Attributes:
         mean: The predictive mean, (sites,).
@@ -25,6 +25,7 @@ class Prediction:
 
     mean: np.ndarray
     sd: np.ndarray
+    _skewness: np.ndarray | float = field(default=0.0, kw_only=True)
     _excess_kurtosis: np.ndarray | float = field(default=0.0, kw_only=True)
 
     def __len__(self) -> int:
@@ -39,21 +40,24 @@ class Prediction:
         )
         return f"<{type(self).__name__} at {len(self):,} sites: {', '.join(spans)}>"
 
-    def _student(self) -> tuple[np.ndarray, np.ndarray]:
-        degrees = 4 + 6 / np.maximum(self._excess_kurtosis, 6 / _MOST_DEGREES)
-        return degrees, self.sd * np.sqrt(1 - 2 / degrees)
+    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A standardised value is expm1(bend T) / bend - bend / 2, for T of these degrees and this scale."""
+        bend = np.clip(self._skewness / 3, -0.2, 0.2)
+        degrees = 4 + 6 / np.maximum(self._excess_kurtosis - 16 * bend**2, 6 / _MOST_DEGREES)
+        return np.where(bend == 0, 1e-20, bend), degrees, np.sqrt((1 - 2 / degrees) / (1 + 1.5 * bend**2))
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """The quantile at probability `q`: (sites,), or (len(q), sites) for several."""
         from scipy.special import stdtrit
 
-        degrees, scale = self._student()
-        return self.mean + scale * stdtrit(degrees, as_probability(q, "q")[..., None])
+        bend, degrees, scale = self._shape()
+        student = scale * stdtrit(degrees, as_probability(q, "q")[..., None])
+        return self.mean + self.sd * (np.expm1(bend * student) / bend - bend / 2)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends of the central interval that holds `level` of the probability."""
-        upper = self.quantile((1 + as_probability(level, "level")) / 2)
-        return 2 * self.mean - upper, upper
+        tail = (1 - as_probability(level, "level")) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
 
     def exceedance(self, threshold: ArrayLike) -> np.ndarray:
         """The probability of a value above `threshold`, which is one number or one for each site."""
@@ -62,8 +66,11 @@ class Prediction:
         limit = as_floats(threshold, "threshold")
         if limit.shape not in ((), self.mean.shape):
             raise ValueError(f"threshold must be one number or {len(self)} of them, not shape {limit.shape}")
-        degrees, scale = self._student()
-        return np.where(scale > 0, stdtr(degrees, (self.mean - limit) / np.maximum(scale, 1e-200)), self.mean > limit)
+        bend, degrees, scale = self._shape()
+        standard = np.clip((limit - self.mean) / np.maximum(self.sd, 1e-200), -1e15, 1e15)
+        with np.errstate(divide="ignore"):
+            student = np.log1p(np.maximum(bend * (standard + bend / 2), -1)) / bend
+        return np.where(self.sd > 0, stdtr(degrees, -student / scale), self.mean > limit)
 
     def scores(self, y: ArrayLike, *, level: float = 0.95) -> dict[str, float]:
         """Mean scores against the true values: rmse, mae, crps, and the interval_score and coverage at `level`.

@@ -78,7 +78,7 @@ class Predictor:
         return np.einsum("ij,j->i", design, self.offset) + self.scale * standard
 
     def moments(self, task: tuple[np.ndarray, np.ndarray, bool]) -> np.ndarray:
-        """The mean, sd and excess kurtosis (3, sites) for a task of coordinates, covariates and `latent`."""
+        """The mean, sd, skewness and excess kurtosis (4, sites) for a task of coordinates, covariates and `latent`."""
         coords, X, latent = task
         block = partial(self._block_moments, self.tables, self.frame.points(coords), self.design(X), latent)
         size = max(8, 512 * 70**3 // max(self.m + 10, 70) ** 3) * (1 if len(self.components) > 4 else 2)
@@ -98,19 +98,22 @@ class Predictor:
             unexplained = np.maximum(kriged.variances - latent * (1 - r), 0)
             variances[:, k] = component.sigma2 * unexplained + component.beta_variance(kriged.values)
         mean = means.mean(axis=1)
-        squares = (means - mean[:, None]) ** 2
+        offsets = means - mean[:, None]
+        squares = offsets * offsets
         variance = np.mean(variances + squares, axis=1)
         fourth = np.mean(squares * squares + 6 * squares * variances + 3 * variances * variances, axis=1)
+        skewness = np.mean(offsets * (squares + 3 * variances), axis=1) / np.maximum(variance**1.5, 1e-300)
         excess = fourth / np.maximum(variance * variance, 1e-300) - 3
-        return np.array([self.in_user_units(design, mean), self.scale * np.sqrt(variance), excess])
+        return np.array([self.in_user_units(design, mean), self.scale * np.sqrt(variance), skewness, excess])
 
     def predict(self, coords: np.ndarray, X: np.ndarray, latent: bool, progress: bool, executor: Any) -> Prediction:
         chunks = spans(len(coords), _CHUNK)
         tasks = [(self, (coords[chunk], X[chunk], latent)) for chunk in chunks]
-        moments = np.empty((3, len(coords)))
-        solve: Callable[[Predictor, Any], np.ndarray] = Predictor.moments
+        moments = np.empty((4, len(coords)))
         with progress_bar(progress and len(chunks) > 1, len(coords), "Predicting", "site") as bar:
-            for chunk, part in zip(chunks, run_tasks(solve, tasks, executor), strict=True):
+            for chunk, part in zip(chunks, run_tasks(Predictor.moments, tasks, executor), strict=True):
                 moments[:, chunk] = part
                 bar.update(part.shape[1])
-        return Prediction(moments[0], moments[1], _excess_kurtosis=moments[2] if len(self.components) > 1 else 0.0)
+        if len(self.components) == 1:
+            return Prediction(moments[0], moments[1])
+        return Prediction(moments[0], moments[1], _skewness=moments[2], _excess_kurtosis=moments[3])

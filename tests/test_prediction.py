@@ -52,6 +52,7 @@ def test_a_posterior_predicts_the_mixture_over_its_draws(small):
     assert_allclose(prediction.mean, means.mean(axis=0), atol=0.03 * prediction.sd.min())
     assert_allclose(prediction.sd, np.sqrt(np.mean(sds**2, axis=0) + means.var(axis=0)), rtol=0.025)
     assert_allclose(stats.norm.cdf(prediction.interval(0.95)[1], means, sds).mean(axis=0), 0.975, atol=0.004)
+    assert_allclose(prediction.exceedance(prediction.quantile(0.03)), 0.97)
     assert_allclose(posterior.simulate(TARGETS, NEW_X, draws=8000, seed=0).std(axis=0), prediction.sd, rtol=0.04)
 
 

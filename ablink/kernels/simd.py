@@ -20,7 +20,7 @@ intrinsic: Any = extending.intrinsic
 
 
 def _register_bytes() -> int:
-    features = config.CPU_FEATURES
+    features = getattr(config, "CPU_FEATURES", None)
     if features is None:
         try:
             features = llvmlite.binding.get_host_cpu_features().flatten()
@@ -241,7 +241,7 @@ def gather_quads(typing: Any, array: Any, starts: Any, offset: Any, shift: Any) 
         front = [i for quad in range(0, n, 4) for i in (quad, quad + 1, quad + n, quad + n + 1)]
         columns = []
         for k in range(4):
-            upper, lower = (_shuffle(builder, *quads[q : q + 2], [i + k % 2 for i in even]) for q in (0, 2))
+            upper, lower = (_shuffle(builder, quads[q], quads[q + 1], [i + k % 2 for i in even]) for q in (0, 2))
             columns.append(_shuffle(builder, upper, lower, [i + k // 2 * 2 for i in front]))
         return context.make_tuple(builder, signature.return_type, columns)
 
