@@ -23,7 +23,7 @@ class Columns(NamedTuple):
 
 
 def _names_of(data: Any) -> Names:
-    labels = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
+    labels: list[Any] = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
     return tuple(labels) if labels and all(isinstance(label, str) and label for label in labels) else None
 
 
@@ -31,7 +31,7 @@ def as_floats(data: Any, what: str) -> np.ndarray:
     """A C-ordered float64 copy, with every value finite."""
     try:
         if isinstance(data, np.ma.MaskedArray):
-            raw = data.astype(object).filled(np.nan) if data.dtype.kind != "f" else data.filled(np.nan)
+            raw = np.where(np.ma.getmaskarray(data), np.nan, data.data)
         elif hasattr(data, "isna") and data.isna().to_numpy().any():  # pandas' NA has no float
             raw = np.where(data.isna().to_numpy(), np.nan, data.to_numpy(dtype=object))
         else:

@@ -1,6 +1,6 @@
 """Kriging to new sites, averaged over a result's parameter values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 

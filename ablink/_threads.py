@@ -20,7 +20,8 @@ _state = threading.local()
 
 def _start_pool() -> None:
     global _pool
-    _pool = ThreadPoolExecutor(max(numba.config.NUMBA_NUM_THREADS - 1, 1), thread_name_prefix="ablink")
+    most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    _pool = ThreadPoolExecutor(max(most - 1, 1), thread_name_prefix="ablink")
 
 
 _pool: ThreadPoolExecutor

@@ -99,7 +99,7 @@ class Cells:
         cells, mark = self.sheet.columns[index], self.decimal_mark(index)
         matches, table = _NUMBER[mark].fullmatch, _TO_FLOAT[mark]
         values = np.array([float(cell.translate(table)) if matches(cell) else np.nan for cell in map(str.strip, cells)])
-        for row in np.flatnonzero(~np.isfinite(values)):
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if looks_numeric(cells[row]) and np.isnan(values[row]) and not self._is_missing(cells[row]):
                 raise ValueError(f"{self._where(index, row)} does not use the decimal mark {mark!r}; see --decimal")
             if not self._is_missing(cells[row]):
