@@ -37,6 +37,7 @@ _FEW_SITES = 1000  # below this a posterior is wide, and predictions average ove
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _PILED_UP = 0.08
 _MAX_THINNING = 12
+_LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
 class _Run:
@@ -106,7 +107,10 @@ class _Run:
             warmup = 2000 if settings.warmup is None else settings.warmup
             return self._run(Plan(target, None, settings.draws, warmup), [self._walk_start(target)] * settings.chains)
 
-        guide = guide or adapt(target, Mixture.at(self._peak(target)), self.rng)
+        if guide is None:
+            guide = adapt(target, Mixture.at(self._peak(target)), self.rng)
+            if settings.draws * settings.chains >= _LONG_RUN:
+                guide = adapt(target, guide.proposal, self.rng)
         thinning = min(int(guide.stickiness() / 3) + 1, _MAX_THINNING)
         while True:
             warmup = 20 * thinning if settings.warmup is None else settings.warmup
