@@ -84,7 +84,7 @@ def test_right_values(tmp_path, content, options, expected):
         ("", "empty"),
         (b"PK\x03\x04", "workbook"),
         (b"x,z\n1,\x81\n", "--encoding"),
-        (gzip.compress(b"x,z\n1,2\n")[:-9], "cannot read"),
+        (gzip.compress(b"x,z\n1,2\n", mtime=0)[:-9], "cannot read"),
     ],
 )
 def test_errors_name_the_cause(tmp_path, content, message):
