@@ -96,6 +96,11 @@ def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(picks)), picks))
 
 
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * lanes)
+
+
 def _constant(like: Any, value: float) -> Any:
     return ir.Constant(like.type, [value] * like.type.count)
 
@@ -123,11 +128,7 @@ def _splat_of(dtype: Any) -> Any:
 
     @intrinsic
     def splat(typing: Any, value: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
-            return _shuffle(builder, builder.insert_element(empty, args[0], _INT32(0)), empty, [0] * vector.lanes)
-
-        return vector(dtype), emit
+        return vector(dtype), lambda context, builder, signature, args: _broadcast(builder, args[0], vector.lanes)
 
     return splat
 
@@ -150,11 +151,6 @@ def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
         return _call_llvm(builder, "fmuladd", builder.fneg(args[0]), args[1], args[2])
 
     return a(a, a, a), emit
-
-
-@intrinsic
-def sqrt(typing: Any, a: Any) -> Any:
-    return a(a), lambda context, builder, signature, args: _call_llvm(builder, "sqrt", *args)
 
 
 @intrinsic
@@ -250,15 +246,15 @@ def gather_quads(typing: Any, array: Any, starts: Any, offset: Any, shift: Any) 
 
 @intrinsic
 def split_bits(typing: Any, a: Any, bits: Any) -> Any:
-    """Split positive doubles into an integer key (the exponent and the top `bits` of the mantissa) and the
-    rest of the mantissa, in [0, 2^-bits)."""
+    """Split positive doubles into four times an integer key (the exponent and the top `bits` of the mantissa),
+    for `gather_quads`, and the rest of the mantissa, in [0, 2^-bits)."""
     if not isinstance(bits, types.IntegerLiteral):
         return None
     dropped = 52 - bits.literal_value
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = builder.bitcast(args[0], ir.VectorType(_INT64, a.lanes))
-        key = builder.lshr(word, _constant(word, dropped))
+        key = builder.shl(builder.lshr(word, _constant(word, dropped)), _constant(word, 2))
         rest = builder.or_(builder.and_(word, _constant(word, 2**dropped - 1)), _constant(word, 1023 << 52))
         rest = builder.fsub(builder.bitcast(rest, args[0].type), _constant(args[0], 1.0))
         return context.make_tuple(builder, signature.return_type, [key, rest])
@@ -267,15 +263,23 @@ def split_bits(typing: Any, a: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def key_floor(typing: Any, key: Any, bits: Any) -> Any:
+    """The least double with this key of `split_bits`, in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = builder.shl(args[0], builder.sub(_INT64(52), args[1]))
+        return _broadcast(builder, builder.bitcast(word, ir.DoubleType()), LANES64)
+
+    return Vector(types.float64)(types.int64, types.int64), emit
+
+
+@intrinsic
 def clip_and_scale(typing: Any, keys: Any, low: Any, high: Any, factor: Any) -> Any:
     """factor * clip(keys, low, high): where `gather_quads` finds each key's row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows, empty = args[0], ir.Constant(args[0].type, ir.Undefined)
-        low, high, factor = (
-            _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * keys.lanes)
-            for scalar in args[1:]
-        )
+        rows = args[0]
+        low, high, factor = (_broadcast(builder, scalar, keys.lanes) for scalar in args[1:])
         for comparison, bound in (("<", low), (">", high)):
             rows = builder.select(builder.icmp_signed(comparison, rows, bound), bound, rows)
         return builder.mul(rows, factor)

@@ -1,6 +1,6 @@
 """Exact kriging from each target's neighbours, one target to a SIMD lane.
 
-A point is a row (x, y, z, 0). The workspace is rows of `stride` vectors: the Cholesky factor, with the target
+A point is a row (x, y, z, 0). The workspace is rows of `stride` vectors: the triangular factor, with the target
 last and three empty rows for the register blocks to run into, then one row for each name below.
 """
 
@@ -17,12 +17,13 @@ from ablink.kernels.simd import (
     fma,
     fnma,
     gather_quads,
+    key_floor,
     load,
     ones_unless_negative,
     splat64,
     split_bits,
-    sqrt,
     store,
+    total,
     where_above,
 )
 
@@ -39,19 +40,24 @@ def workspace_sizes(m: int) -> tuple[int, int]:
 
 @helper
 def _fill_covariances(
-    width: int, table: np.ndarray, first_key: int, r: Any, work: np.ndarray, starts: np.ndarray
+    width: int, flat: bool, table: np.ndarray, first_key: int, r: Any, work: np.ndarray, starts: np.ndarray
 ) -> None:
     stride = (width + 1) * _L
     x, y, z = (width + _X) * stride, (width + _Y) * stride, (width + _Z) * stride
-    last_key = first_key + table.shape[0] - 1
+    low, high = key_floor(first_key, MANTISSA_BITS), key_floor(first_key + table.shape[0] - 1, MANTISSA_BITS)
     for i in range(1, width + 1):
         xi, yi, zi = load(work, x + i * _L), load(work, y + i * _L), load(work, z + i * _L)
         row = i * stride
         # Two passes, so that the keys reach the address units through memory and not lane by lane.
         for j in range(0, i * _L, _L):
-            dx, dy, dz = load(work, x + j) - xi, load(work, y + j) - yi, load(work, z + j) - zi
-            key, rest = split_bits(fma(dx, dx, fma(dy, dy, dz * dz)), MANTISSA_BITS)
-            store(starts, 2 * stride + j, clip_and_scale(key, first_key, last_key, 4))
+            dx, dy = load(work, x + j) - xi, load(work, y + j) - yi
+            square = fma(dx, dx, dy * dy)
+            if not flat:
+                dz = load(work, z + j) - zi
+                square = fma(dz, dz, square)
+            square = where_above(square, low, square, low)
+            quad, rest = split_bits(where_above(high, square, square, high), MANTISSA_BITS)
+            store(starts, 2 * stride + j, quad)
             store(work, row + j, rest)
         for j in range(0, i * _L, _L):
             c0, c1, c2, c3 = gather_quads(table, starts, 2 * stride + j, -4 * first_key)
@@ -60,25 +66,53 @@ def _fill_covariances(
 
 
 @helper
-def _factor(width: int, work: np.ndarray) -> Any:
-    """Cholesky in 4 x 2 register blocks; returns the smallest pivots.
+def _inverse_pivot(pivot: Any, present: Any, smallest: Any) -> tuple[Any, Any]:
+    """A neighbour that is absent, or that the nearer ones determine, gets zero here and so a zero weight."""
+    zero = splat64(0.0)
+    inverse = where_above(pivot, splat64(SMALLEST_PIVOT), present / pivot, zero)
+    return inverse, where_above(present, zero, where_above(pivot, smallest, smallest, pivot), smallest)
 
-    A neighbour that is absent, or that the nearer ones determine, gets a zero column and so a zero weight.
+
+@helper
+def _factor(width: int, work: np.ndarray) -> Any:
+    """L D L' in 4 x 2 register blocks; returns the smallest pivots.
+
+    A row holds L D until its own pivot is reached, and L from then on. No square root holds up the next column.
     """
     stride = (width + 1) * _L
     present, inverse = (width + _PRESENT) * stride, (width + _INVERSE) * stride
-    zero, one, tiny = splat64(0.0), splat64(1.0), splat64(SMALLEST_PIVOT)
-    smallest, left, right, below = one, one, one, one
+    smallest = splat64(1.0)
     for j in range(0, width, 2):
-        column, pivots = j * _L, j * stride
-        for i in range(j, width + 1, 4):
+        column, upper, lower = j * _L, j * stride, (j + 1) * stride
+        r2, r3 = (j + 2) * stride, (j + 3) * stride
+        a0, a1, b1 = load(work, upper + column), load(work, lower + column), load(work, lower + column + _L)
+        a2, b2 = load(work, r2 + column), load(work, r2 + column + _L)
+        a3, b3 = load(work, r3 + column), load(work, r3 + column + _L)
+        for k in range(0, column, _L):
+            e, f, scale = load(work, upper + k), load(work, lower + k), load(work, inverse + k)
+            p, q = e * scale, f * scale
+            store(work, upper + k, p)
+            store(work, lower + k, q)
+            a0, a1, b1 = fnma(e, p, a0), fnma(f, p, a1), fnma(f, q, b1)
+            e, f = load(work, r2 + k), load(work, r3 + k)
+            a2, b2, a3, b3 = fnma(e, p, a2), fnma(e, q, b2), fnma(f, p, a3), fnma(f, q, b3)
+        left, smallest = _inverse_pivot(a0, load(work, present + column), smallest)
+        below = a1 * left
+        right, smallest = _inverse_pivot(fnma(a1, below, b1), load(work, present + column + _L), smallest)
+        store(work, inverse + column, left)
+        store(work, inverse + column + _L, right)
+        store(work, lower + column, below)
+        _store_pair(work, r2 + column, a2, b2, below)
+        _store_pair(work, r3 + column, a3, b3, below)
+
+        for i in range(j + 4, width + 1, 4):
             r0, r1, r2, r3 = i * stride, (i + 1) * stride, (i + 2) * stride, (i + 3) * stride
             a0, b0 = load(work, r0 + column), load(work, r0 + column + _L)
             a1, b1 = load(work, r1 + column), load(work, r1 + column + _L)
             a2, b2 = load(work, r2 + column), load(work, r2 + column + _L)
             a3, b3 = load(work, r3 + column), load(work, r3 + column + _L)
             for k in range(0, column, _L):
-                p, q = load(work, pivots + k), load(work, pivots + stride + k)
+                p, q = load(work, upper + k), load(work, lower + k)
                 e = load(work, r0 + k)
                 a0, b0 = fnma(e, p, a0), fnma(e, q, b0)
                 e = load(work, r1 + k)
@@ -87,26 +121,17 @@ def _factor(width: int, work: np.ndarray) -> Any:
                 a2, b2 = fnma(e, p, a2), fnma(e, q, b2)
                 e = load(work, r3 + k)
                 a3, b3 = fnma(e, p, a3), fnma(e, q, b3)
-            if i == j:
-                first = where_above(load(work, present + column), zero, a0, one)
-                left = where_above(first, tiny, load(work, present + column) / sqrt(first), zero)
-                below = a1 * left
-                second = where_above(load(work, present + column + _L), zero, fnma(below, below, b1), one)
-                right = where_above(second, tiny, load(work, present + column + _L) / sqrt(second), zero)
-                store(work, inverse + column, left)
-                store(work, inverse + column + _L, right)
-                smallest = where_above(first, smallest, smallest, first)
-                smallest = where_above(second, smallest, smallest, second)
-            else:
-                store(work, r0 + column + _L, fnma(a0 * left, below, b0) * right)
-            store(work, r0 + column, a0 * left)
-            store(work, r1 + column, a1 * left)
-            store(work, r2 + column, a2 * left)
-            store(work, r3 + column, a3 * left)
-            store(work, r1 + column + _L, fnma(a1 * left, below, b1) * right)
-            store(work, r2 + column + _L, fnma(a2 * left, below, b2) * right)
-            store(work, r3 + column + _L, fnma(a3 * left, below, b3) * right)
+            _store_pair(work, r0 + column, a0, b0, below)
+            _store_pair(work, r1 + column, a1, b1, below)
+            _store_pair(work, r2 + column, a2, b2, below)
+            _store_pair(work, r3 + column, a3, b3, below)
     return smallest
+
+
+@helper
+def _store_pair(work: np.ndarray, at: int, first: Any, second: Any, below: Any) -> None:
+    store(work, at, first)
+    store(work, at + _L, fnma(first, below, second))
 
 
 @helper
@@ -116,13 +141,14 @@ def _solve_weights(width: int, work: np.ndarray) -> Any:
     last, inverse = width * stride, (width + _INVERSE) * stride
     variance = load(work, last + width * _L)
     for k in range(0, width * _L, _L):
-        variance = fnma(load(work, last + k), load(work, last + k), variance)
+        scaled = load(work, last + k) * load(work, inverse + k)
+        variance = fnma(load(work, last + k), scaled, variance)
+        store(work, last + k, scaled)
     for j in range(width - 2, -1, -2):
         at, upper, lower = j * _L, j * stride, (j + 1) * stride
-        second = load(work, last + at + _L) * load(work, inverse + at + _L)
-        first = fnma(second, load(work, lower + at), load(work, last + at)) * load(work, inverse + at)
+        second = load(work, last + at + _L)
+        first = fnma(second, load(work, lower + at), load(work, last + at))
         store(work, last + at, first)
-        store(work, last + at + _L, second)
         for k in range(0, at, _L):
             rest = fnma(second, load(work, lower + k), load(work, last + k))
             store(work, last + k, fnma(first, load(work, upper + k), rest))
@@ -170,6 +196,7 @@ def condition(
         scale = load(work, spare)
         x0, y0, z0, _ = gather_quads(targets, starts, width * _L, 0)
         store(work, last + width * _L, one)
+        depth = zero
         for j in range(width):
             if j < m:
                 indices = load(starts, j * _L)
@@ -181,8 +208,10 @@ def condition(
             store(work, y + j * _L, (yj - y0) * scale)
             store(work, z + j * _L, (zj - z0) * scale)
             store(work, j * (stride + _L), one)
+            depth = fma(zj - z0, zj - z0, depth)
 
-        _fill_covariances(width, table, first_key, splat64(r), work, starts)
+        flat = total(depth) == 0
+        _fill_covariances(width, flat, table, first_key, splat64(r), work, starts)
         pivot = _factor(width, work)
         variance = _solve_weights(width, work)
         smallest = where_above(pivot, smallest, smallest, pivot)
