@@ -95,6 +95,26 @@ def test_a_correction_that_stalls_is_given_up(data, monkeypatch):
     assert check.method == "exact" and check.fallback.count("0.5 nats was left") == 2
 
 
+def test_the_exact_engine_takes_only_its_proposal_from_an_interpolation(data, exact, monkeypatch):
+    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", 0)
+    few = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
+    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)  # no interpolation passes
+    many = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
+    assert few.exact_evaluations < 768 < many.exact_evaluations  # two rounds of adaptation
+    assert (few.method, many.method, many.fallback) == ("exact", "exact", "")
+
+    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.0)
+    honest = correction.Smoother.__call__
+
+    def tilted(self, thetas):
+        values = honest(self, thetas)
+        values[:, 0] += self.chart(thetas)[:, 0]  # moves the interpolated posterior by half an sd
+        return values
+
+    monkeypatch.setattr(correction.Smoother, "__call__", tilted)
+    assert_same_posterior(sample(ablink.GP(*data), engine="exact"), exact)
+
+
 def test_beyond_the_range_exact_takes_over(monkeypatch):
     gp = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.999))
     exact = sample(gp)

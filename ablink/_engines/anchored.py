@@ -80,6 +80,7 @@ class AnchoredEngine(Engine):
     def __init__(self, sites: Sites, networks: Networks) -> None:
         super().__init__(sites)
         self.ranges, self._ratios = networks.ranges, networks.ranges.site
+        self._ratio_array = np.array(self._ratios)  # converted once, since a likelihood takes only microseconds
         self._network = networks.perceptrons["mixer"]
         self._anchors = networks.arrays["anchors"]
         self._weight_basis = np.ascontiguousarray(networks.arrays["weight_basis"], np.float64)
@@ -181,7 +182,7 @@ class AnchoredEngine(Engine):
         inputs = network_inputs(thetas, scales, self._ratios)
         outputs = self._network(inputs.reshape(-1, anchored.INPUTS, TILE)).reshape(*inputs.shape[:2], -1, TILE)
         anchored.apply_gates(outputs)
-        return outputs, scales.searchsorted(thetas[:, :1] * self._ratios)
+        return outputs, scales.searchsorted(thetas[:, :1] * self._ratio_array)
 
     def _sums(
         self,
@@ -200,18 +201,11 @@ class AnchoredEngine(Engine):
         outputs, served = self._coefficients(thetas)
 
         # A lone theta waits on memory. Turning round on every call starts it on what the last one left in cache.
-        alone = len(thetas) == 1
-        self._backwards = backwards = alone and not self._backwards
-
-        def add(segments: np.ndarray) -> Sums:
-            rows = len(segments) if alone else len(thetas)
-            logs, grams = np.zeros(rows), np.zeros((rows, columns, columns))
-            work = np.empty(columns * anchored.SEGMENT_TILES * TILE, np.float32)
-            mixing = outputs, self._variance_directions, served
-            anchored.add_sums(features, segments, *mixing, backwards, work, logs, grams)
-            return (logs.sum(keepdims=True), grams.sum(axis=0, keepdims=True)) if alone else (logs, grams)
-
-        (log_determinants, gram_sums), *others = parallel_map(add, groups)
+        self._backwards = backwards = len(thetas) == 1 and not self._backwards
+        mixing = outputs, self._variance_directions, served, columns, backwards
+        (log_determinants, gram_sums), *others = parallel_map(
+            lambda segments: anchored.segment_sums(features, segments, *mixing), groups
+        )
         for more_logs, more_grams in others:
             log_determinants += more_logs
             gram_sums += more_grams

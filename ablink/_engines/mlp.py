@@ -6,7 +6,6 @@ import numpy as np
 
 from ablink.kernels import mlp
 from ablink.kernels.mlp import TILE
-from ablink.kernels.simd import aligned_zeros
 
 ACTIVATIONS = {"relu": mlp.RELU, "tanh": mlp.TANH}
 
@@ -25,12 +24,12 @@ class Perceptron:
             blocks.append(padded.reshape(len(padded), -1, 4).transpose(1, 0, 2).ravel())
             sizes.append(width)
         self._packed = np.concatenate(blocks), np.array(sizes), ACTIVATIONS[activation]
-        self._work_size = 2 * max(sizes) * TILE
+        self._work_size = (2 * max(sizes) + 1) * TILE
 
     def __call__(self, tiles: np.ndarray) -> np.ndarray:
         """From (tiles, inputs, TILE) to (tiles, outputs, TILE)."""
         outputs = np.empty((len(tiles), self.outputs, TILE), np.float32)
-        mlp.forward(tiles, *self._packed, aligned_zeros(self._work_size, np.float32), outputs)
+        mlp.forward(tiles, *self._packed, np.empty(self._work_size, np.float32), outputs)
         return outputs
 
 

@@ -1,6 +1,7 @@
 """A whole posterior run: find the posterior, correct the engine, run the chains, and test the result."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -107,10 +108,7 @@ class _Run:
             warmup = 2000 if settings.warmup is None else settings.warmup
             return self._run(Plan(target, None, settings.draws, warmup), [self._walk_start(target)] * settings.chains)
 
-        if guide is None:
-            guide = adapt(target, Mixture.at(self._peak(target)), self.rng)
-            if settings.draws * settings.chains >= _LONG_RUN:
-                guide = adapt(target, guide.proposal, self.rng)
+        guide = self._guide(target) if guide is None else guide
         thinning = min(int(guide.stickiness() / 3) + 1, _MAX_THINNING)
         while True:
             warmup = 20 * thinning if settings.warmup is None else settings.warmup
@@ -124,6 +122,15 @@ class _Run:
             uniform = np.full(len(visited), 1 / len(visited))
             guide = adapt(target, Guide.through(visited, uniform, uniform, self.rng).proposal, self.rng)
             thinning = min(3 * thinning, _MAX_THINNING)
+
+    def _guide(self, target: Target) -> Guide:
+        settings, peak = self.settings, self._peak(target)
+        if settings.engine == "exact" and self.model.n >= INTERPOLATION_SITES and len(target.coordinates.free):
+            # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
+            with suppress(Unfit, Singular, np.linalg.LinAlgError):
+                return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]
+        guide = adapt(target, Mixture.at(peak), self.rng)
+        return adapt(target, guide.proposal, self.rng) if settings.draws * settings.chains >= _LONG_RUN else guide
 
     def _sticky(self, draws: Draws) -> bool:
         if self.settings.draws < 100:  # too few to tell

@@ -58,25 +58,24 @@ def _first_coefficient(outputs: np.ndarray, theta: int, bin_index: int) -> int:
 
 
 @kernel
-def add_sums(
+def segment_sums(
     features: np.ndarray,
     segments: np.ndarray,
     outputs: np.ndarray,
     variance_directions: int,
     served: np.ndarray,
+    columns: int,
     backwards: bool,
-    work: np.ndarray,
-    log_determinants: np.ndarray,
-    grams: np.ndarray,
-) -> None:
-    """Add `segments` (bin, first tile, end tile) to each theta's sums, if the bin is within `served[theta]`.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each theta's sums over those `segments` (bin, first tile, end tile) whose bin is within `served[theta]`.
 
-    The sums have a row for each theta or, with a single theta, for each segment, so that `backwards` cannot
-    change their rounding.
+    A single theta's are kept apart by segment until the end, so that `backwards` cannot change their rounding.
     """
-    coefficients = outputs.reshape(outputs.size)
-    directions = outputs.shape[2] // 2 - variance_directions
-    columns, span = grams.shape[1], SEGMENT_TILES * TILE
+    coefficients, alone = outputs.reshape(outputs.size), outputs.shape[0] == 1
+    directions, span = outputs.shape[2] // 2 - variance_directions, SEGMENT_TILES * TILE
+    rows = segments.shape[0] if alone else outputs.shape[0]
+    log_determinants, grams = np.zeros(rows), np.zeros((rows, columns, columns))
+    work = np.empty(columns * span, np.float32)
     minus_half = splat32(-0.5)
     for step in range(segments.shape[0]):
         s = segments.shape[0] - 1 - step if backwards else step
@@ -84,7 +83,7 @@ def add_sums(
         for t in range(outputs.shape[0]):
             if not served[t, 0] <= bin_index < served[t, 1]:
                 continue
-            first, row = _first_coefficient(outputs, t, bin_index), t if outputs.shape[0] > 1 else s
+            first, row = _first_coefficient(outputs, t, bin_index), s if alone else t
             logs = splat32(0.0)
             for tile in range(start, stop):
                 at = tile * features.shape[1] * TILE
@@ -105,6 +104,12 @@ def add_sums(
                         low = fma(load(work, a * span + k), load(work, b * span + k), low)
                         high = fma(load(work, a * span + k + LANES32), load(work, b * span + k + LANES32), high)
                     grams[row, a, b] += total(low + high)
+    for row in range(1, rows if alone else 0):
+        log_determinants[0] += log_determinants[row]
+        for a in range(columns):
+            for b in range(a + 1):
+                grams[0, a, b] += grams[row, a, b]
+    return log_determinants[: outputs.shape[0]], grams[: outputs.shape[0]]
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ablink.kernels.jit import helper, kernel
-from ablink.kernels.simd import LANES32, exp32, fma, load, splat32, store, where_above
+from ablink.kernels.simd import LANES32, REGISTER_BYTES, exp32, fma, load, splat32, store, where_above
 
 TILE = 2 * LANES32
 LINEAR, RELU, TANH = range(3)
@@ -33,8 +33,9 @@ def forward(
     work: np.ndarray,
     outputs: np.ndarray,
 ) -> None:
-    """Fill `outputs`. `work` holds two tiles of the widest layer; the last layer is linear."""
-    half = work.shape[0] // 2
+    """Fill `outputs`. `work` holds two tiles of the widest layer, and one row more; the last layer is linear."""
+    half = (work.shape[0] - TILE) // 2
+    work = work[-np.int64(work.ctypes.data) % REGISTER_BYTES // 4 :]  # so that no vector straddles two cache lines
     for tile in range(inputs.shape[0]):
         for k in range(0, sizes[0] * TILE, LANES32):
             store(work, k, load(inputs, tile * sizes[0] * TILE + k))
