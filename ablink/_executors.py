@@ -4,6 +4,7 @@ import os
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -42,7 +43,8 @@ def _run_batch(function: Callable[[Any, Any], Result], tasks: Sequence[Task]) ->
 def _submit_in_batches(function: Callable[[Any, Any], Any], tasks: Sequence[Task], executor: Any) -> list[Any]:
     """One batch for each worker: a plain executor cannot hold data, but pickle sends an object once a batch."""
     workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-    batches = spans(len(tasks), max(-(-len(tasks) // workers), 1))
+    # Threads share memory, so theirs stay small enough to be cancelled.
+    batches = spans(len(tasks), 1 if isinstance(executor, ThreadPoolExecutor) else max(-(-len(tasks) // workers), 1))
     return [executor.submit(partial(_run_batch, function, tasks[batch])) for batch in batches]
 
 

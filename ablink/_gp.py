@@ -114,7 +114,8 @@ class GP:
         """The engine that can evaluate these parameters, and them in standard form."""
         phi, nu, r = checked_theta(phi, nu, r)
         theta = Theta(min(max(phi / self._model.sites.frame.unit, 1e-100), 1e100), nu, r)
-        if fault := self._model.beyond_range(as_choice(engine, "engine", ENGINES), theta):
+        as_choice(engine, "engine", ENGINES)
+        if fault := self._model.beyond_m(engine) or self._model.beyond_range(engine, theta):
             warn(f"{fault}, so the exact value is returned")
             return "exact", theta
         return engine, theta

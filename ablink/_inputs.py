@@ -22,9 +22,25 @@ class Columns(NamedTuple):
     names: Names
 
 
+class NamedMatrix:
+    """As much of a data frame as `GP` needs in order to keep the names."""
+
+    def __init__(self, values: np.ndarray, columns: list[str]) -> None:
+        self.values, self.columns = values, columns
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.values
+
+
 def _names_of(data: Any) -> Names:
+    """Labels count as names if any is text, since plain numbers are only a frame's default."""
     labels: list[Any] = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
-    return tuple(labels) if labels and all(isinstance(label, str) and label for label in labels) else None
+    return tuple(map(str, labels)) if any(isinstance(label, str) and label for label in labels) else None
+
+
+def _selected(frame: Any, names: tuple[str, ...]) -> Any:
+    labels = {str(label): label for label in frame.columns}
+    return frame[[labels[name] for name in names]]
 
 
 def as_floats(data: Any, what: str) -> np.ndarray:
@@ -32,8 +48,8 @@ def as_floats(data: Any, what: str) -> np.ndarray:
     try:
         if isinstance(data, np.ma.MaskedArray):
             raw = np.where(np.ma.getmaskarray(data), np.nan, data.data)
-        elif hasattr(data, "isna") and data.isna().to_numpy().any():  # pandas' NA has no float
-            raw = np.where(data.isna().to_numpy(), np.nan, data.to_numpy(dtype=object))
+        elif hasattr(data, "isna") and np.asarray(data.isna()).any():  # pandas' NA has no float
+            raw = np.where(np.asarray(data.isna()), np.nan, data.to_numpy(dtype=object))
         else:
             raw = np.asarray(data)
         if raw.dtype.kind in "cMmV":
@@ -74,8 +90,11 @@ def as_coords(data: Any, lonlat: bool) -> Columns:
 def as_targets(data: Any, like: Columns, lonlat: bool) -> np.ndarray:
     """New sites with the same columns as `like`. There may be none, or a single one as a plain pair."""
     dimensions, names = like.values.shape[1], _names_of(data)
-    if like.names and names and names != like.names and set(like.names) <= set(names):
-        data = data[list(like.names)]
+    if like.names and names and names != like.names and hasattr(data, "columns"):
+        if set(like.names) <= set(names):
+            data = _selected(data, like.names)
+        elif any(new != old and new in like.names for new, old in zip(names, like.names, strict=False)):
+            raise ValueError(f"coords has the columns {listed(names)}, but the model's are {listed(like.names)}")
     coords = as_floats(data, "coords")
     if coords.ndim == 1 and len(coords) in (0, dimensions):
         coords = coords.reshape(-1, dimensions)
@@ -130,7 +149,7 @@ def as_new_covariates(data: Any, like: Columns, rows: int) -> np.ndarray:
     if like.names and (names := _names_of(data)) and names != like.names:
         if missing := [name for name in like.names if name not in names]:
             raise ValueError(f"X lacks the covariates {listed(missing)}; its columns are {listed(names)}")
-        data = data[list(like.names)]
+        data = _selected(data, like.names)
     if rows == 1 and np.ndim(data) < 2 and data is not None:
         data = as_floats(data, "X").reshape(1, -1)
     X = as_covariates(data, rows).values

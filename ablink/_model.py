@@ -14,7 +14,7 @@ from ablink._engines.networks import Networks, shipped
 from ablink._engines.original import OriginalEngine
 from ablink._inputs import Columns, as_choice
 from ablink._likelihood import Whitened
-from ablink._regression import Design, Regression
+from ablink._regression import Design, Regression, with_intercept
 from ablink._sites import Sites
 
 _NETWORK_ENGINES: dict[str, Callable[[Sites, Networks], Engine]] = {
@@ -44,13 +44,12 @@ class Layout:
                 'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
             )
         self.beta_names = ("intercept",) * self.intercept + tuple(names)
-        self.design = Design.of(self.with_intercept(self.covariates.values[self.sites.rows]), self.beta_names)
+        self.design = Design.of(
+            with_intercept(self.covariates.values[self.sites.rows], self.intercept), self.beta_names
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_engines": {}}  # rebuilding an engine is quicker than sending it
-
-    def with_intercept(self, X: np.ndarray) -> np.ndarray:
-        return np.column_stack([np.ones(len(X)), X]) if self.intercept else X
 
     def engine(self, name: str) -> Engine:
         if name not in self._engines:
@@ -86,6 +85,13 @@ class Model:
                 self.layout.engine(engine).expect_more_values()
             self._bound[engine] = self.layout.engine(engine).bind(self.regression.values, self.p + 1)
         return Whitened.from_sums(*self._bound[engine](thetas))
+
+    def beyond_m(self, engine: str) -> str | None:
+        """Why the engine's network cannot be trusted unchecked with this many neighbours; None if it can."""
+        (low, high), m = self.layout.engine(engine).trained_m, self.sites.m
+        if m < low or min(m, self.n - 1) > high:
+            return f'm = {m} is outside the range of engine "{engine}" ({low} to {high})'
+        return None
 
     def beyond_range(self, engine: str, theta: Theta) -> str | None:
         """Which parameter lies outside the engine's range, in the user's units; None if it is inside."""

@@ -11,12 +11,12 @@ from ablink._inputs import as_floats, as_probability, as_response
 _MOST_DEGREES = 1e7  # a Student distribution that is normal for every purpose
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
     """The predictive distribution at each site.
 
     From an estimate it is normal. From a posterior it is a skewed Student distribution with the first four
-    moments of the mixture over parameters.
+    moments of the mixture over parameters, as far as a skewness of 0.6.
 
     Attributes:
         mean: The predictive mean, (sites,).

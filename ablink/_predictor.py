@@ -14,6 +14,7 @@ from ablink._limits import check_neighbors
 from ablink._model import Model
 from ablink._prediction import Prediction
 from ablink._progress import progress_bar
+from ablink._regression import with_intercept
 from ablink._threads import parallel_map, spans
 
 _CHUNK = 16384
@@ -71,7 +72,7 @@ class Predictor:
 
     def design(self, X: np.ndarray) -> np.ndarray:
         """The user's covariates as rows of the orthogonal design."""
-        return np.einsum("ij,jk->ik", np.column_stack([np.ones(len(X)), X]) if self._intercept else X, self._inverse)
+        return np.einsum("ij,jk->ik", with_intercept(X, self._intercept), self._inverse)
 
     def in_user_units(self, design: np.ndarray, standard: np.ndarray) -> np.ndarray:
         """From values (..., sites) in standard form."""

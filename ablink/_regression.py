@@ -15,6 +15,10 @@ from ablink._errors import listed
 from ablink._kriging import padded_columns
 
 
+def with_intercept(X: np.ndarray, intercept: bool) -> np.ndarray:
+    return np.column_stack([np.ones(len(X)), X]) if intercept else X
+
+
 def _orthogonalise(column: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """The column's coefficients on the rows of `basis`, its residual, and that residual's RMS; 0 if rounding."""
     coefficients, residual = np.zeros(len(basis)), column

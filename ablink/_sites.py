@@ -95,9 +95,9 @@ class Sites:
         self._given_order = order
 
     @classmethod
-    def of(cls, coords: np.ndarray, m: int, lonlat: bool = False) -> "Sites":
-        """Sites that carry no values, in max-min order."""
-        return cls(coords, lonlat, m, sorted_rows(euclidean(coords, lonlat))[0])
+    def of(cls, coords: np.ndarray, m: int) -> "Sites":
+        """Planar sites that carry no values, in max-min order."""
+        return cls(coords, False, m, sorted_rows(coords)[0])
 
     @cached_property
     def positions(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from ablink.kernels.sparse import add_precision
 _CHUNK = 16384
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class LeaveOneOut(Prediction):
     """Each observation's prediction from all the others, with the methods of a `Prediction`.
 
@@ -30,7 +30,7 @@ class LeaveOneOut(Prediction):
     log_density: np.ndarray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variogram:
     """The variogram of the residuals from the fitted mean, one entry for each bin of distance.
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ablink._errors import require
 from ablink._gp import GP
-from ablink._inputs import as_choice
+from ablink._inputs import NamedMatrix, as_choice
 from ablink._regression import independent_columns
 
 if not TYPE_CHECKING:
@@ -71,11 +71,15 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         as_choice(self.method, "method", ("mle", "posterior"))
+        if self.method == "mle" and self.priors is not None:
+            raise ValueError('priors have no effect on a maximum-likelihood estimate; pass method="posterior"')
         table, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         self._coords = [self._position(column) for column in self.coords]
         others = np.setdiff1d(np.arange(self.n_features_in_), self._coords)
         self._covariates = others[independent_columns(table[:, others])]
-        gp = GP(table[:, self._coords], response, table[:, self._covariates], m=self.m, lonlat=self.lonlat)
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
+        covariates: Any = NamedMatrix(table[:, self._covariates], [names[k] for k in self._covariates])
+        gp = GP(table[:, self._coords], response, covariates, m=self.m, lonlat=self.lonlat)
         options: dict[str, Any] = {"engine": self.engine, "fixed": self.fixed}
         if self.method == "posterior":
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))

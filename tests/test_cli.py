@@ -1,3 +1,4 @@
+import gzip
 import json
 import sys
 
@@ -153,3 +154,11 @@ def test_usage(capsys):
         with pytest.raises(SystemExit, match=str(code)):
             main(command.split())
         assert words in "".join(capsys.readouterr())
+
+
+def test_a_decimal_comma_leaves_identifiers_alone(saved, tmp_path):
+    (tmp_path / "new.csv").write_text("id;lon;lat;elev;soil\n0123456789012345678;-95,5;32;1.200;clay\n")
+    assert main(["predict", "fit.h5", "new.csv", "--decimal", "comma", "--out", "p.csv.gz"]) == 0
+    packed = (tmp_path / "p.csv.gz").read_bytes()
+    assert gzip.decompress(packed).splitlines()[1].startswith(b"0123456789012345678,-95.5,32,1200.0,clay,")
+    assert packed[10:16] == b"p.csv\0"  # the name that gunzip -N restores

@@ -163,3 +163,18 @@ def test_kernels_work_with_nowhere_to_cache(monkeypatch):
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(double)
     assert kernel(double)(21) == 42
+
+
+def test_abandoned_work_on_threads_is_cancelled():
+    started, release = [], threading.Event()
+
+    def task(_, index):
+        started.append(index)
+        return release.wait(60) if index else True
+
+    with ThreadPoolExecutor(1) as executor:
+        results = run_tasks(task, [(None, index) for index in range(20)], executor)
+        next(results)
+        results.close()
+        release.set()
+    assert len(started) <= 2

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
 from ablink._engines.mlp import Perceptron, tiled, untiled
+from ablink._inference.coordinates import from_unbounded, to_unbounded
 from tests import naive
 from tests.conftest import TRUTH, pattern, simulated
 
@@ -112,3 +113,17 @@ def test_anchor_weights_are_kept_only_once_asked_for():
     assert not engine._kept
     gp.with_values(np.arange(600)).loglik(**TRUTH, engine="anchored")
     assert engine._kept
+
+
+@pytest.mark.parametrize("m", [5, 70])
+def test_an_untrained_m_warns_and_is_exact(m):
+    gp = ablink.GP(*simulated(200), m=m)
+    with pytest.warns(ablink.ABlinkWarning, match=f"m = {m} is outside"):
+        assert gp.loglik(**TRUTH, engine="anchored") == gp.loglik(**TRUTH)
+
+
+def test_anchored_is_finite_over_its_whole_range():
+    gp, rng = ablink.GP(*simulated(300)), np.random.default_rng(0)
+    low, high = to_unbounded(np.transpose(gp._model.layout.engine("anchored").box))
+    thetas = from_unbounded(low + (high - low) * rng.beta(0.3, 0.3, (2000, 3)))  # crowded towards the corners
+    assert np.isfinite(gp._model.whiten("anchored", thetas).loglik(300)).all()

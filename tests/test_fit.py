@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import ablink
 from ablink._inference import optimise
-from tests.conftest import simulated
+from tests.conftest import TRUTH, simulated
 
 NAMES = ("phi", "nu", "r", "sigma2")
 
@@ -23,7 +23,7 @@ def test_reaches_gpgps_maximum(reference, engine, key, fixed):
     assert_allclose([fit.params[name] for name in NAMES], [expected[name] for name in NAMES], rtol=0.01)
 
 
-def test_standard_errors_match_the_full_hessian(gp, fit):
+def assert_errors_match_the_full_hessian(gp, fit):
     def loglik(logs):
         phi, nu, odds, sigma2 = np.exp(logs)
         return gp.loglik(phi=phi, nu=nu, r=odds / (1 + odds), sigma2=sigma2)
@@ -34,6 +34,19 @@ def test_standard_errors_match_the_full_hessian(gp, fit):
     hessian = [[sum(s * t * loglik(centre + s * a + t * b) for s, t in signs) / 4e-6 for a in steps] for b in steps]
     expected = np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))) * [phi, nu, r * (1 - r), sigma2]
     assert_allclose([fit.stderr[name] for name in NAMES], expected, rtol=0.05)
+
+
+def test_standard_errors(gp, fit):
+    assert_errors_match_the_full_hessian(gp, fit)
+
+
+def test_wide_standard_errors_are_not_shrunk():
+    gps = [ablink.GP(*simulated(100, seed, phi=0.3, nu=0.6)) for seed in range(10)]
+    # The others end at an edge, or leave nu free over its whole domain, so no Hessian describes them.
+    inside = [(gp, fit) for gp in gps if (fit := gp.fit()).stderr["nu"] < 2 and np.isfinite(fit.stderr["r"])]
+    assert len(inside) >= 3
+    for gp, fit in inside:
+        assert_errors_match_the_full_hessian(gp, fit)
 
 
 def test_fixed_values_come_back_as_given(gp):
@@ -48,6 +61,14 @@ def test_uncorrected_is_the_networks_own_maximum(gp):
     fit = gp.fit(correct=False)
     assert fit.check.method == "anchored" and fit.check.error > 0
     assert fit.loglik == pytest.approx(gp.loglik(**fit.params, engine="anchored"), abs=0.005)
+
+
+@pytest.mark.parametrize("job", ["fit", "sample"])
+def test_with_theta_fixed_a_raw_network_is_still_tested(gp, job):
+    check = getattr(gp, job)(engine="original", correct=False, fixed=TRUTH).check
+    assert check.method == "original" and check.error > 1e-3
+    with pytest.raises(ValueError, match="planar 2-D"):
+        getattr(ablink.GP(*simulated(100), lonlat=True), job)(engine="original", fixed=TRUTH)
 
 
 def test_ending_on_a_networks_edge_is_not_convergence():

@@ -232,3 +232,25 @@ def test_degenerate_fields_finish_and_warn(method, surface, noise, doubt):
         result = gp.fit() if method == "fit" else gp.sample(draws=250, seed=0, progress=False)
     targets = rng.uniform(0.1, 0.9, (100, 2))
     assert result.predict(targets).scores(surface(targets))["rmse"] < 0.3 * noise + 1e-3
+
+
+def test_pandas_indexes_and_extension_arrays():
+    y = np.arange(40) ** 2 % 7
+    expected = ablink.GP(np.arange(40), y).loglik(**TRUTH)
+    assert ablink.GP(pd.RangeIndex(40), pd.array(y, dtype="Int64")).loglik(**TRUTH) == expected
+    with pytest.raises(ValueError, match="rows 39"):
+        ablink.GP(pd.RangeIndex(40), pd.array([*y[:-1], None], dtype="Int64"))
+
+
+def test_names_never_fall_back_to_the_wrong_position(small):
+    sites = pd.DataFrame(small.coords, columns=["east", "north"])
+    X = pd.DataFrame({"elev": small.X[:, 0], 2: np.arange(60) % 2})
+    fit = ablink.GP(sites, small.y, X).fit(fixed=small.parameters)
+    np.testing.assert_array_equal(fit.predict(sites, X[[2, "elev"]]).mean, fit.predict(sites, X).mean)
+    with pytest.raises(ValueError, match="columns north, easting, but the model's are east, north"):
+        fit.predict(sites.set_axis(["north", "easting"], axis=1), X)
+
+
+def test_an_unfrozen_prior_is_named(small):
+    with pytest.raises(ValueError, match="phi lacks its parameters"):
+        small.gp.sample(priors={"phi": stats.gamma})

@@ -51,6 +51,14 @@ def test_the_estimator_is_the_library(small):
     assert_array_equal(a.result_.draws["phi"], b.result_.draws["phi"])
 
 
+def test_the_estimator_names_the_covariates_that_it_keeps(small):
+    table = pd.DataFrame({"x": small.coords[:, 0], "y": small.coords[:, 1], "ones": 1.0, "elev": small.X[:, 0]})
+    assert ABlinkRegressor().fit(table, small.y).result_.beta_names == ("intercept", "elev")
+    assert ABlinkRegressor().fit(table.to_numpy(), small.y).result_.beta_names == ("intercept", "x3")
+    with pytest.raises(ValueError, match='method="posterior"'):
+        ABlinkRegressor(priors={"nu": stats.gamma(2)}).fit(table, small.y)
+
+
 def test_arviz_gets_leave_one_out_densities(small):
     posterior = small.gp.sample(fixed={"nu": 1.3}, seed=0, progress=False)
     assert_array_equal(posterior.to_arviz().posterior["beta"], posterior.draws["beta"])

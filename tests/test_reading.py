@@ -60,6 +60,11 @@ def test_any_dialect_reads_the_same(
         ("x;z\n1;1,234\n", {"decimal": ","}, [1.234]),
         ("x,z\n1,\n2,NA\n3,NaN\n4,#N/A\n5,1e3\n", {}, [np.nan] * 4 + [1000]),
         ("x,z\n1,-9999.0\n2,n.d.\n3,4\n", {"missing": ["-9999", "n.d."]}, [np.nan, np.nan, 4]),
+        ("x,z\n1,1e+20\n2,-3.4028235e+38\n3,4\n", {"missing": ["1e20", "-3.4028235e+38"]}, [np.nan, np.nan, 4]),
+        ("x;z\n0,5;12,345\n2;-999.9\n", {"missing": ["-999.9"]}, [12.345, np.nan]),
+        ("# columns: id, x, z\nid,x,z\n1,2,3\n", {}, [3]),
+        ("x,z\n1,2\n#N/A,\n", {}, [2, np.nan]),
+        ('x,z,note\n1,2,"wet,\nstony, deep, dark"\n3,4,\n', {}, [2, 4]),
         ("x,z,\u010d\n1,2,\u0165\n".encode("cp1250"), {"encoding": "cp1250", "delimiter": "comma"}, [2]),
     ],
 )
@@ -75,6 +80,10 @@ def test_right_values(tmp_path, content, options, expected):
         ('x,z\n1,"1,234"\n', "line 2.*--decimal"),
         ("x;z\n1;2,5\n2;2.5\n", "line 3.*decimal mark"),
         ("title\n\nx,z\n1,2\n\n3,high\n", "line 6: 'high' in column z is not a number"),
+        ("x;z\n1;-999.9\n2;12,345\n3;13,102\n", "line 3.*--decimal"),
+        ("x;z\n1;12.345\n2;12,5\n3;13.102\n", "line 2.*--decimal"),
+        ('x,z,note\n1,2,"approx\n3,4,ok\n', "line 2: a quote is left open"),
+        ('x,soil,z\n0,clay,1\n1,",2\n3,",4\n', "line 3: a quote is left open"),
         ("x,z\n1,inf\n", "not a number"),
         ("x,z\n1,1_0\n", "not a number"),
         ("x,z\n1,2,5\n", "line 2: 3 fields"),
@@ -98,6 +107,20 @@ def test_missing_codes_warn(tmp_path, code, recwarn):
         read(tmp_path, f"x,z\n1,20\n2,{code}\n3,3500\n").numbers("z")
     read(tmp_path, f"x,z\n1,-20000\n2,{code}\n3,3500\n").numbers("z")
     assert not recwarn
+
+
+@pytest.mark.parametrize("code", ["-9999999", "9.96921e+36"])
+def test_the_advice_for_a_missing_code_works(tmp_path, code):
+    content = f"x,z\n1,20\n2,{code}\n3,35\n"
+    with pytest.warns(ablink.ABlinkWarning, match="--missing=") as caught:
+        read(tmp_path, content).numbers("z")
+    advised = str(caught[0].message).rpartition("=")[2]
+    assert_array_equal(read(tmp_path, content, missing=[advised]).numbers("z"), [20, np.nan, 35])
+
+
+def test_rows_skipped_as_comments_are_reported(tmp_path):
+    with pytest.warns(ablink.ABlinkWarning, match="lines 3 look like rows"):
+        assert_array_equal(read(tmp_path, "id,x,z\na,1,2\n# 12,3,4\n# done,,\n").numbers("z"), [2])
 
 
 def test_text_covariates(tmp_path):

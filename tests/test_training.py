@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -15,6 +16,7 @@ from tests.conftest import TRUTH, simulated
 from training import anchored, anchors, mlp, original
 from training.adam import Adam, falling_rate
 from training.divergence import Anchored, Neighborhoods, mean_form
+from training.workers import run_tasks
 
 TINY = {
     "original": "--m 6 --weight-layers 24 16 --variance-layers 12 --bands 0.5 0.9 0.8 0.99 --sites 1500 3000 "
@@ -104,6 +106,7 @@ def test_users_can_train_and_use_their_own(engine, tmp_path):
     [
         ("--bands 0.5 0.6 0.7 0.9", "overlapping"),
         ("--nu 1 9", "domain"),
+        ("--checkpoints README.md", "error: "),
         ("--epochs 0", "positive"),
         ("--rate 1e4 --epochs 1", "diverged"),
     ],
@@ -111,6 +114,16 @@ def test_users_can_train_and_use_their_own(engine, tmp_path):
 def test_bad_recipes_write_nothing(tmp_path, more, message):
     done = train("original", tmp_path / "own.h5", *more.split())
     assert done.returncode == 1 and message in done.stderr and not (tmp_path / "own.h5").exists()
+
+
+def die(report):
+    os._exit(1)
+
+
+def test_a_killed_worker_ends_the_training(monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    with pytest.raises(OSError, match="worker was killed"):
+        run_tasks([die], 1, 1)
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path):

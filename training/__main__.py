@@ -65,10 +65,12 @@ def main() -> None:
     try:
         recipe = _recipe(trainer.Recipe, arguments)
         check_writable(arguments.out)
+        arguments.checkpoints.mkdir(parents=True, exist_ok=True)
+        check_writable(arguments.checkpoints / "progress")
         networks = trainer.train(recipe, arguments.checkpoints, arguments.jobs)
         if not networks.validation["worst_loss"] < _DIVERGED:
             raise ValueError("the training diverged, so nothing was written; lower --rate")
-    except ValueError as error:
+    except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit("Interrupted. The same command resumes.")

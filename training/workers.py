@@ -30,13 +30,17 @@ def run_tasks(tasks: Sequence[Callable[[Report], Result]], jobs: int, epochs: in
     """Each task is called with a function to which it reports how many of its `epochs` are done."""
     os.environ.update(dict.fromkeys(_THREAD_SETTINGS, "1"))
     context = multiprocessing.get_context("spawn")
+    others = set(multiprocessing.active_children())
     epochs_done = context.Array("i", len(tasks))
     with (
         context.Pool(min(jobs, len(tasks)), _start_worker, (epochs_done,)) as pool,
         tqdm(total=epochs * len(tasks), unit="epoch", desc="Training") as bar,
     ):
+        workers = set(multiprocessing.active_children()) - others
         results = pool.starmap_async(_run, enumerate(tasks), chunksize=1)
         while not results.ready():
             results.wait(0.5)
+            if not all(worker.is_alive() for worker in workers):  # a pool would wait for its task for ever
+                raise OSError("a worker was killed, perhaps for lack of memory; lower --jobs, and run again to resume")
             bar.update(sum(epochs_done[:]) - bar.n)
         return results.get()

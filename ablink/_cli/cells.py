@@ -11,6 +11,7 @@ from ablink._errors import listed, warn
 
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "#nv", "#n/b", "#n/d"})
 _CODES = re.compile(r"-?(9{3,}(\.9+|\.0)|99\.9+)|-99\.0|-32768\.0")
+_FILL_VALUES = 1e20  # those of NetCDF and GDAL are this large or larger
 _QUANTITY = re.compile(r"\s*[<>$€£(]?\s*-?\d[\d.,]*(\s+\D+|\s*[%°)]\D*|)\s*")
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
 _OTHER = {".": ",", ",": "."}
@@ -33,14 +34,29 @@ def looks_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(cell.strip()) for pattern in _NUMBER.values())
 
 
+def _readings(cell: str) -> list[str]:
+    """The decimal marks under which a cell with a mark is a number: one for 0.125, and both for 1.125."""
+    if "." not in cell and "," not in cell:
+        return []
+    return [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
+
+
 def _proven_mark(cells: Sequence[str]) -> str | None:
-    """The decimal mark of the first cell that can be read only one way, as 0.125 can and 1.125 cannot."""
-    for cell in cells:
-        if "." in cell or "," in cell:
-            readings = [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
-            if len(readings) == 1:
-                return readings[0]
-    return None
+    """The decimal mark of the first cell that can be read only one way, unless it looks like a stray."""
+    mark = next((readings[0] for readings in map(_readings, cells) if len(readings) == 1), None)
+    if mark is None:
+        return None
+    # A few cells typed the other way must not turn all the rest into thousands.
+    grouped = [cell for cell in cells if _OTHER[mark] in cell]
+    outvoted = len(grouped) > sum(mark in cell for cell in cells)
+    return None if outvoted and not any(_readings(cell) == [mark] for cell in grouped) else mark
+
+
+def _as_number(word: str) -> float:
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return np.nan
 
 
 class Cells:
@@ -50,12 +66,15 @@ class Cells:
         self.sheet, self._decimal = sheet, decimal
         self._in_use: dict[int, np.ndarray] = {}
         self._missing_words = _MISSING | {word.strip().casefold() for word in missing}
-        self._missing_numbers = [
-            float(word.replace(",", ".")) for word in missing if re.fullmatch(r"-?\d+([.,]\d+)?", word)
-        ]
+        self._missing_numbers = list(map(_as_number, missing))
 
     def _is_missing(self, cell: str) -> bool:
         return cell.strip().casefold() in self._missing_words
+
+    def _present(self, index: int) -> Sequence[str]:
+        """The column, with the user's codes for missing values blanked out."""
+        column = self.sheet.columns[index]
+        return ["" if self._is_missing(cell) else cell for cell in column] if self._missing_numbers else column
 
     def _where(self, index: int, row: int) -> str:
         sheet = self.sheet
@@ -74,12 +93,11 @@ class Cells:
 
     def decimal_mark(self, index: int) -> str:
         """By the option, the column's own cells, or the other columns; an error if that leaves two readings."""
-        cells = self.sheet.columns[index]
+        cells = self._present(index)
         if mark := self._decimal or _proven_mark(cells):
             return mark
-        doubtful = next(
-            (row for row, cell in enumerate(cells) if ("." in cell or "," in cell) and looks_numeric(cell)), None
-        )
+        marked = [row for row, cell in enumerate(cells) if _readings(cell)]
+        doubtful = max(marked, key=lambda row: len(_readings(cells[row])), default=None)
         if doubtful is None:
             return "."
         if len(self._sheet_marks) == 1:
@@ -96,7 +114,7 @@ class Cells:
 
     def parse(self, index: int, advice: str = "") -> np.ndarray:
         """The column's numbers, with NaN where they are missing."""
-        cells, mark = self.sheet.columns[index], self.decimal_mark(index)
+        cells, mark = self._present(index), self.decimal_mark(index)
         matches, table = _NUMBER[mark].fullmatch, _TO_FLOAT[mark]
         values = np.array([float(cell.translate(table)) if matches(cell) else np.nan for cell in map(str.strip, cells)])
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
@@ -119,7 +137,8 @@ class Cells:
 
     def _warn_of_codes(self, index: int, values: np.ndarray) -> None:
         distinct = np.unique(values[~np.isnan(values)])
-        codes = [value for value in {*distinct[:2].tolist(), *distinct[-2:].tolist()} if _CODES.fullmatch(repr(value))]
+        ends = {*distinct[:2].tolist(), *distinct[-2:].tolist()}
+        codes = [value for value in ends if _CODES.fullmatch(repr(value)) or abs(value) >= _FILL_VALUES]
         others = np.setdiff1d(distinct, codes)
         for code in sorted(codes) if len(others) else []:
             # Negative codes are the usual ones, so they need lie less far out.
@@ -127,7 +146,7 @@ class Cells:
                 rows = np.flatnonzero(values == code)
                 warn(
                     f"{self._where(index, rows[0])} ({len(rows)} in all) lies far from its other values; "
-                    f"if it means missing, pass --missing={code:g}"
+                    f"if it means missing, pass --missing={repr(code).removesuffix('.0')}"
                 )
 
     def classes(self, name: str) -> list[str | None]:

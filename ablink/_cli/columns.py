@@ -17,16 +17,6 @@ from ablink._limits import MAX_COVARIATES
 METADATA_KEY = "columns"
 
 
-class NamedMatrix:
-    """As much of a data frame as `GP` needs in order to keep the names."""
-
-    def __init__(self, values: np.ndarray, columns: list[str]) -> None:
-        self.values, self.columns = values, columns
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return self.values
-
-
 @dataclass(frozen=True)
 class Roles:
     """`levels` lists each text covariate's classes; the first is the baseline."""

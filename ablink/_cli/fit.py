@@ -8,10 +8,11 @@ import numpy as np
 
 from ablink._atomic import check_writable, replacing
 from ablink._cli import console
-from ablink._cli.columns import NamedMatrix, Roles, assign_roles, speaking_of_lines
+from ablink._cli.columns import Roles, assign_roles, speaking_of_lines
 from ablink._cli.options import check_distinct, open_cells
 from ablink._errors import require
 from ablink._gp import GP
+from ablink._inputs import NamedMatrix
 from ablink._result import Result
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -54,15 +55,20 @@ def passed_through(cells: Cells, numeric: Sequence[str]) -> list[tuple[str, Iter
     for index, (name, column) in enumerate(zip(sheet.names, sheet.columns, strict=True)):
         texts: Iterable[str] = map(_as_text, column)
         try:
-            if cells.decimal_mark(index) == "," or (
-                index in in_use and any(set(cell) & set(",+ '") for cell in column)
-            ):
+            marks = ",+ '" * (index in in_use) + ",." * (cells.decimal_mark(index) == ",")
+            if marks and not set("".join(column)).isdisjoint(marks):
                 values = cells.parse(index)
                 texts = [numeral or _as_text(cell) for numeral, cell in zip(_numerals(values), column, strict=True)]
         except ValueError:
             pass  # not numbers after all, so it stays as it was
         columns.append((name, texts))
     return columns
+
+
+def _text_into(raw: Any, name: str) -> io.TextIOWrapper:
+    """Compressed if the name asks for it. A gzip header holds that name, not the scratch file's."""
+    packed = gzip.GzipFile(name, "wb", fileobj=raw) if name.lower().endswith(".gz") else raw
+    return io.TextIOWrapper(packed, encoding="utf-8", newline="")
 
 
 def write_csv(path: Path, inputs: Sequence[tuple[str, Iterable[str] | np.ndarray]], layers: Layers) -> None:
@@ -74,8 +80,7 @@ def write_csv(path: Path, inputs: Sequence[tuple[str, Iterable[str] | np.ndarray
                 name = f"input_{name}"
         header.append(_as_text(name))
     columns = [column for _, column in inputs] + list(layers.values())
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with replacing(path) as scratch, opener(scratch, "wt", encoding="utf-8", newline="") as file:
+    with replacing(path) as scratch, open(scratch, "wb") as raw, _text_into(raw, path.name) as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*header, *layers])
         writer.writerows(zip(*(_numerals(c) if isinstance(c, np.ndarray) else c for c in columns), strict=True))

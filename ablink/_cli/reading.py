@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from ablink._errors import listed
+from ablink._errors import listed, warn
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "blanks": " "}
 _BINARY = {
@@ -29,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _HEADER_SEARCH = 500  # records
+_SPREADSHEET_ERROR = re.compile(r"#(N/?[A-Z]|[A-Z/0]+[!?])\s*")  # such as #N/A or #DIV/0!
 
 
 def plain_name(name: str) -> str:
@@ -113,7 +114,7 @@ def _header_names(cells: list[str], delimiter: str, wanted: set[str]) -> list[st
 
 def _find_header(text: str, wanted: set[str], delimiters: Sequence[str]) -> tuple[str, int, list[str]] | None:
     """The delimiter, line and names of the record that names most of `wanted` and best fits the rows below."""
-    best, top = None, (-1.0, 0.0, 0.0)
+    best, top = None, (-1, 0, False, 0)
     head = text[:200_000].split("\n")[:_HEADER_SEARCH]
     for delimiter in delimiters:
         # Line by line, since a title may hold a quote that it never closes.
@@ -125,7 +126,8 @@ def _find_header(text: str, wanted: set[str], delimiters: Sequence[str]) -> tupl
             below = [len(row) == len(names) for _, row in records[at + 1 : at + 21]]
             fit = sum(below) / len(below) if below else 0.5
             named = len(wanted & set(map(plain_name, names)))
-            score = (named, round(fit) * min(len(names), 2), len(set(names) - {""}) * (delimiter != " "))
+            distinct = len(set(names) - {""}) * (delimiter != " ")
+            score = (named, round(fit) * min(len(names), 2), not cells[0].startswith("#"), distinct)
             if score > top:
                 best, top = (delimiter, line, names), score
     return best
@@ -143,14 +145,18 @@ def read_sheet(path: Path, wanted: Sequence[str], delimiter: str | None = None, 
         separator, header_line, names = header
         while names and not names[-1]:
             names.pop()
-        for name in wanted:
-            Sheet(path, separator, names, [], []).index(name)
+        in_use = [Sheet(path, separator, names, [], []).index(name) for name in wanted]
         records = _records(text, separator, header_line - 1)
         _, header_cells = next(records)
-        rows, lines = [], []
+        rows, lines, commented = [], [], []
+        raw_lines = text.split("\n") if '"' in text else []
         for line, cells in records:
+            if raw_lines and (breaks := "".join(cells).count("\n")):
+                _check_not_rows(path, line, raw_lines[line - 1 : line + breaks], separator, len(names), in_use)
             if len(cells) != len(header_cells) or separator == " " or cells[0][:1] == "#":
                 if _is_comment(cells, len(names)):
+                    if len(cells) == len(names) and any(_has_digits(cells[k]) for k in in_use if k):
+                        commented.append(line)
                     continue
                 if len(cells) < len(names) or any(map(str.strip, cells[max(len(header_cells), len(names)) :])):
                     raise ValueError(_ragged(path, line, len(cells), len(names)))
@@ -161,6 +167,8 @@ def read_sheet(path: Path, wanted: Sequence[str], delimiter: str | None = None, 
         raise ValueError(f"cannot read {path} as delimited text: {error}; is a quote left open?") from None
     if separator == " " and (wide := [k for k, cells in enumerate(rows) if len(cells) > len(names)]):
         raise ValueError(_ragged(path, lines[wide[0]], len(rows[wide[0]]), len(names)))
+    if commented:
+        warn(f"{path}: lines {listed(commented)} look like rows, but begin with # and so were skipped as comments")
     # A column with values but no name is kept, so that nothing is lost on the way to the output.
     columns: list[Sequence[str]] = [[row[k] if k < len(row) else "" for row in rows] for k in range(len(header_cells))]
     while len(columns) > len(names) and not any(map(str.strip, columns[-1])):
@@ -169,7 +177,20 @@ def read_sheet(path: Path, wanted: Sequence[str], delimiter: str | None = None, 
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
-    return cells[0].startswith("#") and (len(cells) < width or cells[0][:2] in ("#", "# ") or not any(cells[1:]))
+    if not cells[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(cells[0]):
+        return False
+    return len(cells) < width or cells[0][:2] in ("#", "# ") or not any(cells[1:])
+
+
+def _has_digits(cell: str) -> bool:
+    return any(map(str.isdigit, cell))
+
+
+def _check_not_rows(path: Path, line: int, spanned: list[str], separator: str, width: int, in_use: list[int]) -> None:
+    """A cell may run over several lines, but if those are rows, a stray quote has swallowed them."""
+    first, *rest = (text.split(None if separator == " " else separator) for text in spanned)
+    if len(first) >= width and any(len(row) >= width and any(_has_digits(row[k]) for k in in_use) for row in rest):
+        raise ValueError(f"{path}, line {line}: a quote is left open, and takes in the rows below; close or remove it")
 
 
 def _ragged(path: Path, line: int, fields: int, width: int) -> str:

@@ -75,12 +75,12 @@ class Tiling:
 
 
 class AnchoredEngine(Engine):
-    name = "anchored"
-
     def __init__(self, sites: Sites, networks: Networks) -> None:
         super().__init__(sites)
         self.ranges, self._ratios = networks.ranges, networks.ranges.site
         self._ratio_array = np.array(self._ratios)  # converted once, since a likelihood takes only microseconds
+        if counts := networks.recipe.get("m"):
+            self.trained_m = min(counts), max(counts)
         self._network = networks.perceptrons["mixer"]
         self._anchors = networks.arrays["anchors"]
         self._weight_basis = np.ascontiguousarray(networks.arrays["weight_basis"], np.float64)

@@ -24,8 +24,8 @@ Rows = slice | np.ndarray
 class Engine(ABC):
     """An engine on one set of sites. Here phi is in the frame's unit, and sites are in the tree's sorting."""
 
-    name: str
     ranges: Ranges | None = None
+    trained_m: Interval = (0, math.inf)
 
     def __init__(self, sites: Sites) -> None:
         self.sites = sites
@@ -96,9 +96,7 @@ def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:
 
 
 class ExactEngine(SiteBySiteEngine):
-    """Vecchia's approximation, with a Cholesky factorisation at every site."""
-
-    name = "exact"
+    """Vecchia's approximation, with a factorisation at every site."""
 
     def solver(self, theta: Theta, values: np.ndarray, keep_weights: bool = False) -> Callable[[slice], Kriged]:
         return self.exact_solver(theta, values, keep_weights)

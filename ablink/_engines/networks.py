@@ -41,42 +41,35 @@ class Networks:
 
     def save(self, path: StrPath) -> None:
         with _hdf5.writing(path, KIND, FORMAT_VERSION) as file:
-            self.write(file)
-
-    def write(self, group: Any) -> None:
-        group.attrs.update(
-            engine=self.engine,
-            seed=self.seed,
-            recipe=json.dumps(self.recipe),
-            validation=json.dumps(self.validation),
-        )
-        group.create_group("ranges").attrs.update(asdict(self.ranges))
-        for name, array in self.arrays.items():
-            _hdf5.write_array(group, f"arrays/{name}", array)
-        for name, perceptron in self.perceptrons.items():
-            member = group.create_group(f"perceptrons/{name}")
-            sizes = [perceptron.inputs, *(layer.shape[1] for layer in perceptron.layers)]
-            member.attrs.update(activation=perceptron.activation, sizes=sizes)
-            for index, layer in enumerate(perceptron.layers):
-                _hdf5.write_array(member, f"layer_{index}", layer.astype(np.float32))
+            file.attrs.update(
+                engine=self.engine,
+                seed=self.seed,
+                recipe=json.dumps(self.recipe),
+                validation=json.dumps(self.validation),
+            )
+            file.create_group("ranges").attrs.update(asdict(self.ranges))
+            for name, array in self.arrays.items():
+                _hdf5.write_array(file, f"arrays/{name}", array)
+            for name, perceptron in self.perceptrons.items():
+                member = file.create_group(f"perceptrons/{name}")
+                sizes = [perceptron.inputs, *(layer.shape[1] for layer in perceptron.layers)]
+                member.attrs.update(activation=perceptron.activation, sizes=sizes)
+                for index, layer in enumerate(perceptron.layers):
+                    _hdf5.write_array(member, f"layer_{index}", layer.astype(np.float32))
 
     @classmethod
     def load(cls, path: StrPath) -> "Networks":
         with _hdf5.reading(path, KIND, FORMAT_VERSION) as file:
-            return cls.read(file)
-
-    @classmethod
-    def read(cls, group: Any) -> "Networks":
-        ranges = Ranges(**{name: (float(low), float(high)) for name, (low, high) in group["ranges"].attrs.items()})
-        return cls(
-            engine=str(group.attrs["engine"]),
-            ranges=ranges,
-            perceptrons={name: _read_perceptron(member) for name, member in group["perceptrons"].items()},
-            arrays={name: _read_finite(array) for name, array in group["arrays"].items()},
-            seed=int(group.attrs["seed"]),
-            recipe=json.loads(group.attrs["recipe"]),
-            validation=json.loads(group.attrs["validation"]),
-        )
+            ranges = Ranges(**{name: (float(low), float(high)) for name, (low, high) in file["ranges"].attrs.items()})
+            return cls(
+                engine=str(file.attrs["engine"]),
+                ranges=ranges,
+                perceptrons={name: _read_perceptron(member) for name, member in file["perceptrons"].items()},
+                arrays={name: _read_finite(array) for name, array in file["arrays"].items()},
+                seed=int(file.attrs["seed"]),
+                recipe=json.loads(file.attrs["recipe"]),
+                validation=json.loads(file.attrs["validation"]),
+            )
 
 
 def _read_finite(dataset: Any) -> np.ndarray:

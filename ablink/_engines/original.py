@@ -47,8 +47,6 @@ def band_shares(bands: np.ndarray, r: float) -> list[tuple[int, float]]:
 
 
 class OriginalEngine(SiteBySiteEngine):
-    name = "original"
-
     def __init__(self, sites: Sites, networks: Networks) -> None:
         super().__init__(sites)
         m = networks.perceptrons["weights_0"].outputs

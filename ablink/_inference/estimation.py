@@ -10,18 +10,19 @@ from ablink._covariance import NAMES
 from ablink._errors import Singular
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits
-from ablink._inference.correction import TOLERANCE
+from ablink._inference.correction import TOLERANCE, discrepancy
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.priors import Values, checked_values
 from ablink._inference.settings import FitSettings
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
-from ablink._inference.target import beta_given
+from ablink._inference.target import Draws, beta_given
 from ablink._model import Model
 
 _CHECK_DRAWS = 24
 _FLAT_NATS = 0.01
+_WIDE = 1.05
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,12 @@ class _Profile:
     def climb(self, starts: np.ndarray, axes: np.ndarray | None = None) -> Peak:
         return maximise(self, best_start(self, self.coordinates.points(starts)), axes)
 
-    def exactly(self) -> "_Profile":
-        return replace(self, source=replace(self.source, engine="exact"))
-
 
 def _search(model: Model, engine: str, correct: bool, fixed: Values) -> tuple[_Profile, Peak, str]:
     """The profile that was maximised last, its peak, and any reason for leaving the engine out."""
     coordinates = Coordinates(fixed.theta, domain_limits(model.sites), model.sites.spacing)
     exact, starts = _Profile(Source(model, "exact"), coordinates, fixed), candidate_starts(model)
+    model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
     if engine == "exact" or (correct and len(coordinates.free) == 0):
         return exact, exact.climb(starts), ""
     cut = within_range(model, engine, coordinates, required=not correct)
@@ -87,17 +86,22 @@ def _standard_errors(profile: _Profile, peak: Peak, sigma2: float) -> tuple[np.n
     step = 0.02
     points = peak.point + step * np.vstack([peak.axes.T, -peak.axes.T])
     ahead, behind = np.split(np.column_stack([profile.thetas(points), profile.sigma2(points)]), 2)
-    variances = np.sum(((ahead - behind) / (2 * step)) ** 2, axis=0)
+    variances = np.sum(((ahead - behind) / (2 * step) * peak.stretches()[:, None]) ** 2, axis=0)
     given_theta = 2 * sigma2**2 / profile.source.model.n if profile.fixed.sigma2 is None else 0.0
     return np.sqrt(variances[:3]), math.sqrt(variances[3] + given_theta)
 
 
 def _network_error(profile: _Profile, peak: Peak) -> float:
     """The sd of exact less network, over the estimate's sampling distribution."""
-    steps = np.random.default_rng(0).normal(size=(_CHECK_DRAWS, len(peak.point)))
-    points = peak.point + steps @ peak.axes.T
-    errors = profile.exactly()(points) - profile(points)
-    return float(np.std(errors, ddof=1)) if np.isfinite(errors).all() else math.inf
+    rng, source, fixed, n = np.random.default_rng(0), profile.source, profile.fixed, profile.source.model.n
+    points = peak.point + rng.normal(size=(_CHECK_DRAWS, len(peak.point))) @ peak.axes.T
+    thetas, sigma2 = profile.thetas(points), profile.sigma2(points)
+    if fixed.sigma2 is None:
+        sigma2 = sigma2 * n / rng.chisquare(n, _CHECK_DRAWS)
+    whitened = source(thetas)
+    mean, root = beta_given(whitened, sigma2, fixed.beta)
+    beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
+    return discrepancy(n, Draws(thetas, sigma2, beta, mean, whitened.loglik(n, sigma2, beta)), source.exact(thetas))
 
 
 def estimate(model: Model, settings: FitSettings) -> Outcome:
@@ -105,6 +109,9 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     fixed = Values.of(given, model)
     check_enough_rows(model, fixed)
     profile, peak, fallback = _search(model, settings.engine, settings.correct, fixed)
+    if peak.converged and np.any(peak.stretches() > _WIDE):
+        # The curvature dates from before the last step, which on a flat peak is a long one.
+        peak = maximise(profile, peak.point, peak.axes)._replace(converged=True)
     source, coordinates = profile.source, profile.coordinates
     thetas = profile.thetas(peak.point[None])
     whitened, sigma2 = source(thetas), profile.sigma2(peak.point[None])

@@ -26,6 +26,10 @@ class Peak(NamedTuple):
     axes: np.ndarray
     converged: bool
 
+    def stretches(self) -> np.ndarray:
+        """What turns each axis into the curvature's own sd, which the search had held below `_WIDEST`."""
+        return np.maximum(1 - np.sum(self.axes**2, axis=0) / _WIDEST**2, 1e-4) ** -0.5
+
 
 def _derivatives(
     density: LogDensity, point: np.ndarray, value: float, probes: np.ndarray

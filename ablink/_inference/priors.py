@@ -1,7 +1,7 @@
 """Priors and fixed values, checked and put on the scales that inference works in."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,11 @@ import numpy as np
 
 from ablink._covariance import NAMES, checked
 from ablink._inference.coordinates import from_unbounded, log_jacobians, to_unbounded
+from ablink._inference.optimise import LogDensity
 from ablink._inputs import as_choice, as_coefficients
 from ablink._model import Model
 
 PARAMETERS = (*NAMES, "sigma2", "beta")
-LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 def _named(given: Any, what: str) -> dict[str, Any]:
@@ -125,6 +125,8 @@ class Priors:
             if name in priors:
                 if not callable(getattr(priors[name], "logpdf", None)):
                     raise ValueError(f"the prior for {name} needs a logpdf method, as scipy.stats distributions have")
+                if getattr(priors[name], "numargs", 0):
+                    raise ValueError(f"the prior for {name} lacks its parameters; freeze it, as in stats.gamma(2)")
                 scale = unit if name == "phi" else 1.0
                 densities[index] = partial(_user_density, priors[name], index, scale)
                 support[index] = _support(priors[name], densities[index], index, scale, limits[index])

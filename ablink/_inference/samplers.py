@@ -1,13 +1,11 @@
 """One Markov chain, by either sampler."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from ablink._inference.proposal import Mixture
-from ablink._inference.source import Tally
 from ablink._inference.target import Draws, States, Target
 from ablink._threads import spans
 
@@ -24,11 +22,6 @@ class Plan:
     draws: int
     warmup: int
     thinning: int = 1
-
-
-class Chain(NamedTuple):
-    draws: Draws
-    exact_evaluations: int
 
 
 def _join(parts: list[States]) -> States:
@@ -84,11 +77,9 @@ def _random_walk(target: Target, start: np.ndarray, steps: int, rng: np.random.G
         yield _join(visited)
 
 
-def run_chain(plan: Plan, task: tuple[np.ndarray, int], report: Callable[[int], object] = int) -> Chain:
-    """Run from a task's start and seed. `report` hears of each batch of kept draws."""
-    start, seed = task
-    rng, tally = np.random.default_rng(seed), Tally()
-    target = replace(plan.target, source=replace(plan.target.source, tally=tally))
+def run_chain(plan: Plan, start: np.ndarray, seed: int, report: Callable[[int], object]) -> Draws:
+    """`report` hears of each batch of kept draws."""
+    rng, target = np.random.default_rng(seed), plan.target
     steps = plan.warmup + plan.draws * plan.thinning
     if target.dimensions == 0:
         batches: Iterator[States] = iter([_take(target.states(start[None]), np.zeros(steps, int))])
@@ -104,4 +95,4 @@ def run_chain(plan: Plan, task: tuple[np.ndarray, int], report: Callable[[int], 
         kept.append(target.complete(_take(states, rows), rng))
         done += len(states.thetas)
         report(len(rows))
-    return Chain(Draws(*(np.concatenate(columns) for columns in zip(*kept, strict=True))), tally.exact_evaluations)
+    return Draws(*(np.concatenate(columns) for columns in zip(*kept, strict=True)))

@@ -21,7 +21,7 @@ from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.representatives import representatives
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
-from ablink._inference.source import Source
+from ablink._inference.source import Source, Tally
 from ablink._inference.start import (
     best_start,
     candidate_starts,
@@ -41,6 +41,15 @@ _MAX_THINNING = 12
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
+def _counted_chain(
+    plan: Plan, task: tuple[np.ndarray, int], report: Callable[[int], object] = int
+) -> tuple[Draws, int]:
+    """A chain's draws and its own count of exact solves, since it may run in another process."""
+    source = replace(plan.target.source, tally=Tally())
+    draws = run_chain(replace(plan, target=replace(plan.target, source=source)), *task, report)
+    return draws, source.tally.exact_evaluations
+
+
 class _Run:
     def __init__(
         self, model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any, bar: Any
@@ -58,7 +67,8 @@ class _Run:
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
         engine, exact = self.settings.engine, self.exact
-        if engine != "exact" and len(exact.coordinates.free):
+        self.model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
+        if engine != "exact" and (len(exact.coordinates.free) or not self.settings.correct):
             network = replace(exact, source=replace(exact.source, engine=engine))
             cut = within_range(self.model, engine, exact.coordinates, required=not self.settings.correct)
             if isinstance(cut, str):
@@ -158,11 +168,10 @@ class _Run:
         tasks = [(plan, (start, int(self.rng.integers(2**63)))) for start in starts]
         local = self.executor is None
         parts = []
-        for chain in run_tasks(
-            partial(run_chain, report=self.bar.update) if local else run_chain, tasks, self.executor
-        ):
-            parts.append(chain.draws)
-            self.exact.source.tally.exact_evaluations += chain.exact_evaluations
+        chain = partial(_counted_chain, report=self.bar.update) if local else _counted_chain
+        for draws, exact_evaluations in run_tasks(chain, tasks, self.executor):
+            parts.append(draws)
+            self.exact.source.tally.exact_evaluations += exact_evaluations
             self.bar.update(0 if local else plan.draws)
         return Draws(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
