@@ -85,7 +85,7 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
     for remaining in reversed(range(_MAX_ROUNDS)):
         smoother = nodes.refit(guide)
         target = replace(target, source=replace(bare, smoother=smoother))
-        centre = guide.points[guide.log_densities.argmax()]
+        centre = guide.top()
         widths = np.linalg.cholesky(moments(guide.points, guide.weights)[1] + 1e-14 * np.eye(len(centre)))
         peak = maximise(target, centre, widths)
         if smoother.overshoot(target.thetas(peak.point[None]))[0] > 0.6:

@@ -76,3 +76,22 @@ def about_check(check: Check) -> list[str]:
         f'uncorrected, engine "{check.method}" is {check.error:.2g} nats from exact Vecchia, where at most '
         f"{TOLERANCE} passes; use correct=True"
     ]
+
+
+def about_modes(model: Model, modes: np.ndarray, thetas: np.ndarray) -> list[str]:
+    """`modes` are the thetas of the peaks that were found, and `thetas` the draws."""
+    if len(modes) < 2:
+        return []
+    phis = np.sort(modes[:, 0])
+    shares = np.bincount(np.abs(np.log(thetas[:, :1] / phis)).argmin(axis=1), minlength=len(phis)) / len(thetas)
+    held = [
+        f"{phi * model.sites.frame.unit:.3g} ({share:.0%})"
+        for phi, share in zip(phis, shares, strict=True)
+        if share >= 0.01
+    ]
+    if len(held) < 2:
+        return []
+    return [
+        f"the posterior has separate modes, near phi = {' and '.join(held)}, and the draws cover them all; read it "
+        "from its densities and not its means, and try more neighbours or covariates"
+    ]

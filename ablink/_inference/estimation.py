@@ -11,6 +11,7 @@ from ablink._errors import Singular
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import TOLERANCE, discrepancy
+from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.priors import Values, checked_values
@@ -109,6 +110,8 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     fixed = Values.of(given, model)
     check_enough_rows(model, fixed)
     profile, peak, fallback = _search(model, settings.engine, settings.correct, fixed)
+    if 0 in profile.coordinates.free:
+        peak = max([peak, *other_peaks(profile, peak.point, peak.value, model.n)], key=lambda found: found.value)
     if peak.converged and np.any(peak.stretches() > _WIDE):
         # The curvature dates from before the last step, which on a flat peak is a long one.
         peak = maximise(profile, peak.point, peak.axes)._replace(converged=True)

@@ -1,6 +1,6 @@
 """A mixture of Student distributions, fitted to a density by adaptive importance sampling."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -108,6 +108,22 @@ class Guide(NamedTuple):
         """With a proposal fitted to weighted points."""
         with np.errstate(divide="ignore"):
             return cls(_fit_mixture(points, np.log(weights), rng), points, log_densities, weights)
+
+    @classmethod
+    def joined(cls, density: LogDensity, proposals: list[Mixture], rng: np.random.Generator) -> "Guide":
+        """With one proposal for each mode, each in proportion to the mass that it covers."""
+        shares, centres, roots = (np.concatenate(parts) for parts in zip(*map(astuple, proposals), strict=True))
+        union = Mixture(shares / len(proposals), centres, roots)
+        points = union.draw(_ROUND_SIZE, rng)
+        values = density(points)
+        weights = normalised(values - union.logpdf(points))
+        covers = np.array([proposal.logpdf(points) for proposal in proposals]).argmax(axis=0)
+        masses = np.bincount(covers, weights, len(proposals)) + 0.01
+        shares = shares * np.repeat(masses / masses.sum(), [len(proposal.shares) for proposal in proposals])
+        return cls(Mixture(shares, centres, roots), points, values, weights)
+
+    def top(self) -> np.ndarray:
+        return self.points[self.log_densities.argmax()]
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.points[rng.choice(len(self.points), count, p=self.weights)]

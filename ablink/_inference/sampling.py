@@ -14,6 +14,7 @@ from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import MOST_BEYOND, TOLERANCE, Unfit, corrected, discrepancy
 from ablink._inference.diagnostics import bulk_ess
+from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.priors import Priors, Values, checked_values
@@ -21,6 +22,7 @@ from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.representatives import representatives
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
+from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source, Tally
 from ablink._inference.start import (
     best_start,
@@ -38,6 +40,7 @@ _FEW_SITES = 1000  # below this a posterior is wide, and predictions average ove
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _PILED_UP = 0.08
 _MAX_THINNING = 12
+_NEGLIGIBLE = 10.0  # nats below the peak
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
@@ -63,6 +66,7 @@ class _Run:
         self.exact = Target(Source(model, "exact"), coordinates, priors, fixed)
         self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
         self.fallbacks: list[str] = []
+        self.modes = np.empty((0, 3))
 
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
@@ -108,6 +112,45 @@ class _Run:
         self.bar.set_description("Correcting the network")
         return guide
 
+    def guided(self, target: Target, guide: Guide | None) -> tuple[Target, Guide | None]:
+        """With a guide to every mode, if the sampler takes one. Several modes can change the target's source."""
+        if target.dimensions == 0 or self.settings.sampler == "metropolis":
+            return target, None
+        guide = self._guide(target, self._peak(target)) if guide is None else guide
+        if not (missed := self._missed_peaks(target, guide)):
+            return target, guide
+        self.bar.set_description("Covering several modes")
+        self.modes = target.thetas(np.array([guide.top(), *(peak.point for peak in missed)]))
+        if target.source.smoother is not None:
+            if target.source.engine != "exact":  # a correction holds around one mode only
+                self.fallbacks.append("the posterior has several modes")
+            if self.model.n >= INTERPOLATION_SITES:
+                with suppress(Unfit, Singular, np.linalg.LinAlgError):
+                    return self._patched(target, guide, missed)
+            target = self.exact
+        proposals = [guide.proposal, *(self._guide(target, peak).proposal for peak in missed)]
+        return target, Guide.joined(target, proposals, self.rng)
+
+    def _missed_peaks(self, target: Target, guide: Guide) -> list[Peak]:
+        """Peaks that hold some of the posterior, and that the guide would seldom propose."""
+        if 0 not in target.coordinates.free:
+            return []
+        judge, top = self.exact if self.settings.correct else target, guide.top()
+        height = float(judge(top[None])[0])
+        return [
+            peak
+            for peak in other_peaks(judge, top, height, self.model.n)
+            if peak.value - height
+            > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
+        ]
+
+    def _patched(self, target: Target, guide: Guide, missed: list[Peak]) -> tuple[Target, Guide]:
+        parts = [(target, guide) if target.source.engine == "exact" else corrected(self.exact, guide, self.rng)]
+        parts += [corrected(self.exact, Guide.from_peak(peak, self.rng), self.rng) for peak in missed]
+        patches = Patchwork([part.source.smoother for part, _ in parts if part.source.smoother])
+        target = replace(self.exact, source=replace(self.exact.source, smoother=patches))
+        return target, Guide.joined(target, [part.proposal for _, part in parts], self.rng)
+
     def chains(self, target: Target, guide: Guide | None) -> Draws:
         """All chains' draws, one after another."""
         settings = self.settings
@@ -118,7 +161,7 @@ class _Run:
             warmup = 2000 if settings.warmup is None else settings.warmup
             return self._run(Plan(target, None, settings.draws, warmup), [self._walk_start(target)] * settings.chains)
 
-        guide = self._guide(target) if guide is None else guide
+        assert guide is not None
         thinning = min(int(guide.stickiness() / 3) + 1, _MAX_THINNING)
         while True:
             warmup = 20 * thinning if settings.warmup is None else settings.warmup
@@ -133,8 +176,8 @@ class _Run:
             guide = adapt(target, Guide.through(visited, uniform, uniform, self.rng).proposal, self.rng)
             thinning = min(3 * thinning, _MAX_THINNING)
 
-    def _guide(self, target: Target) -> Guide:
-        settings, peak = self.settings, self._peak(target)
+    def _guide(self, target: Target, peak: Peak) -> Guide:
+        settings = self.settings
         if settings.engine == "exact" and self.model.n >= INTERPOLATION_SITES and len(target.coordinates.free):
             # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
             with suppress(Unfit, Singular, np.linalg.LinAlgError):
@@ -182,7 +225,8 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     check_memory(8 * count * (40 + 6 * model.p), f"{count:,} draws", "ask for fewer")
     with progress_bar(settings.progress, count, "Finding the posterior", "draw") as bar:
         run = _Run(model, settings, rng, executor, bar)
-        for target, guide in run.attempts():
+        for attempt in run.attempts():
+            target, guide = run.guided(*attempt)
             draws, source = run.chains(target, guide), target.source
             chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32, model.sites.spacing))
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
@@ -207,6 +251,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
         named[name][:] = value  # exactly as given, not through a change of units
 
     notes = doubts.about_check(check) + doubts.about_structure(model, target.coordinates, chosen.thetas, exact)
+    notes += doubts.about_modes(model, run.modes, draws.thetas)
     for parameter, side in np.argwhere(target.coordinates.near_limits(draws.thetas) > _PILED_UP):
         network = doubts.limit_owner(model, target.coordinates, parameter, side, source.engine)
         if network or doubts.is_domain_limit(model, target.coordinates, parameter, side):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ablink._inference.smoother import Smoother
+from ablink._inference.smoother import Patchwork, Smoother
 from ablink._likelihood import Whitened
 from ablink._model import Model
 
@@ -23,7 +23,7 @@ class Source:
 
     model: Model
     engine: str
-    smoother: Smoother | None = None
+    smoother: Smoother | Patchwork | None = None
     tally: Tally = field(default_factory=Tally)
 
     @property

@@ -1,0 +1,70 @@
+"""Two peaks along the range, with a valley that a chain would not cross."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.interpolate import CubicSpline
+
+import ablink
+from ablink._inference import estimation, sampling
+from tests.conftest import TRUTH, simulated
+
+HELD = {"nu": TRUTH["nu"], "r": TRUTH["r"], "sigma2": 1.0, "beta": [3.0, 0.5]}
+SHORT, LONG, LONG_SHARE = 0.04, 0.64, 0.3
+
+
+class TwoPeaks:
+    """The prior of phi under which the posterior is a known mixture of two log-normals."""
+
+    def __init__(self, gp):
+        grid = np.linspace(-7, 3, 200)
+        self.loglik = CubicSpline(grid, [gp.loglik(phi=phi, **HELD) for phi in np.exp(grid)])
+
+    def support(self):
+        return np.exp(-7), np.exp(3)
+
+    def logpdf(self, phi):
+        short, long = (stats.lognorm(0.2, scale=centre).logpdf(phi) for centre in (SHORT, LONG))
+        return np.logaddexp(short + np.log1p(-LONG_SHARE), long + np.log(LONG_SHARE)) - self.loglik(np.log(phi))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return ablink.GP(*simulated(200))
+
+
+@pytest.mark.parametrize(
+    ("options", "interpolation_sites", "method"),
+    [
+        ({}, 0, "exact+interpolation"),
+        ({}, 2000, "exact"),
+        ({"engine": "exact"}, 0, "exact"),
+        ({"engine": "exact"}, 2000, "exact"),
+    ],
+)
+def test_both_modes_get_their_share(model, monkeypatch, options, interpolation_sites, method):
+    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", interpolation_sites)
+    with pytest.warns(ablink.ABlinkWarning, match=r"separate modes, near phi = 0\.0\d+ \(\d+%\) and 0\.6"):
+        posterior = model.sample(priors={"phi": TwoPeaks(model)}, fixed=HELD, seed=0, progress=False, **options)
+    assert posterior.check.method == method and ("several modes" in posterior.check.fallback) == (not options)
+    logs = np.log(posterior.draws["phi"])
+    long = logs > np.log(SHORT * LONG) / 2
+    assert long.mean(axis=1) == pytest.approx([LONG_SHARE] * 4, abs=0.06)
+    assert [logs[~long].mean(), logs[long].mean()] == pytest.approx(np.log([SHORT, LONG]), abs=0.03)
+    assert [logs[~long].std(), logs[long].std()] == pytest.approx([0.2, 0.2], rel=0.1)
+
+
+def test_one_mode_raises_no_doubt(posterior):
+    assert "modes" not in posterior.summary()
+
+
+def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
+    near, plain = model.fit(fixed={"nu": 1.1}), estimation._Profile.__call__
+
+    def with_far_peak(profile, points):
+        offsets = np.log(profile.thetas(points)[:, 0] * model._model.sites.frame.unit / (30 * near.params["phi"]))
+        return plain(profile, points) + 60 * np.exp(-2 * offsets**2)
+
+    monkeypatch.setattr(estimation._Profile, "__call__", with_far_peak)
+    monkeypatch.setattr(estimation, "candidate_starts", lambda _: np.array([[0.1, 1.1, 0.8]]))
+    assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)
