@@ -88,6 +88,15 @@ def test_a_correction_that_fails_its_final_test_falls_back(data, exact, tmp_path
     assert_same_posterior(posterior, exact)
 
 
+def test_a_correction_gets_a_second_fit_and_a_new_test(data, exact, monkeypatch):
+    errors, honest = [0.3], sampling.discrepancy
+    monkeypatch.setattr(sampling, "discrepancy", lambda *test: errors.pop() if errors else honest(*test))
+    posterior = sample(ablink.GP(*data))
+    assert posterior.check.method.startswith("anchored+correction") and 0 < posterior.check.error <= 0.1
+    assert "error of 0.3 nats" in posterior.check.fallback
+    assert_same_posterior(posterior, exact)
+
+
 def test_a_correction_that_stalls_is_given_up(data, monkeypatch):
     monkeypatch.setattr(sampling, "INTERPOLATION_SITES", 0)
     monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)

@@ -1,4 +1,4 @@
-"""Two peaks along the range, with a valley that a chain would not cross."""
+"""What lies far along the range: a second peak, or a low shoulder."""
 
 import numpy as np
 import pytest
@@ -7,6 +7,8 @@ from scipy.interpolate import CubicSpline
 
 import ablink
 from ablink._inference import estimation, sampling
+from ablink._inference.optimise import maximise
+from ablink._inference.proposal import Mixture, adapt
 from tests.conftest import TRUTH, simulated
 
 HELD = {"nu": TRUTH["nu"], "r": TRUTH["r"], "sigma2": 1.0, "beta": [3.0, 0.5]}
@@ -52,6 +54,21 @@ def test_both_modes_get_their_share(model, monkeypatch, options, interpolation_s
     assert long.mean(axis=1) == pytest.approx([LONG_SHARE] * 4, abs=0.06)
     assert [logs[~long].mean(), logs[long].mean()] == pytest.approx(np.log([SHORT, LONG]), abs=0.03)
     assert [logs[~long].std(), logs[long].std()] == pytest.approx([0.2, 0.2], rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_low_far_shoulder_is_proposed(seed):
+    shoulder = stats.norm(1.2, 0.8)  # 2% of the mass, most of it over ten sds from the peak
+
+    def density(points):
+        along = np.logaddexp(stats.norm(0, 0.1).logpdf(points[:, 0]), shoulder.logpdf(points[:, 0]) + np.log(0.02))
+        return along - 50 * np.sum(points[:, 1:] ** 2, axis=1)
+
+    rng = np.random.default_rng(seed)
+    proposal = adapt(density, Mixture.at(maximise(density, np.full(3, 0.05))), rng).proposal
+    points = np.column_stack([np.linspace(0, 2.5, 26), np.zeros((26, 2))])
+    ratios = density(points) - proposal.logpdf(points)
+    assert ratios.max() - ratios[0] < np.log(5)  # a chain stays in the shoulder for at most a few steps
 
 
 def test_one_mode_raises_no_doubt(posterior):

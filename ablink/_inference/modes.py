@@ -10,17 +10,25 @@ import numpy as np
 
 from ablink._inference.optimise import LogDensity, Peak, maximise
 
-_STEP, _MOST_STEPS = math.log(2), 12
+RIDGE_STEP, _MOST_STEPS = math.log(2), 12
 _RISE = 0.5  # nats
 
 
-def _bumps(density: LogDensity, point: np.ndarray, value: float, step: float, depth: float) -> list[np.ndarray]:
-    """The tops of the rises that a walk along the first coordinate meets, before it falls by `depth`."""
-    points, values = [point], [value]
-    while len(points) <= _MOST_STEPS and values[-1] > value - depth:
-        points.append(points[-1] + step * np.eye(len(point))[0])
-        values.append(float(density(points[-1][None])[0]))
-    values.append(-math.inf)
+def ridge_walk(density: LogDensity, point: np.ndarray, side: int, floor: float) -> list[tuple[np.ndarray, float]]:
+    """Points and their values, in steps along the first coordinate, as far as the first one below `floor`."""
+    path = []
+    for _ in range(_MOST_STEPS):
+        point = point + side * RIDGE_STEP * np.eye(len(point))[0]
+        path.append((point, float(density(point[None])[0])))
+        if not path[-1][1] > floor:
+            break
+    return path
+
+
+def _bumps(density: LogDensity, point: np.ndarray, value: float, side: int, depth: float) -> list[np.ndarray]:
+    """The tops of the rises that a walk meets before it falls by `depth`."""
+    points, values = zip((point, value), *ridge_walk(density, point, side, value - depth), strict=True)
+    values = (*values, -math.inf)
     return [
         points[k]
         for k in range(1, len(points))
@@ -32,8 +40,8 @@ def other_peaks(density: LogDensity, point: np.ndarray, value: float, n: int) ->
     """Peaks away from the one at or near `point`, whose first coordinate is log phi. `n` counts the sites."""
     depth = 30 + n / 1000  # a misfit adds up over the sites, and so does the valley that it digs
     peaks: list[Peak] = []
-    for start in _bumps(density, point, value, -_STEP, depth) + _bumps(density, point, value, _STEP, depth):
+    for start in _bumps(density, point, value, -1, depth) + _bumps(density, point, value, 1, depth):
         peak = maximise(density, start)
-        if all(abs(peak.point[0] - known[0]) > _STEP for known in [point, *(other.point for other in peaks)]):
+        if all(abs(peak.point[0] - known[0]) > RIDGE_STEP for known in [point, *(other.point for other in peaks)]):
             peaks.append(peak)
     return peaks

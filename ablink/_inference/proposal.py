@@ -1,17 +1,20 @@
 """A mixture of Student distributions, fitted to a density by adaptive importance sampling."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ablink._errors import Singular
+from ablink._inference.modes import RIDGE_STEP, ridge_walk
 from ablink._inference.optimise import LogDensity, Peak
 
 _DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10
 _GOOD_EFFICIENCY = 0.8
+_SHOULDER_DEPTH = 9.0  # nats
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -41,6 +44,12 @@ class Mixture:
     @classmethod
     def at(cls, peak: Peak) -> "Mixture":
         return cls.guarded(np.ones(1), peak.point[None], (peak.axes @ peak.axes.T)[None])
+
+    @classmethod
+    def union(cls, mixtures: Sequence["Mixture"], masses: Sequence[float]) -> "Mixture":
+        shares = np.concatenate([mixture.shares * mass for mixture, mass in zip(mixtures, masses, strict=True)])
+        centres, roots = [mixture.centres for mixture in mixtures], [mixture.roots for mixture in mixtures]
+        return cls(shares / shares.sum(), np.concatenate(centres), np.concatenate(roots))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         members = rng.choice(len(self.shares), count, p=self.shares)
@@ -112,15 +121,13 @@ class Guide(NamedTuple):
     @classmethod
     def joined(cls, density: LogDensity, proposals: list[Mixture], rng: np.random.Generator) -> "Guide":
         """With one proposal for each mode, each in proportion to the mass that it covers."""
-        shares, centres, roots = (np.concatenate(parts) for parts in zip(*map(astuple, proposals), strict=True))
-        union = Mixture(shares / len(proposals), centres, roots)
+        union = Mixture.union(proposals, [1.0] * len(proposals))
         points = union.draw(_ROUND_SIZE, rng)
         values = density(points)
         weights = normalised(values - union.logpdf(points))
         covers = np.array([proposal.logpdf(points) for proposal in proposals]).argmax(axis=0)
         masses = np.bincount(covers, weights, len(proposals)) + 0.01
-        shares = shares * np.repeat(masses / masses.sum(), [len(proposal.shares) for proposal in proposals])
-        return cls(Mixture(shares, centres, roots), points, values, weights)
+        return cls(Mixture.union(proposals, masses.tolist()), points, values, weights)
 
     def top(self) -> np.ndarray:
         return self.points[self.log_densities.argmax()]
@@ -140,6 +147,29 @@ class Guide(NamedTuple):
         return float(np.sum(weights * (2 - moves) / moves))
 
 
+def _shoulders(density: LogDensity, guide: Guide) -> list[tuple[Mixture, float]]:
+    """Components, with their masses, for a low shoulder along the first coordinate that the proposal would miss.
+
+    A long range leaves one: it can hold a few percent of the posterior, ten sds from the peak.
+    """
+    covariance, top = moments(guide.points, guide.weights)[1], guide.log_densities.max()
+    usual_ratio = np.sum(
+        guide.weights * np.where(guide.weights > 0, guide.log_densities - guide.proposal.logpdf(guide.points), 0)
+    )
+    scatter = 1.5 * covariance + 1e-14 * np.eye(len(covariance))
+    scatter[0], scatter[:, 0], scatter[0, 0] = 0, 0, (0.6 * RIDGE_STEP) ** 2
+    root, found = np.linalg.cholesky(scatter)[None], []
+    for side in (-1, 1):
+        order = np.argsort(-side * guide.points[:, 0])
+        outer = order[np.cumsum(guide.weights[order]) - guide.weights[order] < 0.15]
+        start = moments(guide.points[outer], guide.weights[outer] / guide.weights[outer].sum())[0]
+        for point, value in ridge_walk(density, start, side, top - _SHOULDER_DEPTH):
+            if value > max(top - _SHOULDER_DEPTH, guide.proposal.logpdf(point[None])[0] + usual_ratio - 0.5):
+                mass = np.exp(min(value - top, 0)) * RIDGE_STEP / np.sqrt(covariance[0, 0] + 1e-14)
+                found.append((Mixture(np.ones(1), point[None], root), float(np.clip(mass, 0.005, 0.05))))
+    return found
+
+
 def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, rounds: int = _MAX_ROUNDS) -> Guide:
     """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals."""
     proposals: list[Mixture] = []
@@ -154,6 +184,9 @@ def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, roun
         latest = values[-_ROUND_SIZE:] - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0
         proposal = _fit_mixture(points, log_weights, rng)
+        if done == 1:
+            shoulders = _shoulders(density, Guide(proposal, points, values, normalised(log_weights)))
+        proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         # One round can look good while it misses a tail, and later ones gain less and less.
         if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.03 * done:
             break

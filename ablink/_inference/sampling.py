@@ -67,6 +67,7 @@ class _Run:
         self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
         self.fallbacks: list[str] = []
         self.modes = np.empty((0, 3))
+        self._latest: tuple[Target, Guide, Draws] | None = None
 
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
@@ -87,9 +88,14 @@ class _Run:
         yield exact, None
 
     def _corrected(self, target: Target, guide: Callable[[], Guide], name: str) -> Iterator[tuple[Target, Guide]]:
-        """The target with its correction, or nothing if none can be fitted."""
+        """The target with its correction, or nothing if none can be fitted.
+
+        If that fails its test, the chains may have gone where it had no nodes, so it is fitted once more to them.
+        """
         try:
             yield corrected(target, guide(), self.rng)
+            if self._latest and len(self.modes) == 0:
+                yield corrected(target, self._guide_through(*self._latest), self.rng)
         except Unfit as unfit:
             self.fallbacks.append(f"with {name}, {unfit}")
             self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
@@ -167,13 +173,11 @@ class _Run:
             warmup = 20 * thinning if settings.warmup is None else settings.warmup
             plan = Plan(target, guide.proposal, settings.draws, warmup, thinning)
             draws = self._run(plan, list(guide.resample(settings.chains, self.rng)))
+            self._latest = target, guide, draws
             if thinning == _MAX_THINNING or not self._sticky(draws):
                 return draws
             # The proposal missed part of the posterior, which the chains have now found.
-            visited = guide.resample(len(draws.thetas), self.rng)
-            visited[:, : len(target.coordinates.free)] = target.coordinates.points(draws.thetas)
-            uniform = np.full(len(visited), 1 / len(visited))
-            guide = adapt(target, Guide.through(visited, uniform, uniform, self.rng).proposal, self.rng)
+            guide = adapt(target, self._guide_through(target, guide, draws).proposal, self.rng)
             thinning = min(3 * thinning, _MAX_THINNING)
 
     def _guide(self, target: Target, peak: Peak) -> Guide:
@@ -184,6 +188,12 @@ class _Run:
                 return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]
         guide = adapt(target, Mixture.at(peak), self.rng)
         return adapt(target, guide.proposal, self.rng) if settings.draws * settings.chains >= _LONG_RUN else guide
+
+    def _guide_through(self, target: Target, guide: Guide, draws: Draws) -> Guide:
+        visited = guide.resample(len(draws.thetas), self.rng)  # for sigma2's coordinate, if there is one
+        visited[:, : len(target.coordinates.free)] = target.coordinates.points(draws.thetas)
+        uniform = np.full(len(visited), 1 / len(visited))
+        return Guide.through(visited, uniform, uniform, self.rng)
 
     def _sticky(self, draws: Draws) -> bool:
         if self.settings.draws < 100:  # too few to tell
