@@ -8,7 +8,7 @@ import pytest
 import ablink
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import shipped
-from ablink._inference import correction, sampling
+from ablink._inference import correction, sampling, search
 from tests.conftest import simulated
 from tests.test_sampler import unbounded
 
@@ -98,14 +98,14 @@ def test_a_correction_gets_a_second_fit_and_a_new_test(data, exact, monkeypatch)
 
 
 def test_a_correction_that_stalls_is_given_up(data, monkeypatch):
-    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
     monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)
     check = sample(ablink.GP(*data), draws=100).check
     assert check.method == "exact" and check.fallback.count("0.5 nats was left") == 2
 
 
 def test_the_exact_engine_takes_only_its_proposal_from_an_interpolation(data, exact, monkeypatch):
-    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
     few = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
     monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)  # no interpolation passes
     many = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
@@ -128,7 +128,7 @@ def test_beyond_the_range_exact_takes_over(monkeypatch):
     gp = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.999))
     exact = sample(gp)
     assert exact.check.method == "exact" and "beyond the network's range" in exact.summary()
-    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
     interpolated = sample(gp, seed=3)
     assert interpolated.check.method == "exact+interpolation" and interpolated.check.exact_evaluations < 1500
     assert_same_posterior(interpolated, exact)

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import ablink
-from ablink._inference import estimation, sampling
+from ablink._inference import estimation, search
 from ablink._inference.optimise import maximise
 from ablink._inference.proposal import Mixture, adapt
 from tests.conftest import TRUTH, simulated
@@ -45,7 +45,7 @@ def model():
     ],
 )
 def test_both_modes_get_their_share(model, monkeypatch, options, interpolation_sites, method):
-    monkeypatch.setattr(sampling, "INTERPOLATION_SITES", interpolation_sites)
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", interpolation_sites)
     with pytest.warns(ablink.ABlinkWarning, match=r"separate modes, near phi = 0\.0\d+ \(\d+%\) and 0\.6"):
         posterior = model.sample(priors={"phi": TwoPeaks(model)}, fixed=HELD, seed=0, progress=False, **options)
     assert posterior.check.method == method and ("several modes" in posterior.check.fallback) == (not options)

@@ -131,21 +131,20 @@ def test_mixes_where_the_nugget_runs_to_zero():
 
 
 def test_a_poor_proposal_is_refitted(gp, monkeypatch):
-    from ablink._inference import sampling
-    from ablink._inference.proposal import Mixture
+    from ablink._inference import chains, search
+    from ablink._inference.proposal import Guide, Mixture, adapt
 
-    real, calls = sampling.adapt, []
+    refits = []
 
-    def first_too_narrow(*arguments, **options):
-        guide = real(*arguments, **options)
-        calls.append(proposal := guide.proposal)
-        narrow = Mixture(proposal.shares, proposal.centres, 0.3 * proposal.roots)
-        return guide._replace(proposal=narrow) if len(calls) == 1 else guide
+    def too_narrow(*arguments):
+        proposal = (guide := adapt(*arguments)).proposal
+        return guide._replace(proposal=Mixture(proposal.shares, proposal.centres, 0.3 * proposal.roots))
 
-    monkeypatch.setattr(sampling, "adapt", first_too_narrow)
-    monkeypatch.setattr(sampling.Guide, "stickiness", lambda self: 1.0)
+    monkeypatch.setattr(search, "adapt", too_narrow)
+    monkeypatch.setattr(chains, "adapt", lambda *arguments: refits.append(1) or adapt(*arguments))
+    monkeypatch.setattr(Guide, "stickiness", lambda self: 1.0)
     posterior = gp.sample(correct=False, seed=0, progress=False)
-    assert len(calls) > 1
+    assert refits
     assert posterior.to_dict()["parameters"]["phi"]["ess"] > 1000
 
 

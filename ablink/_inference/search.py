@@ -1,0 +1,145 @@
+"""Finds the posterior, and offers ways to sample it: a target, and a guide to its modes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ablink._errors import Singular
+from ablink._inference.chains import guide_through
+from ablink._inference.coordinates import Coordinates, domain_limits
+from ablink._inference.correction import MOST_BEYOND, Unfit, corrected
+from ablink._inference.modes import other_peaks
+from ablink._inference.optimise import Peak, maximise
+from ablink._inference.priors import Priors, Values, checked_values
+from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.settings import SampleSettings
+from ablink._inference.smoother import Patchwork
+from ablink._inference.source import Source
+from ablink._inference.start import (
+    best_start,
+    candidate_starts,
+    check_enough_rows,
+    within_range,
+)
+from ablink._inference.target import Draws, Target
+from ablink._model import Model
+
+INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
+_NEGLIGIBLE = 10.0  # nats below the peak
+_LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
+
+
+class Search:
+    def __init__(self, model: Model, settings: SampleSettings, rng: np.random.Generator, bar: Any) -> None:
+        self.model, self.settings, self.rng, self.bar = model, settings, rng, bar
+        self.given = checked_values(settings.fixed, "fixed", model)
+        fixed = Values.of(self.given, model)
+        check_enough_rows(model, fixed)
+        priors = Priors.of(settings.priors, model, domain_limits(model.sites))
+        coordinates = Coordinates(fixed.theta, priors.support, model.sites.spacing)
+        self.exact = Target(Source(model, "exact"), coordinates, priors, fixed)
+        self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
+        self.fallbacks: list[str] = []
+        self.modes = np.empty((0, 3))
+        self.latest: tuple[Target, Guide, Draws] | None = None
+
+    def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
+        """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
+        engine, exact = self.settings.engine, self.exact
+        self.model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
+        if engine != "exact" and (len(exact.coordinates.free) or not self.settings.correct):
+            network = replace(exact, source=replace(exact.source, engine=engine))
+            cut = within_range(self.model, engine, exact.coordinates, required=not self.settings.correct)
+            if isinstance(cut, str):
+                self.fallbacks.append(cut)
+            elif self.settings.correct:
+                yield from self._corrected(network, partial(self._network_guide, network, cut), f'engine "{engine}"')
+            else:
+                yield replace(network, coordinates=cut), None
+            if self.model.n >= INTERPOLATION_SITES:
+                self.bar.set_description("Interpolating the exact likelihood")
+                yield from self._corrected(exact, lambda: Guide.from_peak(self._peak(exact), self.rng), "interpolation")
+        yield exact, None
+
+    def _corrected(self, target: Target, guide: Callable[[], Guide], name: str) -> Iterator[tuple[Target, Guide]]:
+        """The target with its correction, or nothing if none can be fitted.
+
+        If that fails its test, the chains may have gone where it had no nodes, so it is fitted once more to them.
+        """
+        try:
+            yield corrected(target, guide(), self.rng)
+            if self.latest and len(self.modes) == 0:
+                yield corrected(target, guide_through(*self.latest, self.rng), self.rng)
+        except Unfit as unfit:
+            self.fallbacks.append(f"with {name}, {unfit}")
+            self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
+        except (Singular, np.linalg.LinAlgError):
+            self.fallbacks.append(f"with {name}, the likelihood was not usable")
+
+    def _peak(self, target: Target) -> Peak:
+        return maximise(target, best_start(target, target.points(self.starts)))
+
+    def _network_guide(self, network: Target, cut: Coordinates) -> Guide:
+        """A guide to the raw network's posterior within its range, in the whole domain's coordinates."""
+        inside = replace(network, coordinates=cut)
+        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, rounds=2)
+        free = len(cut.free)
+        points = np.column_stack([network.coordinates.points(inside.thetas(rough.points)), rough.points[:, free:]])
+        guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
+        own_limits = cut.limits != network.coordinates.limits
+        if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > MOST_BEYOND):
+            raise Unfit("the posterior reaches beyond the network's range", guide)
+        self.bar.set_description("Correcting the network")
+        return guide
+
+    def guided(self, target: Target, guide: Guide | None) -> tuple[Target, Guide | None]:
+        """With a guide to every mode, if the sampler takes one. Several modes can change the target's source."""
+        if target.dimensions == 0 or self.settings.sampler == "metropolis":
+            return target, None
+        guide = self._guide(target, self._peak(target)) if guide is None else guide
+        if not (missed := self._missed_peaks(target, guide)):
+            return target, guide
+        self.bar.set_description("Covering several modes")
+        self.modes = target.thetas(np.array([guide.top(), *(peak.point for peak in missed)]))
+        if target.source.smoother is not None:
+            if target.source.engine != "exact":  # a correction holds around one mode only
+                self.fallbacks.append("the posterior has several modes")
+            if self.model.n >= INTERPOLATION_SITES:
+                with suppress(Unfit, Singular, np.linalg.LinAlgError):
+                    return self._patched(target, guide, missed)
+            target = self.exact
+        proposals = [guide.proposal, *(self._guide(target, peak).proposal for peak in missed)]
+        return target, Guide.joined(target, proposals, self.rng)
+
+    def _missed_peaks(self, target: Target, guide: Guide) -> list[Peak]:
+        """Peaks that hold some of the posterior, and that the guide would seldom propose."""
+        if 0 not in target.coordinates.free:
+            return []
+        judge, top = self.exact if self.settings.correct else target, guide.top()
+        height = float(judge(top[None])[0])
+        return [
+            peak
+            for peak in other_peaks(judge, top, height, self.model.n)
+            if peak.value - height
+            > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
+        ]
+
+    def _patched(self, target: Target, guide: Guide, missed: list[Peak]) -> tuple[Target, Guide]:
+        parts = [(target, guide) if target.source.engine == "exact" else corrected(self.exact, guide, self.rng)]
+        parts += [corrected(self.exact, Guide.from_peak(peak, self.rng), self.rng) for peak in missed]
+        patches = Patchwork([part.source.smoother for part, _ in parts if part.source.smoother])
+        target = replace(self.exact, source=replace(self.exact.source, smoother=patches))
+        return target, Guide.joined(target, [part.proposal for _, part in parts], self.rng)
+
+    def _guide(self, target: Target, peak: Peak) -> Guide:
+        settings = self.settings
+        if settings.engine == "exact" and self.model.n >= INTERPOLATION_SITES and len(target.coordinates.free):
+            # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
+            with suppress(Unfit, Singular, np.linalg.LinAlgError):
+                return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]
+        guide = adapt(target, Mixture.at(peak), self.rng)
+        return adapt(target, guide.proposal, self.rng) if settings.draws * settings.chains >= _LONG_RUN else guide
