@@ -18,12 +18,12 @@ from ablink._inference.priors import Values, checked_values
 from ablink._inference.settings import FitSettings
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
-from ablink._inference.target import Draws, beta_given
+from ablink._inference.target import beta_given, draw_beta
 from ablink._model import Model
 
 _CHECK_DRAWS = 24
 _FLAT_NATS = 0.01
-_WIDE = 1.05
+_WIDE = 1.05  # an axis that needs more stretching than this marks a flat peak
 
 
 @dataclass(frozen=True)
@@ -99,10 +99,7 @@ def _network_error(profile: _Profile, peak: Peak) -> float:
     thetas, sigma2 = profile.thetas(points), profile.sigma2(points)
     if fixed.sigma2 is None:
         sigma2 = sigma2 * n / rng.chisquare(n, _CHECK_DRAWS)
-    whitened = source(thetas)
-    mean, root = beta_given(whitened, sigma2, fixed.beta)
-    beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
-    return discrepancy(n, Draws(thetas, sigma2, beta, mean, whitened.loglik(n, sigma2, beta)), source.exact(thetas))
+    return discrepancy(n, draw_beta(n, thetas, source(thetas), sigma2, fixed.beta, rng), source.exact(thetas))
 
 
 def estimate(model: Model, settings: FitSettings) -> Outcome:

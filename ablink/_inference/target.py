@@ -60,6 +60,21 @@ def beta_given(
     return np.einsum("tij,tj->ti", spread, np.einsum("tij,ti->tj", spread, pull)), spread
 
 
+def draw_beta(
+    n: int,
+    thetas: np.ndarray,
+    whitened: Whitened,
+    sigma2: np.ndarray,
+    fixed: np.ndarray | None,
+    rng: np.random.Generator,
+    priors: Priors | None = None,
+) -> Draws:
+    """Whole draws, with beta from its conditional distribution."""
+    mean, root = beta_given(whitened, sigma2, fixed, priors)
+    beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
+    return Draws(thetas, sigma2, beta, mean, whitened.loglik(n, sigma2, beta))
+
+
 @dataclass(frozen=True)
 class Target:
     source: Source
@@ -123,9 +138,7 @@ class Target:
         if np.isnan(sigma2).any():
             shape, scale = self._sigma2_given(whitened)
             sigma2 = scale / rng.gamma(shape, size=len(scale))
-        mean, root = beta_given(whitened, sigma2, self.fixed.beta, self.priors)
-        beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
-        return Draws(states.thetas, sigma2, beta, mean, whitened.loglik(self.source.model.n, sigma2, beta))
+        return draw_beta(self.source.model.n, states.thetas, whitened, sigma2, self.fixed.beta, rng, self.priors)
 
     def _sigma2_given(self, whitened: Whitened) -> tuple[float, np.ndarray]:
         """The shape and scale of sigma2's inverse gamma, where beta is fixed or flat."""
