@@ -13,10 +13,7 @@ from ablink._inference.proposal import Guide, adapt
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
 from ablink._inference.source import Tally
-from ablink._inference.start import (
-    best_start,
-    quasi_newton_start,
-)
+from ablink._inference.start import best_start, quasi_newton_start
 from ablink._inference.target import Draws, Target
 
 _MAX_THINNING = 12

@@ -30,14 +30,14 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
         for attempt in search.attempts():
             target, guide = search.guided(*attempt)
             draws, guide = Chains(settings, search.starts, rng, executor, bar).run(target, guide)
-            source, search.latest = target.source, (target, guide, draws) if guide else None
+            source = target.source
             chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32, model.sites.spacing))
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
             exact = source.exact(distinct).take(index.ravel())
             error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
             if error <= TOLERANCE or not settings.correct:
                 break
-            search.fallbacks.append(f"{source.method} failed its test by an error of {error:.2g} nats")
+            search.reject(target, guide, draws, error)
 
     beyond = source.engine != "exact" and source.needs_exact(draws.thetas).any()
     method = source.method + "+exact" * bool(beyond)

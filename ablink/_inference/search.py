@@ -19,12 +19,7 @@ from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.settings import SampleSettings
 from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source
-from ablink._inference.start import (
-    best_start,
-    candidate_starts,
-    check_enough_rows,
-    within_range,
-)
+from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
 from ablink._inference.target import Draws, Target
 from ablink._model import Model
 
@@ -45,7 +40,7 @@ class Search:
         self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
         self.fallbacks: list[str] = []
         self.modes = np.empty((0, 3))
-        self.latest: tuple[Target, Guide, Draws] | None = None
+        self._rejected: tuple[Target, Guide, Draws] | None = None
 
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
@@ -65,6 +60,11 @@ class Search:
                 yield from self._corrected(exact, lambda: Guide.from_peak(self._peak(exact), self.rng), "interpolation")
         yield exact, None
 
+    def reject(self, target: Target, guide: Guide | None, draws: Draws, error: float) -> None:
+        """Record that an attempt's draws failed their test, so that the next attempt can learn from them."""
+        self.fallbacks.append(f"{target.source.method} failed its test by an error of {error:.2g} nats")
+        self._rejected = (target, guide, draws) if guide else None
+
     def _corrected(self, target: Target, guide: Callable[[], Guide], name: str) -> Iterator[tuple[Target, Guide]]:
         """The target with its correction, or nothing if none can be fitted.
 
@@ -72,8 +72,8 @@ class Search:
         """
         try:
             yield corrected(target, guide(), self.rng)
-            if self.latest and len(self.modes) == 0:
-                yield corrected(target, guide_through(*self.latest, self.rng), self.rng)
+            if self._rejected and len(self.modes) == 0:
+                yield corrected(target, guide_through(*self._rejected, self.rng), self.rng)
         except Unfit as unfit:
             self.fallbacks.append(f"with {name}, {unfit}")
             self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
