@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ablink
 from ablink._engines.mlp import Perceptron
@@ -137,9 +138,34 @@ def test_beyond_the_range_exact_takes_over(monkeypatch):
         assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 4
 
 
-def test_fixed_values_and_priors_beyond_the_range(data):
-    from scipy import stats
+@pytest.mark.parametrize(("median", "exact_climbs"), [(3.2, 0), (5.0, 1)])
+def test_the_network_finds_the_peak_of_an_overhang_unless_it_is_at_the_edge(monkeypatch, median, exact_climbs):
+    gp, priors = ablink.GP(*simulated(700, phi=0.03, nu=3, r=0.7)), {"nu": stats.lognorm(0.2, scale=median)}
+    exact = sample(gp, priors=priors, engine="exact", seed=1)
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+    climbed, honest = [], search.Search._peak
+    monkeypatch.setattr(search.Search, "_peak", lambda self, target: climbed.append(target) or honest(self, target))
+    posterior = sample(gp, priors=priors)
+    assert posterior.check.method == "exact+interpolation" and "beyond the network's range" in posterior.check.fallback
+    assert [target.source.engine for target in climbed].count("exact") == exact_climbs
+    assert_same_posterior(posterior, exact)
 
+
+def test_an_interpolation_that_covers_little_of_the_posterior_is_widened(data, exact, monkeypatch):
+    def too_narrow(self, *_):
+        peak = self._peak(self.exact)
+        return search.Guide.from_peak(peak._replace(axes=peak.axes / 8), self.rng)
+
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "within_range", lambda *_, **__: "no network")
+    monkeypatch.setattr(search.Search, "_interpolation_guide", too_narrow)
+    posterior = sample(ablink.GP(*data))
+    assert posterior.check.method == "exact+interpolation"
+    assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 2
+    assert_same_posterior(posterior, exact)
+
+
+def test_fixed_values_and_priors_beyond_the_range(data):
     gp = ablink.GP(*data)
     assert "fixed nu = 6" in sample(gp, fixed={"nu": 6}, draws=50).check.fallback
     assert "fixed nu = 6" in gp.fit(fixed={"nu": 6}).check.fallback

@@ -16,6 +16,7 @@ _MAX_ROUNDS = 7
 _NEW_NODES = (0, 9, 18, 30)  # a round, by the number of free parameters
 _PILOT_DRAWS = 12
 _DEPTH = 9.0  # nodes cover the density down to this many nats below its peak
+_MOST_UNCOVERED = 0.2  # the share of the posterior that an interpolation may leave to exact solves
 MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, interpolation takes fewer exact solves
 
 
@@ -25,6 +26,10 @@ class Unfit(Exception):
     def __init__(self, reason: str, guide: Guide) -> None:
         super().__init__(reason)
         self.guide = guide
+
+
+class Overhang(Unfit):
+    """Too much of the posterior lies beyond the network's range, though nothing speaks against the network."""
 
 
 def discrepancy(n: int, draws: Draws, exact: Whitened) -> float:
@@ -99,7 +104,9 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
         moved = np.linalg.norm(np.linalg.solve(widths, peak.point - centre)) > 1.5
         guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng)
         if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > MOST_BEYOND:
-            raise Unfit("much of the posterior lies beyond the network's range", guide)
+            raise Overhang("much of the posterior lies beyond the network's range", guide)
+        if remaining and guide.weights[target.source.needs_exact(target.thetas(guide.points))].sum() > _MOST_UNCOVERED:
+            continue  # the pilot would pass, since such draws are solved exactly, but the run would be slow
         pilot = target.complete(target.states(guide.resample(_PILOT_DRAWS, rng)), rng)
         exact = bare.exact(pilot.thetas)
         errors.append(discrepancy(bare.model.n, pilot, exact))

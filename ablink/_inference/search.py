@@ -1,6 +1,6 @@
 """Finds the posterior, and offers ways to sample it: a target, and a guide to its modes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 from ablink._errors import Singular
 from ablink._inference.chains import guide_through
 from ablink._inference.coordinates import Coordinates, domain_limits
-from ablink._inference.correction import MOST_BEYOND, Unfit, corrected
+from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
 from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.priors import Priors, Values, checked_values
@@ -49,15 +49,17 @@ class Search:
         if engine != "exact" and (len(exact.coordinates.free) or not self.settings.correct):
             network = replace(exact, source=replace(exact.source, engine=engine))
             cut = within_range(self.model, engine, exact.coordinates, required=not self.settings.correct)
+            unfit = None
             if isinstance(cut, str):
                 self.fallbacks.append(cut)
             elif self.settings.correct:
-                yield from self._corrected(network, partial(self._network_guide, network, cut), f'engine "{engine}"')
+                guide = partial(self._network_guide, network, cut)
+                unfit = yield from self._corrected(network, guide, f'engine "{engine}"')
             else:
                 yield replace(network, coordinates=cut), None
             if self.model.n >= INTERPOLATION_SITES:
                 self.bar.set_description("Interpolating the exact likelihood")
-                yield from self._corrected(exact, lambda: Guide.from_peak(self._peak(exact), self.rng), "interpolation")
+                yield from self._corrected(exact, partial(self._interpolation_guide, network, unfit), "interpolation")
         yield exact, None
 
     def reject(self, target: Target, guide: Guide | None, draws: Draws, error: float) -> None:
@@ -65,8 +67,10 @@ class Search:
         self.fallbacks.append(f"{target.source.method} failed its test by an error of {error:.2g} nats")
         self._rejected = (target, guide, draws) if guide else None
 
-    def _corrected(self, target: Target, guide: Callable[[], Guide], name: str) -> Iterator[tuple[Target, Guide]]:
-        """The target with its correction, or nothing if none can be fitted.
+    def _corrected(
+        self, target: Target, guide: Callable[[], Guide], name: str
+    ) -> Generator[tuple[Target, Guide], None, Unfit | None]:
+        """Yields the target with its correction, or returns why none can be fitted.
 
         If that fails its test, the chains may have gone where it had no nodes, so it is fitted once more to them.
         """
@@ -77,8 +81,10 @@ class Search:
         except Unfit as unfit:
             self.fallbacks.append(f"with {name}, {unfit}")
             self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
+            return unfit
         except (Singular, np.linalg.LinAlgError):
             self.fallbacks.append(f"with {name}, the likelihood was not usable")
+        return None
 
     def _peak(self, target: Target) -> Peak:
         return maximise(target, best_start(target, target.points(self.starts)))
@@ -92,9 +98,22 @@ class Search:
         guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
         own_limits = cut.limits != network.coordinates.limits
         if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > MOST_BEYOND):
-            raise Unfit("the posterior reaches beyond the network's range", guide)
+            raise Overhang("the posterior reaches beyond the network's range", guide)
         self.bar.set_description("Correcting the network")
         return guide
+
+    def _interpolation_guide(self, network: Target, unfit: Unfit | None) -> Guide:
+        """Around the exact peak, or the network's if only a tail overhangs, which spares some 50 exact solves."""
+        if isinstance(unfit, Overhang):
+
+            def within(points: np.ndarray) -> np.ndarray:
+                if network.source.needs_exact(network.thetas(points)).any():
+                    raise unfit  # the step from the network's values to exact ones would pass for a sharp peak
+                return network(points)
+
+            with suppress(Overhang):
+                return Guide.from_peak(maximise(within, unfit.guide.top()), self.rng)
+        return Guide.from_peak(self._peak(self.exact), self.rng)
 
     def guided(self, target: Target, guide: Guide | None) -> tuple[Target, Guide | None]:
         """With a guide to every mode, if the sampler takes one. Several modes can change the target's source."""
