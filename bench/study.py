@@ -28,6 +28,7 @@ _ESTIMATES: dict[str, dict[str, Any]] = {
     "fit": _KNOWN,
     "fit-exact": _KNOWN | {"engine": "exact"},
     "fit-original": _KNOWN | {"engine": "original", "correct": False},
+    "fit-free": {},  # GPBoost cannot be told the total variance, so this is its like-for-like
 }
 METHODS = (*_POSTERIORS, *_ESTIMATES, "gpboost")
 
@@ -56,20 +57,24 @@ def run_field(method: str, setting: int, replicate: int) -> dict[str, float]:
     return record | {"seconds": elapsed, "test MSE": result.predict(coords[n:]).scores(y[n:])["rmse"] ** 2}
 
 
-def print_tables(folder: Path, methods: list[str]) -> None:
-    for method, setting in product(methods, range(3)):
-        records = [json.loads(path.read_text()) for path in folder.glob(f"{method}_{setting}_*.json")]
-        if records:
-            if setting == 0:
-                print_row("method", "setting", "fields", *records[0])
-            table = np.array([list(record.values()) for record in records])
-            errors = table.std(axis=0, ddof=1) / len(table) ** 0.5 if len(table) > 1 else np.nan * table[0]
-            print_row(
-                method,
-                setting + 1,
-                len(table),
-                *(f"{a:.3g} ({b:.1g})" for a, b in zip(table.mean(axis=0), errors, strict=True)),
-            )
+def record_path(folder: Path, method: str, setting: int, replicate: int) -> Path:
+    return folder / f"{method}_{setting}_{replicate}.json"
+
+
+def print_table(folder: Path, method: str, fields: int) -> None:
+    """Means and their standard errors, over the first `fields` of each setting. Every method has the same fields."""
+    header: list[str] = []
+    for setting in range(3):
+        paths = [record_path(folder, method, setting, replicate) for replicate in range(fields)]
+        if not (records := [json.loads(path.read_text()) for path in paths if path.exists()]):
+            continue
+        if not header:
+            header = list(records[0])
+            print_row("method", "setting", "fields", *header)
+        table = np.array([[record[name] for name in header] for record in records])
+        errors = table.std(axis=0, ddof=1) / len(table) ** 0.5 if len(table) > 1 else np.nan * table[0]
+        cells = (f"{mean:.3g} ({error:.2g})" for mean, error in zip(table.mean(axis=0), errors, strict=True))
+        print_row(method, setting + 1, len(table), *cells)
 
 
 def main() -> None:
@@ -83,12 +88,13 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     deadline = time.monotonic() + 60 * arguments.minutes
     for replicate, setting, method in product(range(arguments.fields), range(3), arguments.methods):
-        path = arguments.out / f"{method}_{setting}_{replicate}.json"
+        path = record_path(arguments.out, method, setting, replicate)
         if not path.exists() and time.monotonic() < deadline:
             record = run_field(method, setting, replicate)
             with replacing(path) as scratch:
                 scratch.write_text(json.dumps(record))
-    print_tables(arguments.out, arguments.methods)
+    for method in arguments.methods:
+        print_table(arguments.out, method, arguments.fields)
 
 
 if __name__ == "__main__":
