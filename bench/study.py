@@ -21,6 +21,7 @@ PAPERS_PROCEDURE: dict[str, Any] = _KNOWN | {"priors": "paper", "engine": "origi
 PAPERS_PROCEDURE |= {"sampler": "metropolis", "draws": 10_000, "chains": 1}
 _POSTERIORS: dict[str, dict[str, Any]] = {
     "default": _KNOWN | {"priors": "paper"},
+    "default-m60": _KNOWN | {"priors": "paper"},
     "exact": _KNOWN | {"priors": "paper", "engine": "exact", "draws": 400, "chains": 1},
     "paper": PAPERS_PROCEDURE,
 }
@@ -30,6 +31,7 @@ _ESTIMATES: dict[str, dict[str, Any]] = {
     "fit-original": _KNOWN | {"engine": "original", "correct": False},
     "fit-free": {},  # GPBoost cannot be told the total variance, so this is its like-for-like
 }
+_NEIGHBORS = {"default-m60": 60}
 METHODS = (*_POSTERIORS, *_ESTIMATES, "gpboost")
 
 
@@ -43,7 +45,7 @@ def run_field(method: str, setting: int, replicate: int) -> dict[str, float]:
         errors = {f"MSE {name}": (found[name] - truth[name]) ** 2 for name in NAMES}
         return errors | {"seconds": found["fit"], "test MSE": float(np.mean((found["mean"] - y[n:]) ** 2))}
 
-    start, gp = time.perf_counter(), ablink.GP(coords[:n], y[:n], intercept=False)
+    start, gp = time.perf_counter(), ablink.GP(coords[:n], y[:n], m=_NEIGHBORS.get(method, 30), intercept=False)
     result = (
         gp.fit(**_ESTIMATES[method])
         if method in _ESTIMATES
@@ -61,10 +63,10 @@ def record_path(folder: Path, method: str, setting: int, replicate: int) -> Path
     return folder / f"{method}_{setting}_{replicate}.json"
 
 
-def print_table(folder: Path, method: str, fields: int) -> None:
+def print_table(folder: Path, method: str, settings: list[int], fields: int) -> None:
     """Means and their standard errors, over the first `fields` of each setting. Every method has the same fields."""
     header: list[str] = []
-    for setting in range(3):
+    for setting in settings:
         paths = [record_path(folder, method, setting, replicate) for replicate in range(fields)]
         if not (records := [json.loads(path.read_text()) for path in paths if path.exists()]):
             continue
@@ -81,20 +83,22 @@ def main() -> None:
     warnings.simplefilter("ignore", ablink.ABlinkWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default", "exact", *_ESTIMATES])
+    parser.add_argument("--settings", nargs="+", type=int, choices=(1, 2, 3), default=[1, 2, 3])
     parser.add_argument("--fields", type=int, default=100, help="for each setting")
     parser.add_argument("--minutes", type=float, default=np.inf, help="start no field after this long")
     parser.add_argument("--out", type=Path, default=Path("runs/study"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     deadline = time.monotonic() + 60 * arguments.minutes
-    for replicate, setting, method in product(range(arguments.fields), range(3), arguments.methods):
+    settings = [number - 1 for number in arguments.settings]
+    for replicate, setting, method in product(range(arguments.fields), settings, arguments.methods):
         path = record_path(arguments.out, method, setting, replicate)
         if not path.exists() and time.monotonic() < deadline:
             record = run_field(method, setting, replicate)
             with replacing(path) as scratch:
                 scratch.write_text(json.dumps(record))
     for method in arguments.methods:
-        print_table(arguments.out, method, arguments.fields)
+        print_table(arguments.out, method, settings, arguments.fields)
 
 
 if __name__ == "__main__":
