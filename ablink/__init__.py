@@ -3,16 +3,16 @@
 The public interface is the names below, `ablink.plot` and `ablink.sklearn`.
 """
 
-from ablink._covariance import matern
-from ablink._errors import ABlinkWarning
-from ablink._fit import Fit
-from ablink._gp import GP
-from ablink._load import load
-from ablink._many import fit_many, sample_many
-from ablink._posterior import Posterior
-from ablink._prediction import Prediction
-from ablink._simulation import simulate
-from ablink._version import __version__
+from ablink._covariance.matern import matern
+from ablink._models.gp import GP
+from ablink._models.many import fit_many, sample_many
+from ablink._results.fit import Fit
+from ablink._results.load import load
+from ablink._results.posterior import Posterior
+from ablink._results.prediction import Prediction
+from ablink._results.simulation import simulate
+from ablink._support.errors import ABlinkWarning
+from ablink._support.version import __version__
 
 __all__ = [
     "GP",

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ablink._errors import require
-from ablink._gp import GP
-from ablink._grid import axis_names, grid_over
-from ablink._posterior import Posterior
-from ablink._result import Result
+from ablink._data.grid import axis_names, grid_over
+from ablink._models.gp import GP
+from ablink._results.posterior import Posterior
+from ablink._results.result import Result
+from ablink._support.errors import require
 
 if not TYPE_CHECKING:
     require("matplotlib", "plot")

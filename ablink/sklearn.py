@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._errors import require
-from ablink._gp import GP
-from ablink._inputs import NamedMatrix, as_choice
-from ablink._regression import independent_columns
+from ablink._data.inputs import NamedMatrix, as_choice
+from ablink._data.regression import independent_columns
+from ablink._models.gp import GP
+from ablink._support.errors import require
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 import ablink
-from ablink._sites import Sites, inverse_permutation
+from ablink._data.sites import Sites, inverse_permutation
 from bench.common import TIMED, field, in_new_process, peer, print_row, seconds
 
 _PEER_SITES = 100_000

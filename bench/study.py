@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import ablink
-from ablink._atomic import replacing
+from ablink._support.atomic import replacing
 from bench.common import SETTINGS, field, peer, print_row
 
 NAMES = ("phi", "nu", "r")

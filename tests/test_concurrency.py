@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 import ablink
-from ablink._executors import run_tasks
-from ablink._threads import parallel_map
+from ablink._support.executors import run_tasks
+from ablink._support.threads import parallel_map
 from tests.conftest import TRUTH, simulated
 
 TARGETS = np.random.default_rng(0).random((40_000, 2))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import ablink
-from ablink import _limits
+from ablink._support import limits
 from tests.conftest import TRUTH, pattern, simulated
 
 COORDS, Y, X = simulated(300)
@@ -182,7 +182,7 @@ def test_fewer_rows_than_free_parameters():
 
 
 def test_past_the_machines_memory(monkeypatch):
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 1e8)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 1e8)
     with pytest.raises(ValueError, match=r"needs about 0\.2 GB of memory, and this machine has 0\.1"):
         ablink.GP(np.arange(50_000), np.arange(50_000), m=1000)
 

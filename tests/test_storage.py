@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
-from ablink import _hdf5
+from ablink._support import hdf5
 from tests.conftest import TRUTH, pattern, simulated
 
 STORED = Path(__file__).parent / "stored"
@@ -78,7 +78,7 @@ def test_bad_files(fit, tmp_path):
 
 def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
     (tmp_path / "fit.h5").write_text("old")
-    monkeypatch.setattr(_hdf5, "write_array", lambda *_: 1 / 0)
+    monkeypatch.setattr(hdf5, "write_array", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         fit.save(tmp_path / "fit.h5")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

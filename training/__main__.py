@@ -11,8 +11,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ablink._atomic import check_writable
-from ablink._covariance import checked
+from ablink._covariance.matern import checked
+from ablink._support.atomic import check_writable
 from training import anchored, original
 
 _DIVERGED = 100.0  # nats a site

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from ablink._atomic import replacing
 from ablink._engines.anchored import network_inputs
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import Networks, Ranges
+from ablink._support.atomic import replacing
 from training import anchors, mlp
 from training.adam import Adam, falling_rate
 from training.checkpoint import checkpoint_path, remaining_epochs

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ablink._atomic import replacing
+from ablink._support.atomic import replacing
 
 
 def checkpoint_path(folder: Path, name: str, recipe: Any) -> Path:

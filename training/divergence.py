@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._covariance import Table, correlation_table
+from ablink._covariance.matern import Table, correlation_table
+from ablink._data.sites import Sites
 from ablink._engines.anchored import BIN_WIDTH, scale_bins
-from ablink._kriging import krige
-from ablink._sites import Sites
+from ablink._engines.kriging import krige
 from ablink.kernels.matern import MANTISSA_BITS
 from training.patterns import draw_sites
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance import correlation_table, matern
+from ablink._covariance.matern import correlation_table, matern
+from ablink._data.sites import Sites
+from ablink._engines.kriging import krige
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import Networks, Ranges
 from ablink._engines.original import ordinary_sites, oriented_offsets
-from ablink._kriging import krige
-from ablink._sites import Sites
-from ablink._threads import spans
+from ablink._support.threads import spans
 from training import mlp
 from training.adam import Adam, falling_rate
 from training.checkpoint import checkpoint_path, remaining_epochs

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ablink._cli.reading import Sheet
-from ablink._errors import listed, warn
+from ablink._support.errors import listed, warn
 
 _MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "#nv", "#n/b", "#n/d"})
 _CODES = re.compile(r"-?(9{3,}(\.9+|\.0)|99\.9+)|-99\.0|-32768\.0")

@@ -11,8 +11,8 @@ import numpy as np
 
 from ablink._cli.cells import Cells
 from ablink._cli.reading import plain_name
-from ablink._errors import listed, warn
-from ablink._limits import MAX_COVARIATES
+from ablink._support.errors import listed, warn
+from ablink._support.limits import MAX_COVARIATES
 
 METADATA_KEY = "columns"
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba.core import event
 
-from ablink._result import Result
+from ablink._results.result import Result
 
 
 def tell(message: str) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ablink._atomic import check_writable, replacing
 from ablink._cli import console
 from ablink._cli.columns import Roles, assign_roles, speaking_of_lines
 from ablink._cli.options import check_distinct, open_cells
-from ablink._errors import require
-from ablink._gp import GP
-from ablink._inputs import NamedMatrix
-from ablink._result import Result
+from ablink._data.inputs import NamedMatrix
+from ablink._models.gp import GP
+from ablink._results.result import Result
+from ablink._support.atomic import check_writable, replacing
+from ablink._support.errors import require
 
 
 def held_out(share: float | None, roles: Roles, X: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from numba.core import event
 
 from ablink._cli import console, demo, fit, predict
 from ablink._cli.options import add_file_options, names, setting
-from ablink._errors import ABlinkWarning
-from ablink._model import ENGINES
-from ablink._version import __version__
+from ablink._engines.model import ENGINES
+from ablink._support.errors import ABlinkWarning
+from ablink._support.version import __version__
 
 _FIT_EXAMPLES = """examples:
   ablink fit stations.csv --coords lon,lat --lonlat --value tavg_f --covariates elev_m --out fit.h5

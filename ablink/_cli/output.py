@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ablink._atomic import check_writable, replacing
 from ablink._cli.cells import Cells, looks_numeric
 from ablink._cli.reading import plain_name
-from ablink._errors import require
+from ablink._support.atomic import check_writable, replacing
+from ablink._support.errors import require
 
 Layers = dict[str, np.ndarray]
 

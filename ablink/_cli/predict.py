@@ -9,12 +9,12 @@ from ablink._cli import console, output
 from ablink._cli.columns import METADATA_KEY, Roles, speaking_of_lines
 from ablink._cli.options import check_distinct, open_cells
 from ablink._cli.reading import plain_name
-from ablink._errors import listed, require, warn
-from ablink._grid import Grid, axis_names, grid_over, grid_through
-from ablink._inputs import as_probability
-from ablink._load import load
-from ablink._prediction import layers_of
-from ablink._result import Result
+from ablink._data.grid import Grid, axis_names, grid_over, grid_through
+from ablink._data.inputs import as_probability
+from ablink._results.load import load
+from ablink._results.prediction import layers_of
+from ablink._results.result import Result
+from ablink._support.errors import listed, require, warn
 
 
 def _roles(result: Result, coords: list[str]) -> Roles:

@@ -5,14 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ablink._covariance import Table, Theta, correlation_table
+from ablink._covariance.matern import Table, Theta, correlation_table
+from ablink._data.sites import Sites
 from ablink._engines.base import Engine, Sums, add_sums
+from ablink._engines.kriging import krige
 from ablink._engines.mlp import tiled
 from ablink._engines.networks import Networks
-from ablink._kriging import krige
-from ablink._limits import check_memory, fits_in_memory
-from ablink._sites import Sites
-from ablink._threads import parallel_map, spans
+from ablink._support.limits import check_memory, fits_in_memory
+from ablink._support.threads import parallel_map, spans
 from ablink.kernels import anchored
 from ablink.kernels.mlp import TILE
 from ablink.kernels.simd import aligned_zeros

@@ -7,11 +7,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ablink._covariance import NU_DOMAIN, Theta
+from ablink._covariance.matern import NU_DOMAIN, Theta
+from ablink._data.sites import Sites
+from ablink._engines.kriging import Kriged, krige, task_spans
 from ablink._engines.networks import Interval, Ranges
-from ablink._kriging import Kriged, krige, task_spans
-from ablink._sites import Sites
-from ablink._threads import parallel_map
+from ablink._support.threads import parallel_map
 from ablink.kernels.vecchia import add_whitened
 
 Sums = tuple[np.ndarray, np.ndarray]

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ablink import _hdf5
-from ablink._atomic import StrPath
 from ablink._engines.mlp import Perceptron
+from ablink._support import hdf5
+from ablink._support.atomic import StrPath
 
 KIND, FORMAT_VERSION = "ablink networks", 1
 
@@ -40,7 +40,7 @@ class Networks:
     validation: dict[str, Any]
 
     def save(self, path: StrPath) -> None:
-        with _hdf5.writing(path, KIND, FORMAT_VERSION) as file:
+        with hdf5.writing(path, KIND, FORMAT_VERSION) as file:
             file.attrs.update(
                 engine=self.engine,
                 seed=self.seed,
@@ -49,17 +49,17 @@ class Networks:
             )
             file.create_group("ranges").attrs.update(asdict(self.ranges))
             for name, array in self.arrays.items():
-                _hdf5.write_array(file, f"arrays/{name}", array)
+                hdf5.write_array(file, f"arrays/{name}", array)
             for name, perceptron in self.perceptrons.items():
                 member = file.create_group(f"perceptrons/{name}")
                 sizes = [perceptron.inputs, *(layer.shape[1] for layer in perceptron.layers)]
                 member.attrs.update(activation=perceptron.activation, sizes=sizes)
                 for index, layer in enumerate(perceptron.layers):
-                    _hdf5.write_array(member, f"layer_{index}", layer.astype(np.float32))
+                    hdf5.write_array(member, f"layer_{index}", layer.astype(np.float32))
 
     @classmethod
     def load(cls, path: StrPath) -> "Networks":
-        with _hdf5.reading(path, KIND, FORMAT_VERSION) as file:
+        with hdf5.reading(path, KIND, FORMAT_VERSION) as file:
             ranges = Ranges(**{name: (float(low), float(high)) for name, (low, high) in file["ranges"].attrs.items()})
             return cls(
                 engine=str(file.attrs["engine"]),

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ablink._covariance import Theta
+from ablink._covariance.matern import Theta
+from ablink._data.sites import Sites
 from ablink._engines.base import SiteBySiteEngine
+from ablink._engines.kriging import Kriged
 from ablink._engines.mlp import tiled, untiled
 from ablink._engines.networks import Networks
-from ablink._kriging import Kriged
-from ablink._sites import Sites
-from ablink._threads import spans
+from ablink._support.threads import spans
 from ablink.kernels.mlp import TILE
 from ablink.kernels.sparse import apply_weights
 

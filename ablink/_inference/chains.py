@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ablink._executors import run_tasks
 from ablink._inference.diagnostics import bulk_ess
 from ablink._inference.proposal import Guide, adapt
 from ablink._inference.samplers import Plan, run_chain
@@ -15,6 +14,7 @@ from ablink._inference.settings import SampleSettings
 from ablink._inference.source import Tally
 from ablink._inference.start import best_start, quasi_newton_start
 from ablink._inference.target import Draws, Target
+from ablink._support.executors import run_tasks
 
 _MAX_THINNING = 12
 

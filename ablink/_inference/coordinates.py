@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._covariance import NU_DOMAIN
-from ablink._sites import Sites
+from ablink._covariance.matern import NU_DOMAIN
+from ablink._data.sites import Sites
 from ablink.kernels.matern import rough_variogram
 
 _LOGIT_R_LIMITS = (-14.0, 23.0)  # a nugget below 1e-10 is lost in rounding

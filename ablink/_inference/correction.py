@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ablink._engines.likelihood import Whitened
 from ablink._inference.optimise import maximise
 from ablink._inference.proposal import Guide, Mixture, adapt, moments
 from ablink._inference.smoother import Chart, Smoother, squared_distances
 from ablink._inference.target import Draws, Target
-from ablink._likelihood import Whitened
 
 TOLERANCE = 0.1  # nats, as a standard deviation over the posterior
 _AIM = 0.04  # of the pilot tests, which are small, so that the final one seldom fails

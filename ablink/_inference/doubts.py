@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ablink._covariance import NAMES
+from ablink._covariance.matern import NAMES
+from ablink._engines.likelihood import Whitened
+from ablink._engines.model import Model
 from ablink._inference.coordinates import Coordinates, domain_limits, from_unbounded
 from ablink._inference.correction import TOLERANCE
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Check
-from ablink._likelihood import Whitened
-from ablink._model import Model
 
 _LEAST_ESS, _MOST_RHAT = 400, 1.01
 _EVIDENCE_NATS = 5.0  # noise alone seldom gains this much from three parameters

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ablink._covariance import NAMES
-from ablink._errors import Singular
+from ablink._covariance.matern import NAMES
+from ablink._engines.model import Model
 from ablink._inference import doubts
 from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import TOLERANCE, discrepancy
@@ -19,7 +19,7 @@ from ablink._inference.settings import FitSettings
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
 from ablink._inference.target import beta_given, draw_beta
-from ablink._model import Model
+from ablink._support.errors import Singular
 
 _CHECK_DRAWS = 24
 _FLAT_NATS = 0.01

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance import NAMES
-from ablink._model import Model
+from ablink._covariance.matern import NAMES
+from ablink._engines.model import Model
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ablink._covariance import NAMES, checked
+from ablink._covariance.matern import NAMES, checked
+from ablink._data.inputs import as_choice, as_coefficients
+from ablink._engines.model import Model
 from ablink._inference.coordinates import from_unbounded, log_jacobians, to_unbounded
 from ablink._inference.optimise import LogDensity
-from ablink._inputs import as_choice, as_coefficients
-from ablink._model import Model
 
 PARAMETERS = (*NAMES, "sigma2", "beta")
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._errors import Singular
 from ablink._inference.modes import RIDGE_STEP, ridge_walk
 from ablink._inference.optimise import LogDensity, Peak
+from ablink._support.errors import Singular
 
 _DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow

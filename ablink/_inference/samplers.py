@@ -7,7 +7,7 @@ import numpy as np
 
 from ablink._inference.proposal import Mixture
 from ablink._inference.target import Draws, States, Target
-from ablink._threads import spans
+from ablink._support.threads import spans
 
 _BATCH = 512
 _WALK_SCALE = 0.1

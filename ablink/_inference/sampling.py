@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ablink._executors import check_executor
+from ablink._engines.model import Model
 from ablink._inference import doubts
 from ablink._inference.chains import Chains
 from ablink._inference.correction import TOLERANCE, discrepancy
@@ -13,9 +13,9 @@ from ablink._inference.representatives import representatives
 from ablink._inference.search import Search
 from ablink._inference.settings import SampleSettings
 from ablink._inference.target import beta_given
-from ablink._limits import check_memory
-from ablink._model import Model
-from ablink._progress import progress_bar
+from ablink._support.executors import check_executor
+from ablink._support.limits import check_memory
+from ablink._support.progress import progress_bar
 
 _FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
 _PILED_UP = 0.08

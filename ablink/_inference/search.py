@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ablink._errors import Singular
+from ablink._engines.model import Model
 from ablink._inference.chains import guide_through
 from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
@@ -21,7 +21,7 @@ from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
 from ablink._inference.target import Draws, Target
-from ablink._model import Model
+from ablink._support.errors import Singular
 
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
 _NEGLIGIBLE = 10.0  # nats below the peak

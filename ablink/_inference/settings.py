@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ablink._inputs import as_choice, as_count
-from ablink._model import ENGINES
+from ablink._data.inputs import as_choice, as_count
+from ablink._engines.model import ENGINES
 
 
 @dataclass(frozen=True)

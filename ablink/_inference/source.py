@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ablink._engines.likelihood import Whitened
+from ablink._engines.model import Model
 from ablink._inference.smoother import Patchwork, Smoother
-from ablink._likelihood import Whitened
-from ablink._model import Model
 
 
 @dataclass

@@ -4,13 +4,13 @@ from itertools import product
 
 import numpy as np
 
-from ablink._covariance import NAMES, Theta
-from ablink._errors import Singular
+from ablink._covariance.matern import NAMES, Theta
+from ablink._data.variogram import variogram_start
+from ablink._engines.model import Model
 from ablink._inference.coordinates import Coordinates, to_unbounded
 from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
-from ablink._model import Model
-from ablink._variogram import variogram_start
+from ablink._support.errors import Singular
 
 
 def check_enough_rows(model: Model, fixed: Values) -> None:

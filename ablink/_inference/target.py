@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ablink._engines.likelihood import Whitened
 from ablink._inference.coordinates import Coordinates
 from ablink._inference.priors import Priors, Values
 from ablink._inference.source import Source
-from ablink._likelihood import Whitened
 
 
 class States(NamedTuple):

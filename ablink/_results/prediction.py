@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._inputs import as_floats, as_probability, as_response
+from ablink._data.inputs import as_floats, as_probability, as_response
 
 _MOST_DEGREES = 1e7  # a Student distribution that is normal for every purpose
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance import Table
-from ablink._threads import already_parallel, parallel_map, spans
+from ablink._covariance.matern import Table
+from ablink._support.threads import already_parallel, parallel_map, spans
 from ablink.kernels import vecchia
 from ablink.kernels.simd import aligned_zeros
 

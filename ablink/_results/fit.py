@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
 from ablink._inference.priors import PARAMETERS
-from ablink._model import Model
-from ablink._result import Result
+from ablink._results.result import Result
 
 
 class Fit(Result):

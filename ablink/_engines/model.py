@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ablink._covariance import NAMES, Theta
+from ablink._covariance.matern import NAMES, Theta
+from ablink._data.inputs import Columns, as_choice
+from ablink._data.regression import Design, Regression, with_intercept
+from ablink._data.sites import Sites
 from ablink._engines.anchored import AnchoredEngine
 from ablink._engines.base import Engine, ExactEngine, Sums
+from ablink._engines.likelihood import Whitened
 from ablink._engines.networks import Networks, shipped
 from ablink._engines.original import OriginalEngine
-from ablink._inputs import Columns, as_choice
-from ablink._likelihood import Whitened
-from ablink._regression import Design, Regression, with_intercept
-from ablink._sites import Sites
 
 _NETWORK_ENGINES: dict[str, Callable[[Sites, Networks], Engine]] = {
     "anchored": AnchoredEngine,

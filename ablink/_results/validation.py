@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._covariance import Theta, matern
+from ablink._covariance.matern import Theta, matern
+from ablink._data.variogram import binned_variogram
+from ablink._engines.model import Model
 from ablink._inference.outcome import Components
-from ablink._model import Model
-from ablink._prediction import Prediction
-from ablink._predictor import standard_components
-from ablink._threads import spans
-from ablink._variogram import binned_variogram
+from ablink._results.prediction import Prediction
+from ablink._results.predictor import standard_components
+from ablink._support.threads import spans
 from ablink.kernels.sparse import add_precision
 
 _CHUNK = 16384

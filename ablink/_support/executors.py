@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
-from ablink._threads import spans
+from ablink._support.threads import spans
 
 Result = TypeVar("Result")
 Task = tuple[Any, Any]

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ablink._executors import run_tasks
-from ablink._fit import Fit
-from ablink._gp import GP
+from ablink._data.inputs import Seed, as_generator
+from ablink._engines.model import Layout, Model
 from ablink._inference.estimation import estimate
 from ablink._inference.outcome import Outcome
 from ablink._inference.sampling import sample_posterior
 from ablink._inference.settings import FitSettings, SampleSettings
-from ablink._inputs import Seed, as_generator
-from ablink._model import Layout, Model
-from ablink._posterior import Posterior
-from ablink._progress import progress_bar
+from ablink._models.gp import GP
+from ablink._results.fit import Fit
+from ablink._results.posterior import Posterior
+from ablink._support.executors import run_tasks
+from ablink._support.progress import progress_bar
 
 
 def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:

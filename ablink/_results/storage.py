@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ablink import _hdf5
-from ablink._atomic import StrPath
+from ablink._data.inputs import as_coords, as_covariates, as_response
+from ablink._data.sites import Sites
+from ablink._engines.model import Layout, Model
 from ablink._inference.outcome import Check, Components, Outcome
 from ablink._inference.priors import PARAMETERS
-from ablink._inputs import as_coords, as_covariates, as_response
-from ablink._model import Layout, Model
-from ablink._sites import Sites
+from ablink._support import hdf5
+from ablink._support.atomic import StrPath
 
 KIND, FORMAT_VERSION = "ablink result", 1
 _OWN_GROUPS: dict[str, dict[str, tuple[str, ...]]] = {
@@ -33,7 +33,7 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
         "components": outcome.components._asdict(),
         **outcome.groups,
     }
-    with _hdf5.writing(path, KIND, FORMAT_VERSION) as file:
+    with hdf5.writing(path, KIND, FORMAT_VERSION) as file:
         file.attrs.update(
             result="posterior" if "draws" in groups else "fit",
             fixed=json.dumps(outcome.fixed),
@@ -42,7 +42,7 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
         )
         for group, members in groups.items():
             for name, values in members.items():
-                _hdf5.write_array(file, f"{group}/{name}", np.asarray(values))
+                hdf5.write_array(file, f"{group}/{name}", np.asarray(values))
         file["data"].attrs.update(
             m=sites.m,
             lonlat=sites.frame.lonlat,
@@ -73,7 +73,7 @@ def _read_model(data: Any) -> Model:
 
 
 def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
-    with _hdf5.reading(path, KIND, FORMAT_VERSION) as file:
+    with hdf5.reading(path, KIND, FORMAT_VERSION) as file:
         groups = _OWN_GROUPS[file.attrs["result"]]
         outcome = Outcome(
             Components(*(file["components"][name][()] for name in Components._fields)),

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._errors import require
-from ablink._inputs import as_count, as_floats
-from ablink._limits import check_memory
+from ablink._data.inputs import as_count, as_floats
+from ablink._support.errors import require
+from ablink._support.limits import check_memory
 
 
 class Grid(NamedTuple):

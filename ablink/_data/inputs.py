@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._errors import listed
-from ablink._limits import MAX_COVARIATES, MAX_SITES
+from ablink._support.errors import listed
+from ablink._support.limits import MAX_COVARIATES, MAX_SITES
 
 Names = tuple[str, ...] | None
 Seed = int | np.random.Generator | np.random.SeedSequence | None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance import Theta, matern
+from ablink._covariance.matern import Theta, matern
 
 
 class Binned(NamedTuple):

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._covariance import Theta, checked, checked_theta
-from ablink._inputs import Seed, as_coords, as_count, as_generator
-from ablink._kriging import krige
-from ablink._limits import check_memory, check_neighbors
-from ablink._predictor import Predictor
-from ablink._sites import Sites, distinct_positions, euclidean
-from ablink._threads import spans
+from ablink._covariance.matern import Theta, checked, checked_theta
+from ablink._data.inputs import Seed, as_coords, as_count, as_generator
+from ablink._data.sites import Sites, distinct_positions, euclidean
+from ablink._engines.kriging import krige
+from ablink._results.predictor import Predictor
+from ablink._support.limits import check_memory, check_neighbors
+from ablink._support.threads import spans
 from ablink.kernels.sparse import propagate
 
 _JITTER = 1e-9  # keeps the weights of a very smooth field stable

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._errors import listed
-from ablink._kriging import padded_columns
+from ablink._engines.kriging import padded_columns
+from ablink._support.errors import listed
 
 
 def with_intercept(X: np.ndarray, intercept: bool) -> np.ndarray:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ablink._threads import parallel_map, spans
+from ablink._support.threads import parallel_map, spans
 from ablink.kernels import ordering, tree
 
 _LEAF_SIZE = 16

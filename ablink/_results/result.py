@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink import _storage, _validation
-from ablink._atomic import StrPath
-from ablink._errors import require, warn
-from ablink._grid import grid_over
+from ablink._data.grid import grid_over
+from ablink._data.inputs import Seed, as_count, as_generator, as_new_covariates, as_probability, as_targets
+from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
-from ablink._inputs import Seed, as_count, as_generator, as_new_covariates, as_probability, as_targets
-from ablink._limits import MAX_NEIGHBORS
-from ablink._model import Model
-from ablink._prediction import Prediction, layers_of
-from ablink._predictor import Predictor
-from ablink._simulation import simulate_given
+from ablink._results import storage, validation
+from ablink._results.prediction import Prediction, layers_of
+from ablink._results.predictor import Predictor
+from ablink._results.simulation import simulate_given
+from ablink._support.atomic import StrPath
+from ablink._support.errors import require, warn
+from ablink._support.limits import MAX_NEIGHBORS
 
 if TYPE_CHECKING:
     import xarray
@@ -134,17 +134,17 @@ class Result(ABC):
         """Joint draws at new sites given the data, (draws, sites). The other arguments are as for `predict`."""
         return simulate_given(*self._prepare(coords, X, m), as_count(draws, "draws"), latent, as_generator(seed))
 
-    def loo(self) -> _validation.LeaveOneOut:
+    def loo(self) -> validation.LeaveOneOut:
         """Predict each observation from all the others, through the sparse precision matrix."""
-        return _validation.leave_one_out(self._model, self._outcome.components)
+        return validation.leave_one_out(self._model, self._outcome.components)
 
-    def variogram(self, *, bins: int = 20) -> _validation.Variogram:
+    def variogram(self, *, bins: int = 20) -> validation.Variogram:
         """The residuals' empirical variogram beside the fitted one."""
-        return _validation.variogram(self._model, self._outcome.components, as_count(bins, "bins", 2))
+        return validation.variogram(self._model, self._outcome.components, as_count(bins, "bins", 2))
 
     def save(self, path: StrPath) -> None:
         """Write the result and its data to one HDF5 file, for `ablink.load`."""
-        _storage.write(path, self._model, self._outcome, self.metadata)
+        storage.write(path, self._model, self._outcome, self.metadata)
 
     def to_dict(self) -> dict[str, Any]:
         """The summary's numbers, as plain Python values."""

@@ -9,15 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._atomic import StrPath
-from ablink._covariance import Theta, checked, checked_theta
-from ablink._engines.networks import Networks
-from ablink._errors import listed, warn
-from ablink._fit import Fit
-from ablink._inference.estimation import estimate
-from ablink._inference.sampling import sample_posterior
-from ablink._inference.settings import FitSettings, SampleSettings
-from ablink._inputs import (
+from ablink._covariance.matern import Theta, checked, checked_theta
+from ablink._data.inputs import (
     Seed,
     as_choice,
     as_coefficients,
@@ -27,10 +20,17 @@ from ablink._inputs import (
     as_generator,
     as_response,
 )
-from ablink._limits import check_neighbors
-from ablink._model import ENGINES, Layout, Model
-from ablink._posterior import Posterior
-from ablink._sites import Sites, euclidean, rounding_error, sorted_rows
+from ablink._data.sites import Sites, euclidean, rounding_error, sorted_rows
+from ablink._engines.model import ENGINES, Layout, Model
+from ablink._engines.networks import Networks
+from ablink._inference.estimation import estimate
+from ablink._inference.sampling import sample_posterior
+from ablink._inference.settings import FitSettings, SampleSettings
+from ablink._results.fit import Fit
+from ablink._results.posterior import Posterior
+from ablink._support.atomic import StrPath
+from ablink._support.errors import listed, warn
+from ablink._support.limits import check_neighbors
 
 
 class GP:

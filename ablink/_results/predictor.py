@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance import Table, Theta, correlation_table
-from ablink._executors import run_tasks
+from ablink._covariance.matern import Table, Theta, correlation_table
+from ablink._data.regression import with_intercept
+from ablink._engines.kriging import krige
+from ablink._engines.model import Model
 from ablink._inference.outcome import Components
-from ablink._kriging import krige
-from ablink._limits import check_neighbors
-from ablink._model import Model
-from ablink._prediction import Prediction
-from ablink._progress import progress_bar
-from ablink._regression import with_intercept
-from ablink._threads import parallel_map, spans
+from ablink._results.prediction import Prediction
+from ablink._support.executors import run_tasks
+from ablink._support.limits import check_neighbors
+from ablink._support.progress import progress_bar
+from ablink._support.threads import parallel_map, spans
 
 _CHUNK = 16384
 

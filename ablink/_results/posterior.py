@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ablink._errors import require
+from ablink._engines.model import Model
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Outcome
-from ablink._limits import check_memory
-from ablink._model import Model
-from ablink._result import Result
-from ablink._validation import pointwise_log_densities
+from ablink._results.result import Result
+from ablink._results.validation import pointwise_log_densities
+from ablink._support.errors import require
+from ablink._support.limits import check_memory
 
 _LOO_DRAWS, _LOO_VALUES = 1000, 50_000_000
 

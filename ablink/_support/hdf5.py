@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ablink._atomic import StrPath, replacing
-from ablink._version import __version__
+from ablink._support.atomic import StrPath, replacing
+from ablink._support.version import __version__
 
 
 class _Unreadable(ValueError):

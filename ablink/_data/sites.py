@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ablink._covariance import Table, correlation_table
-from ablink._tree import Tree
+from ablink._covariance.matern import Table, correlation_table
+from ablink._data.tree import Tree
 from ablink.kernels.tree import neighbor_scales
 
 EARTH_RADIUS_KM = 6371.0088

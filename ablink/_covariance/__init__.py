@@ -1,0 +1,1 @@
+"""Covariances, which describe their own parameters."""

@@ -1,0 +1,1 @@
+"""What an estimate or a posterior can do."""
