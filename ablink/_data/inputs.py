@@ -16,10 +16,14 @@ _LARGEST = 1e100  # squares and their sums must stay finite
 
 
 class Columns(NamedTuple):
-    """A float64 matrix of our own, with its columns' names if it came with any."""
+    """A float64 matrix of our own, with its columns' names if it came with any.
+
+    `levels` lists the classes of each column that became indicator columns; the first is the baseline.
+    """
 
     values: np.ndarray
     names: Names
+    levels: dict[str, list[str]] = {}  # noqa: RUF012  (never changed in place)
 
 
 class NamedMatrix:

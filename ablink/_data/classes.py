@@ -1,0 +1,51 @@
+"""Covariates that are classes, such as soil type: one rule for their labels, in files and in frames."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ablink._support.errors import listed, warn
+from ablink._support.limits import MAX_COVARIATES
+
+_WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0{1,2}$")  # three zeros could be thousands
+# Signs carry meaning, as in A+ and A-, and so does a mark before a digit, as in 1.5 and .5.
+_STRAY_MARKS = re.compile(r"""[.,;:](?!\d)|[!?"'`\u2018-\u201d]|(?<=[^\W\d])[-_ ]+(?=[^\W\d])""")
+
+
+def class_label(value: object) -> str:
+    """A value as the name of its class, whatever its blanks and Unicode form. 2, 2.0 and "2.0" are all "2"."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    elif isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return _WHOLE_NUMBER.sub(r"\1", " ".join(unicodedata.normalize("NFC", str(value)).split()))
+
+
+def _spelling(level: str) -> str:
+    return _STRAY_MARKS.sub("", unicodedata.normalize("NFKC", level).casefold()).strip()
+
+
+def levels_of(name: str, labels: Iterable[str]) -> list[str]:
+    """The distinct labels of a column, sorted. The first is the baseline."""
+    levels = sorted(set(labels))
+    if not 2 <= len(levels) <= MAX_COVARIATES:
+        raise ValueError(
+            f"column {name} holds classes with {len(levels)} levels ({listed(levels, 3)}), and a covariate needs "
+            f"2 to {MAX_COVARIATES}; leave it out, or regroup them"
+        )
+    counts = Counter(map(_spelling, levels))
+    if alike := [level for level in levels if counts[_spelling(level)] > 1]:
+        warn(f"column {name} has levels that differ only in spelling ({listed(alike)}), and count as different")
+    return levels
+
+
+def level_codes(levels: Sequence[str]) -> dict[str, int]:
+    """Each label's place among a fit's levels, which an older file may hold in another Unicode form."""
+    return {class_label(level): code for code, level in enumerate(levels)}
+
+
+def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
+    return [f"{name}={level}" for level in levels[1:]]
