@@ -63,7 +63,7 @@ def draw_thetas(recipe: Recipe, count: int, rng: np.random.Generator) -> np.ndar
     whole = np.array([np.log(recipe.ratio), np.log(recipe.nu), logit(recipe.r)])
     regions = np.clip(_REGIONS, whole[:, :1], whole[:, 1:])
     low, high = rng.choice(regions, count, p=_REGION_SHARES).transpose(2, 0, 1)
-    drawn = rng.uniform(low, high)
+    drawn = rng.uniform(low, high, size=(count, 3))
     return np.column_stack([np.exp(drawn[:, :2]), expit(drawn[:, 2])])
 
 

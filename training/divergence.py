@@ -111,7 +111,7 @@ def mean_form(factors: list[np.ndarray], robust: bool) -> np.ndarray:
             (part * np.sqrt(share)[:, None, None]).reshape(-1, part.shape[2])
             for part, share in zip(factors, shares, strict=True)
         ]
-        return sum(row.T @ row for row in rows) / sum(share.sum() for share in shares)
+        return np.sum([row.T @ row for row in rows], axis=0) / sum(share.sum() for share in shares)
 
     form = average([np.ones(len(part)) for part in factors])
     if not robust:
