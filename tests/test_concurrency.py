@@ -151,20 +151,6 @@ def test_ctrl_c_stops_a_long_run_and_leaves_the_old_file(tmp_path):
     assert (tmp_path / "fit.h5").read_text() == "old"
 
 
-def test_kernels_work_with_nowhere_to_cache(monkeypatch):
-    from numba.core import caching
-
-    from ablink.kernels.jit import kernel
-
-    def double(x):
-        return 2 * x
-
-    monkeypatch.setattr(caching.CacheImpl, "_locator_classes", [])
-    with pytest.raises(RuntimeError, match="no locator"):
-        numba.njit(cache=True)(double)
-    assert kernel(double)(21) == 42
-
-
 def test_abandoned_work_on_threads_is_cancelled():
     started, release = [], threading.Event()
 

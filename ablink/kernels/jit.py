@@ -1,21 +1,55 @@
-"""The one way that kernels are compiled."""
+"""The one way that kernels are compiled and cached.
 
+Numba takes compiled code for fresh while the kernel's own file is unchanged, though the code also holds helpers and
+constants from other files. It names its cache files after the function's qualified name, so a kernel's is prefixed
+with all else that its code depends on.
+"""
+
+import contextlib
+import functools
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+
+from ablink.kernels.simd import REGISTER_BYTES
 
 # No fast-math: infinities must survive, and sums must keep their order.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("[!.]*.py")))
+    return hashlib.sha256(b"\0".join(sources)).hexdigest()[:12]
+
+
+_MARK = "ablink_"
+_SOURCE_KEY = _MARK + _source_digest()
+
+
+@functools.cache
+def _remove_outdated(folder: str) -> None:
+    """Delete what other versions of the kernels left in a cache folder."""
+    for path in Path(folder).glob(f"*.{_MARK}*.nb[ic]"):
+        if _SOURCE_KEY not in path.name:
+            with contextlib.suppress(OSError):  # another process was quicker, or another user owns it
+                path.unlink()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL, so a thread pool runs it in parallel."""
+    checks = "_checked" if getattr(numba.config, "BOUNDSCHECK", None) else ""
+    function.__qualname__ = f"{_SOURCE_KEY}_{REGISTER_BYTES}{checks}.{function.__qualname__}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder is writable, so each process compiles for itself
         return numba.njit(**_OPTIONS)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
+        _remove_outdated(compiled.stats.cache_path)
+    return compiled
 
 
 def helper(function: Callable[..., Any]) -> Any:

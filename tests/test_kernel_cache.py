@@ -1,0 +1,147 @@
+"""Compiled kernels are reused for as long as they are right, and no longer."""
+
+import ast
+import importlib
+import shutil
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+from numba.core import caching
+
+import ablink
+
+KERNELS = Path(ablink.__file__).parent / "kernels"
+PARTS = """
+from toy.kernels.jit import helper
+
+SCALE = 2
+
+@helper
+def shifted(x):
+    return x + 1
+"""
+ENTRY = """
+from toy.kernels.jit import kernel
+from toy.kernels.parts import SCALE, shifted
+
+@kernel
+def entry(values, index):
+    return SCALE * shifted(values[index])
+"""
+VALUES = np.array([10, 20])
+
+
+class Toy:
+    """A package with ablink's way of compiling, and one small kernel."""
+
+    def __init__(self, root):
+        self.folder = root / "toy" / "kernels"
+        self.folder.mkdir(parents=True)
+        shutil.copy(KERNELS / "jit.py", self.folder)
+        self.edit("jit.py", "ablink.kernels", "toy.kernels")
+        # A second copy of the vector type would register itself with Numba.
+        (self.folder / "simd.py").write_text("import os\nREGISTER_BYTES = int(os.getenv('TOY_BYTES', 32))")
+        (self.folder / "parts.py").write_text(PARTS)
+        (self.folder / "entry.py").write_text(ENTRY)
+
+    def edit(self, name, old, new):
+        path = self.folder / name
+        path.write_text(path.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+
+    def forget(self):
+        for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def load(self):
+        """The kernel, as a new process would find it."""
+        self.forget()
+        return importlib.import_module("toy.kernels.entry").entry
+
+    def run(self):
+        """The kernel's result, and whether it came from the cache."""
+        entry = self.load()
+        return entry(VALUES, 0), bool(entry.stats.cache_hits)
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # Python's own cache misses edits within a second
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(numba.config, "BOUNDSCHECK", None)
+    monkeypatch.setattr(numba.config, "reload_config", lambda: None)
+    monkeypatch.setattr(caching.AppDirs, "user_cache_dir", str(tmp_path / "home"))
+    package = Toy(tmp_path)
+    yield package
+    package.forget()
+
+
+@pytest.mark.parametrize("place", ["toy", "home", "chosen"])
+def test_a_change_in_another_file_recompiles(toy, tmp_path, monkeypatch, place):
+    if place == "home":
+        (toy.folder / "__pycache__").touch()  # a read-only install, even for root
+    if place == "chosen":
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
+    assert [toy.run(), toy.run()] == [(22, False), (22, True)]
+    toy.edit("parts.py", "SCALE = 2", "SCALE = 3")
+    assert [toy.run(), toy.run()] == [(33, False), (33, True)]
+    toy.edit("parts.py", "x + 1", "x + 2")
+    assert [toy.run(), toy.run()] == [(36, False), (36, True)]
+    kept = [(path.relative_to(tmp_path).parts[0], path.suffix) for path in tmp_path.rglob("*.nb?")]
+    assert sorted(kept) == [(place, ".nbc"), (place, ".nbi")]
+
+
+def test_kernels_work_with_nowhere_to_cache(toy, tmp_path):
+    (toy.folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    assert [toy.run(), toy.run()] == [(22, False)] * 2
+
+
+def test_bounds_checks_and_vector_widths_have_their_own_code(toy, monkeypatch):
+    assert toy.run() == (22, False)
+    with monkeypatch.context() as patch:
+        patch.setattr(numba.config, "BOUNDSCHECK", 1)
+        with pytest.raises(IndexError):
+            toy.load()(VALUES[:1], 1)
+    with monkeypatch.context() as patch:
+        patch.setenv("TOY_BYTES", "64")
+        assert toy.run() == (22, False)
+    assert toy.run() == (22, True)
+
+
+def test_the_users_own_cache_is_left_alone(toy, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
+    (tmp_path / "toy" / "own.py").write_text("import numba\n@numba.njit(cache=True)\ndef one():\n    return 1")
+    toy.run()
+    importlib.import_module("toy.own").one()
+    toy.edit("parts.py", "SCALE = 2", "SCALE = 3")
+    toy.run()
+    one = importlib.import_module("toy.own").one
+    assert one() == 1 and one.stats.cache_hits
+
+
+def test_outdated_code_that_cannot_be_deleted_is_no_obstacle(toy):
+    (toy.folder / "__pycache__" / "entry.ablink_0.entry.nbi").mkdir(parents=True)
+    assert toy.run() == (22, False)
+
+
+def test_kernels_import_with_compilation_switched_off(toy, monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    assert toy.load()(VALUES, 0) == 22
+
+
+def test_the_key_covers_all_that_is_compiled():
+    for path in KERNELS.parent.rglob("*.py"):
+        imported = set()
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported |= {prefix + alias.name for alias in node.names}
+        if KERNELS in path.parents:
+            assert all(name.startswith("ablink.kernels") for name in imported if name.startswith("ablink")), path
+        else:
+            assert not any(name.startswith("ablink.kernels.jit") for name in imported), path
