@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._data.inputs import NamedMatrix, as_choice
+from ablink._data.arrays import refuse_masked
+from ablink._data.classes import levels_of
+from ablink._data.covariates import classes_in, columns_of, default_names, encoded, encoded_names
+from ablink._data.frames import NamedMatrix, Table, as_matrix, warn_if_misaligned
+from ablink._data.options import as_choice, shown
 from ablink._data.regression import independent_columns
 from ablink._models.gp import GP
 from ablink._support.errors import require
@@ -24,6 +28,7 @@ __all__ = ["ABlinkRegressor"]
 class ABlinkRegressor(RegressorMixin, BaseEstimator):
     """Kriging, with some columns of X as coordinates and the rest as covariates.
 
+    A frame's text and categorical columns become indicator columns, as in `ablink.GP`.
     Covariates that are constant or collinear are left out, as one-hot encoders and folds often make them so.
 
     Args:
@@ -66,20 +71,50 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", ())
         known = list(names if isinstance(column, str) else range(self.n_features_in_))
         if column not in known:
-            raise ValueError(f"coords names column {column!r}, which X lacks; it has {self.n_features_in_} feature(s)")
+            raise ValueError(
+                f"coords names column {shown(column)}, which X lacks; it has {self.n_features_in_} feature(s)"
+            )
         return known.index(column)
+
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", default_names(self.n_features_in_)))
+
+    def _split(self, columns: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates, and all the covariates with classes as indicators."""
+        names = self._names()
+        coords = as_matrix(Table([columns[k] for k in self._coords]), "coords")
+        design = encoded([columns[k] for k in self._others], [names[k] for k in self._others], self._levels)
+        return coords, design if self._others else np.empty((len(coords), 0))
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         as_choice(self.method, "method", ("mle", "posterior"))
         if self.method == "mle" and self.priors is not None:
             raise ValueError('priors have no effect on a maximum-likelihood estimate; pass method="posterior"')
-        table, response = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        refuse_masked(X=X, y=y)
+        warn_if_misaligned(X=X, y=y)
+        columns = columns_of(X).columns if hasattr(X, "columns") else []
+        classes = {k: found for k, column in enumerate(columns) if (found := classes_in(column, f"x{k}"))}
+        if classes:
+            validate_data(self, X, y, skip_check_array=True)
+        else:
+            table, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+            columns = table.T
+        names = self._names()
         self._coords = [self._position(column) for column in self.coords]
-        others = np.setdiff1d(np.arange(self.n_features_in_), self._coords)
-        self._covariates = others[independent_columns(table[:, others])]
-        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(self.n_features_in_)])
-        covariates: Any = NamedMatrix(table[:, self._covariates], [names[k] for k in self._covariates])
-        gp = GP(table[:, self._coords], response, covariates, m=self.m, lonlat=self.lonlat)
+        self._others = [k for k in range(self.n_features_in_) if k not in self._coords]
+        self._levels = {  # a fold may hold one class alone, which makes no indicator
+            names[k]: levels_of(names[k], found) if len(found) > 1 else list(found)
+            for k, found in classes.items()
+            if k in self._others
+        }
+        coords, design = self._split(columns)
+        labels = encoded_names([names[k] for k in self._others], self._levels)
+        self._kept = independent_columns(design)
+        sites: Any = coords
+        if hasattr(self, "feature_names_in_"):
+            sites = NamedMatrix(coords, [names[k] for k in self._coords])
+        covariates: Any = NamedMatrix(design[:, self._kept], [labels[k] for k in self._kept])
+        gp = GP(sites, y, covariates, m=self.m, lonlat=self.lonlat)
         options: dict[str, Any] = {"engine": self.engine, "fixed": self.fixed}
         if self.method == "posterior":
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -90,6 +125,14 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The predictive mean, and with `return_std` also the sd of a new observation."""
         check_is_fitted(self, "result_")
-        table = validate_data(self, X, dtype=np.float64, reset=False)
-        prediction = self.result_.predict(table[:, self._coords], table[:, self._covariates], progress=False)
+        refuse_masked(X=X)
+        checked = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=bool(self._levels))
+        coords, design = self._split(columns_of(checked).columns)
+        prediction = self.result_.predict(coords, design[:, self._kept], progress=False)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The R² of the predictive mean."""
+        refuse_masked(y=y)
+        warn_if_misaligned(X=X, y=y)
+        return super().score(X, y, sample_weight)

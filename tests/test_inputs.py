@@ -89,7 +89,7 @@ def with_value(array, row, value):
         ((COORDS, np.ma.masked_equal(np.arange(300), 4)), {}, "masked.*rows 4 "),
         ((COORDS, Y, pd.Series([None, *range(299)], dtype="Int64")), {}, "X has NaN.*rows 0 "),
         ((COORDS, Y, pl.Series([None, *range(299)])), {}, "X has NaN.*rows 0 "),
-        ((COORDS, Y, ["clay"] * 300), {}, "indicator"),
+        ((COORDS, Y, ["clay"] * 300), {}, "1 levels"),
         ((COORDS, Y + 1j), {}, "real numbers"),
         ((COORDS, np.ones(300)), {}, "y is constant"),
         ((COORDS, COORDS), {}, "y must have shape"),

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ablink._data.options import clipped
 from ablink._support.errors import listed, warn
 from ablink._support.limits import MAX_COVARIATES
 
@@ -33,12 +34,13 @@ def levels_of(name: str, labels: Iterable[str]) -> list[str]:
     levels = sorted(set(labels))
     if not 2 <= len(levels) <= MAX_COVARIATES:
         raise ValueError(
-            f"column {name} holds classes with {len(levels)} levels ({listed(levels, 3)}), and a covariate needs "
-            f"2 to {MAX_COVARIATES}; leave it out, or regroup them"
+            f"column {name} holds classes with {len(levels)} levels ({clipped(listed(levels, 3))}), and a "
+            f"covariate needs 2 to {MAX_COVARIATES}; leave it out, or regroup them"
         )
     counts = Counter(map(_spelling, levels))
     if alike := [level for level in levels if counts[_spelling(level)] > 1]:
-        warn(f"column {name} has levels that differ only in spelling ({listed(alike)}), and count as different")
+        examples = clipped(listed(alike))
+        warn(f"column {name} has levels that differ only in spelling ({examples}), and count as different")
     return levels
 
 

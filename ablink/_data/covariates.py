@@ -1,0 +1,224 @@
+"""Covariates as a matrix: classes become indicator columns, and new sites' columns are matched to the fit's."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from ablink._data.arrays import as_array, rows_where, to_floats
+from ablink._data.classes import class_label, indicator_names, level_codes, levels_of
+from ablink._data.frames import Columns, Table, as_column, own_name, row_of, side_by_side, table_of
+from ablink._data.options import clipped, shown
+from ablink._support.errors import listed
+from ablink._support.limits import MAX_COVARIATES
+
+_CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")  # of pandas, Polars and Arrow
+_NO_VALUE = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null"})
+_MEASUREMENT = re.compile(r"[<>$€£(]? ?[-+]?\.?\d[\d.,]*([eE][-+]?\d+)?( \D+| ?[%°)]\D*)?")
+
+
+def _is_categorical(column: Any) -> bool:
+    kind = column.dtype if hasattr(column, "dtype") else getattr(column, "type", "")
+    return str(kind).startswith(_CATEGORICAL_TYPES)
+
+
+def _labels(column: Any, name: str) -> list[str]:
+    """Each row's class, or "" for none."""
+    cells = [
+        cell if isinstance(cell, str | bytes | int | float | None) else str(cell)
+        for cell in as_column(column, f"X's column {name}").tolist()
+    ]
+    labels = {cell: "" if cell is None or cell != cell else class_label(cell) for cell in set(cells)}
+    return [labels[cell] for cell in cells]
+
+
+def classes_in(column: Any, name: str) -> set[str] | None:
+    """The classes of a column that is categorical, or mostly words. None if it is meant as numbers."""
+    if _is_categorical(column):
+        return set(_labels(column, name)) - {""}
+    values = as_column(column, f"X's column {name}")
+    if values.dtype.kind not in "OSTU":
+        return None
+    cells = values.tolist()
+    texts = Counter(cell for cell in cells if isinstance(cell, str | bytes))
+    numbers = sum(isinstance(cell, Number) and cell == cell for cell in cells)
+    words = 0
+    for text, count in texts.items():
+        if _MEASUREMENT.fullmatch(label := class_label(text)):
+            numbers += count
+        elif label.casefold() not in _NO_VALUE:
+            words += count
+    return {label for label in _labels(values, name) if label.casefold() not in _NO_VALUE} if words > numbers else None
+
+
+def _indicators(column: Any, name: str, levels: Sequence[str]) -> np.ndarray:
+    labels, known = _labels(column, name), level_codes(levels)
+    codes = np.array([known.get(label, -1) for label in labels], dtype=int)
+    if strangers := {labels[row] for row in np.flatnonzero(codes < 0)}:
+        if unseen := sorted(label for label in strangers if label.casefold() not in _NO_VALUE):
+            raise ValueError(
+                f"X's column {name} has levels that the fit did not see ({listed([shown(x) for x in unseen])}) in "
+                f"{rows_where(np.isin(labels, unseen))}; it saw {clipped(listed(levels, 30), 300)}"
+            )
+        advice = "" if strangers == {""} else f", or make it categorical if {shown(max(strangers))} is a class"
+        raise ValueError(f"X's column {name} has no class in {rows_where(codes < 0)}; drop or mend those rows{advice}")
+    return (codes[:, None] == np.arange(1, len(levels))).astype(float)
+
+
+def _is_number(cell: Any) -> bool:
+    try:
+        return np.ndim(np.float64(cell)) == 0
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
+def _numbers(column: Any, name: str) -> np.ndarray:
+    what = f"X's column {name}"
+    values = as_column(column, what)
+    try:
+        return to_floats(values, what)
+    except ValueError:
+        if values.dtype.kind not in "OSTU":
+            raise
+    stray = np.array([not _is_number(cell) for cell in values.tolist()])
+    raise ValueError(
+        f"{what} must hold real numbers, but has {shown(values[stray.argmax()])} or the like in {rows_where(stray)}; "
+        "mend those rows, or fit it as a categorical column if it holds classes"
+    )
+
+
+def encoded(columns: Sequence[Any], names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> np.ndarray:
+    """The columns as a matrix, with an indicator for every level but the first of those in `levels`."""
+    return side_by_side(
+        [
+            _indicators(column, name, levels[name]) if name in levels else _numbers(column, name)
+            for column, name in zip(columns, names, strict=True)
+        ],
+        "X",
+    )
+
+
+def encoded_names(names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> list[str]:
+    return [label for name in names for label in (indicator_names(name, levels[name]) if name in levels else [name])]
+
+
+def default_names(count: int) -> list[str]:
+    return [f"x{k}" for k in range(count)]
+
+
+def columns_of(data: Any, *, one_row: bool = False, wanted: Sequence[str] = ()) -> Table:
+    """Any form of X, column by column. With `one_row`, a vector runs across the columns."""
+    if data is None:
+        return Table([])
+    if table := (one_row and row_of(data, wanted)) or table_of(data, wanted):
+        return table
+    array = as_array(data, "X")
+    if one_row and array.ndim < 2:
+        array = array.reshape(1, -1)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"X must have shape (n, covariates), not {array.shape}")
+    if array.ndim == 2 and array.shape[1] != 1:
+        return Table(array.T)
+    return Table([data if _is_categorical(data) else array], own_name(data))
+
+
+def _of_length(X: np.ndarray, rows: int) -> np.ndarray:
+    if X.shape[1] == 0:
+        return np.empty((rows, 0))
+    if len(X) != rows:
+        raise ValueError(f"the lengths differ: X has {len(X)} rows and coords has {rows}")
+    return X
+
+
+def _check_count(count: int, rows: int) -> None:
+    if count > MAX_COVARIATES:
+        raise ValueError(
+            f"X has {count} covariates, past the limit of {MAX_COVARIATES}: they would take about "
+            f"{100 * rows * count / 1e9:,.2f} GB, and {rows * count**2:.0e} operations in every likelihood"
+        )
+
+
+def as_covariates(data: Any, rows: int) -> Columns:
+    table = columns_of(data)
+    if len(table.columns):  # first, so that a transposed X is not taken for a wide one
+        _of_length(as_column(table.columns[0], "each column of X")[:, None], rows)
+    _check_count(len(table.columns), rows)
+    sources = table.names or default_names(len(table.columns))
+    levels = {
+        name: levels_of(name, classes)
+        for name, column in zip(sources, table.columns, strict=True)
+        if (classes := classes_in(column, name)) is not None
+    }
+    names = encoded_names(sources, levels)
+    for given in (sources, names):
+        if len(set(given)) < len(given):
+            raise ValueError(f"X's column names must differ, but they are {listed(given)}")
+    _check_count(len(names), rows)
+    X = _of_length(encoded(table.columns, sources, levels), rows)
+    return Columns(X, tuple(names) if table.names or levels else None, levels)
+
+
+def _sources(like: Columns) -> list[str]:
+    """The names of the columns that the fit was given, before classes became indicators."""
+    origin = {label: name for name, levels in like.levels.items() for label in indicator_names(name, levels)}
+    return list(dict.fromkeys(origin.get(name, name) for name in like.names or ()))
+
+
+def _by_name(table: Table, like: Columns) -> np.ndarray:
+    """A class may come as its own column, or as its indicators."""
+    given, chosen, missing = table.names or (), [], []
+    for source in _sources(like):
+        names = [source] if source in given else encoded_names([source], like.levels)
+        chosen += names
+        missing += [] if set(names) <= set(given) else [source]
+    if missing:
+        raise ValueError(f"X lacks the covariates {listed(missing)}; its columns are {listed(given)}")
+    return encoded([table.column(name) for name in chosen], chosen, like.levels)
+
+
+def _by_position(columns: Sequence[Any], like: Columns) -> np.ndarray:
+    """The columns are those that the fit was given, or else those of its matrix."""
+    count, sources = like.values.shape[1], _sources(like)
+    names = like.names or default_names(count)
+    if not like.levels or len(columns) != len(sources):
+        if len(columns) != count:
+            hint = f" ({listed(sources)}, or {count} with indicators)" if like.levels else ""
+            raise ValueError(f"X has {len(columns)} covariates, but the model has {len(sources) or count}{hint}")
+        return encoded(columns, names, {})
+    # Two levels make one indicator, so only the values tell which of the two a column holds.
+    coded = [column for column, name in zip(columns, sources, strict=True) if name in like.levels]
+    if count > len(sources) or not all(map(_could_be_indicator, coded)):
+        return encoded(columns, sources, like.levels)
+    as_given = as_classes = encoded(columns, names, {})
+    with contextlib.suppress(ValueError):
+        as_classes = encoded(columns, sources, like.levels)
+    if not np.array_equal(as_given, as_classes):
+        raise ValueError(
+            f"X could hold the classes of {listed(list(like.levels))} or their indicators; name its columns, "
+            f"as {listed(sources)} or as {listed(names)}"
+        )
+    return as_given
+
+
+def _could_be_indicator(column: Any) -> bool:
+    values = as_column(column, "each column of X")
+    return not _is_categorical(column) and values.dtype.kind in "biuf" and not np.any((values < 0) | (values > 1))
+
+
+def as_new_covariates(data: Any, like: Columns, rows: int) -> np.ndarray:
+    """Covariates at new sites, matched to `like` by name if both have names, and coded with its levels."""
+    count, sources = like.values.shape[1], _sources(like)
+    if rows == 0:
+        return np.empty((0, count))
+    if data is None and count:
+        wanted = listed(sources) or f"{count} of them"
+        raise ValueError(f"the model has covariates ({wanted}), so X must give them at the new sites too")
+    table = columns_of(data, one_row=rows == 1, wanted=sources)
+    # A fit to classes without names made some up, which new columns need not bear.
+    made_up = like.levels and sources == default_names(len(sources))
+    named = like.names and table.names and not (made_up and set(table.names).isdisjoint([*sources, *like.names]))
+    return _of_length(_by_name(table, like) if named else _by_position(table.columns, like), rows)

@@ -1,0 +1,166 @@
+"""The labels that frames, tables, records and labelled arrays put on their columns and rows."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._data.arrays import as_array, finite, to_floats
+from ablink._data.options import clipped
+from ablink._support.errors import listed, warn
+
+Names = tuple[str, ...] | None
+
+_MACHINE_NAME = re.compile(r"/.*|.*-[0-9a-f]{16,}")  # an HDF5 path, or the key of a Dask graph
+
+
+class Columns(NamedTuple):
+    """A float64 matrix of our own, with its columns' names if it came with any.
+
+    `levels` lists the classes of each column that became indicator columns; the first is the baseline.
+    """
+
+    values: np.ndarray
+    names: Names
+    levels: dict[str, list[str]] = {}  # noqa: RUF012  (never changed in place)
+
+
+class NamedMatrix:
+    """As much of a data frame as `GP` needs in order to keep the names."""
+
+    def __init__(self, values: np.ndarray, columns: list[str]) -> None:
+        self.values, self.columns = values, columns
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.values
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns, each still in its own library's type."""
+
+    columns: Sequence[Any]
+    names: Names = None
+
+    def column(self, name: str) -> Any:
+        names = self.names or ()
+        if names.count(name) > 1:
+            raise ValueError(f"{names.count(name)} columns are named {clipped(name)}; keep one of them")
+        return self.columns[names.index(name)]
+
+
+def _names(labels: Sequence[Any]) -> Names:
+    """Labels count as names if any is text, since plain numbers are only a frame's default."""
+    texts = [label.decode(errors="backslashreplace") if isinstance(label, bytes) else label for label in labels]
+    return tuple(map(str, texts)) if any(isinstance(label, str) and label for label in texts) else None
+
+
+def own_name(data: Any) -> Names:
+    """The name of a lone column, if a person gave it one."""
+    name = getattr(data, "name", None)
+    return (name,) if isinstance(name, str) and name and not _MACHINE_NAME.fullmatch(name) else None
+
+
+def _fields(record: Any) -> Mapping[Any, Any] | None:
+    if isinstance(record, tuple) and hasattr(record, "_asdict"):
+        return record._asdict()
+    if names := getattr(getattr(record, "dtype", None), "names", None):
+        return {name: record[name] for name in names}
+    return record if isinstance(record, Mapping) else None
+
+
+def _labels_along(array: Any, axis: int) -> Any:
+    """The pandas index along an axis of a pandas or xarray object, if it has one."""
+    if hasattr(array, "indexes") and hasattr(array, "dims"):
+        dimensions = list(array.dims)
+        return array.indexes.get(dimensions[axis]) if axis < len(dimensions) else None
+    index = getattr(array, "index", None)
+    return index if axis == 0 and hasattr(type(index), "equals") else None
+
+
+def table_of(data: Any, wanted: Sequence[str] = ()) -> Table | None:
+    """The columns of anything that labels them. An xarray Dataset's coordinates count only if they are `wanted`."""
+    if isinstance(data, Table):
+        return data
+    if hasattr(data, "data_vars"):
+        labels = [*data.data_vars, *(label for label in data.coords if label in wanted or not data.data_vars)]
+        return Table([data[label] for label in labels], _names(labels))
+    if (fields := _fields(data)) is not None:
+        return Table(list(fields.values()), _names(list(fields)))
+    if isinstance(data, list | tuple) and data and (fields := _fields(data[0])) and all(map(_fields, data)):
+        records = [_fields(record) or {} for record in data]
+        return Table([[record.get(label) for record in records] for label in fields], _names(list(fields)))
+    if (labels := _labels_along(data, 1)) is not None and data.ndim == 2:
+        counted = list(labels) == list(range(len(labels)))
+        return Table(as_array(data, "the array").T, None if counted else _names(labels) or tuple(map(str, labels)))
+    if hasattr(data, "column_names"):  # Arrow
+        return Table(data.columns, _names(data.column_names))
+    if hasattr(type(data), "collect"):
+        raise ValueError("a lazy frame holds no values yet; pass its .collect()")
+    if hasattr(type(data), "dims") or not hasattr(data, "columns"):  # xarray makes each dimension an attribute
+        return None
+    labels = list(data.columns)
+    if hasattr(data, "iloc"):
+        return Table([data.iloc[:, k] for k in range(len(labels))], _names(labels))
+    return Table(
+        [data[label] for label in labels] if hasattr(data, "__getitem__") else np.asarray(data).T, _names(labels)
+    )
+
+
+def row_of(data: Any, wanted: Sequence[str]) -> Table | None:
+    """A Series or 1-D DataArray as one row, if its labels name columns and not sites."""
+    if getattr(data, "ndim", None) != 1 or (labels := _labels_along(data, 0)) is None:
+        return None
+    names = _names(list(labels))
+    if names and (min(len(names), len(wanted)) > 1 or (set(wanted) <= set(names) and own_name(data) != tuple(wanted))):
+        return Table(as_array(data, "the row")[:, None], names)
+    return None
+
+
+def as_column(data: Any, what: str) -> np.ndarray:
+    """A table's column as a 1-D array. A lone value is a column of one row."""
+    column = np.atleast_1d(as_array(data, what))
+    if column.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{what} must hold one value for each row, not shape {column.shape}; flatten it")
+    return column.ravel()
+
+
+def side_by_side(blocks: Sequence[np.ndarray], what: str) -> np.ndarray:
+    """Columns of floats as one matrix, with every value finite."""
+    if len(lengths := sorted({len(block) for block in blocks})) > 1:
+        raise ValueError(f"the lengths differ: the columns of {what} have {listed(lengths)} rows")
+    return finite(np.ascontiguousarray(np.column_stack(blocks)) if blocks else np.empty((0, 0)), what)
+
+
+def as_matrix(table: Table, what: str) -> np.ndarray:
+    return side_by_side([to_floats(as_column(column, what), what) for column in table.columns], what)
+
+
+@dataclass(frozen=True)
+class RowLabels:
+    """An input's index, kept without its values."""
+
+    index: Any
+
+
+def warn_if_misaligned(**inputs: Any) -> RowLabels | None:
+    """Warn if two inputs label the same rows in different orders.
+
+    Returns the first input's labels, which can stand for it in a later call.
+    """
+    parts: list[tuple[str, Any]] = []
+    for name, data in inputs.items():
+        is_dict = isinstance(data, dict)
+        parts += [(f"{name}[{key!r}]", part) for key, part in data.items()] if is_dict else [(name, data)]
+    indexes = [(name, index) for name, part in parts if (index := _labels_along(part, 0)) is not None]
+    for (first, a), (second, b) in combinations(indexes, 2):
+        if len(a) == len(b) and a.nlevels == b.nlevels and not a.equals(b) and a.isin(b).all() and b.isin(a).all():
+            warn(
+                f"{second} has the index labels of {first} in another order, but rows are paired by position; "
+                "to pair them by label, put them in one order first, as with .loc or .sel"
+            )
+            break
+    return RowLabels(indexes[0][1]) if indexes else None
