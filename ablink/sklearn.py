@@ -79,7 +79,7 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
     def _names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", default_names(self.n_features_in_)))
 
-    def _split(self, columns: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, columns: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates, and all the covariates with classes as indicators."""
         names = self._names()
         coords = as_matrix(Table([columns[k] for k in self._coords]), "coords")

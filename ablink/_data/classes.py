@@ -11,6 +11,8 @@ from ablink._data.options import clipped
 from ablink._support.errors import listed, warn
 from ablink._support.limits import MAX_COVARIATES
 
+MISSING_WORDS = frozenset({"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "#nv", "#n/b", "#n/d"})
+
 _WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0{1,2}$")  # three zeros could be thousands
 # Signs carry meaning, as in A+ and A-, and so does a mark before a digit, as in 1.5 and .5.
 _STRAY_MARKS = re.compile(r"""[.,;:](?!\d)|[!?"'`\u2018-\u201d]|(?<=[^\W\d])[-_ ]+(?=[^\W\d])""")

@@ -3,21 +3,20 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from ablink._data.arrays import as_array, rows_where, to_floats
-from ablink._data.classes import class_label, indicator_names, level_codes, levels_of
+from ablink._data.classes import MISSING_WORDS, class_label, indicator_names, level_codes, levels_of
 from ablink._data.frames import Columns, Table, as_column, own_name, row_of, side_by_side, table_of
 from ablink._data.options import clipped, shown
 from ablink._support.errors import listed
 from ablink._support.limits import MAX_COVARIATES
 
 _CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")  # of pandas, Polars and Arrow
-_NO_VALUE = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null"})
 _MEASUREMENT = re.compile(r"[<>$€£(]? ?[-+]?\.?\d[\d.,]*([eE][-+]?\d+)?( \D+| ?[%°)]\D*)?")
 
 
@@ -50,16 +49,18 @@ def classes_in(column: Any, name: str) -> set[str] | None:
     for text, count in texts.items():
         if _MEASUREMENT.fullmatch(label := class_label(text)):
             numbers += count
-        elif label.casefold() not in _NO_VALUE:
+        elif label.casefold() not in MISSING_WORDS:
             words += count
-    return {label for label in _labels(values, name) if label.casefold() not in _NO_VALUE} if words > numbers else None
+    return (
+        {label for label in _labels(values, name) if label.casefold() not in MISSING_WORDS} if words > numbers else None
+    )
 
 
 def _indicators(column: Any, name: str, levels: Sequence[str]) -> np.ndarray:
     labels, known = _labels(column, name), level_codes(levels)
     codes = np.array([known.get(label, -1) for label in labels], dtype=int)
     if strangers := {labels[row] for row in np.flatnonzero(codes < 0)}:
-        if unseen := sorted(label for label in strangers if label.casefold() not in _NO_VALUE):
+        if unseen := sorted(label for label in strangers if label.casefold() not in MISSING_WORDS):
             raise ValueError(
                 f"X's column {name} has levels that the fit did not see ({listed([shown(x) for x in unseen])}) in "
                 f"{rows_where(np.isin(labels, unseen))}; it saw {clipped(listed(levels, 30), 300)}"
@@ -91,7 +92,7 @@ def _numbers(column: Any, name: str) -> np.ndarray:
     )
 
 
-def encoded(columns: Sequence[Any], names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> np.ndarray:
+def encoded(columns: Iterable[Any], names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> np.ndarray:
     """The columns as a matrix, with an indicator for every level but the first of those in `levels`."""
     return side_by_side(
         [
@@ -180,7 +181,7 @@ def _by_name(table: Table, like: Columns) -> np.ndarray:
     return encoded([table.column(name) for name in chosen], chosen, like.levels)
 
 
-def _by_position(columns: Sequence[Any], like: Columns) -> np.ndarray:
+def _by_position(columns: Sequence[Any] | np.ndarray, like: Columns) -> np.ndarray:
     """The columns are those that the fit was given, or else those of its matrix."""
     count, sources = like.values.shape[1], _sources(like)
     names = like.names or default_names(count)

@@ -42,7 +42,7 @@ class NamedMatrix:
 class Table:
     """Columns, each still in its own library's type."""
 
-    columns: Sequence[Any]
+    columns: Sequence[Any] | np.ndarray
     names: Names = None
 
     def column(self, name: str) -> Any:
