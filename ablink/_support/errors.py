@@ -1,13 +1,14 @@
 """How ablink voices doubts, and names what is missing."""
 
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType, ModuleType
 
-_PACKAGE = str(Path(__file__).parent.parent)
+_PACKAGE = str(Path(__file__).parent.parent) + os.sep
 
 
 class ABlinkWarning(UserWarning):

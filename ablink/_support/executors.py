@@ -1,10 +1,10 @@
 """Running tasks here, on a `concurrent.futures` executor, or on a Dask client."""
 
 import os
+import sys
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -40,11 +40,16 @@ def _run_batch(function: Callable[[Any, Any], Result], tasks: Sequence[Task]) ->
     return [function(*task) for task in tasks]
 
 
+def _is_thread_pool(executor: Any) -> bool:
+    module = sys.modules.get("concurrent.futures.thread")  # importing it fails once the main thread has ended
+    return module is not None and isinstance(executor, module.ThreadPoolExecutor)
+
+
 def _submit_in_batches(function: Callable[[Any, Any], Any], tasks: Sequence[Task], executor: Any) -> list[Any]:
     """One batch for each worker: a plain executor cannot hold data, but pickle sends an object once a batch."""
     workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
     # Threads share memory, so theirs stay small enough to be cancelled.
-    batches = spans(len(tasks), 1 if isinstance(executor, ThreadPoolExecutor) else max(-(-len(tasks) // workers), 1))
+    batches = spans(len(tasks), 1 if _is_thread_pool(executor) else max(-(-len(tasks) // workers), 1))
     return [executor.submit(partial(_run_batch, function, tasks[batch])) for batch in batches]
 
 

@@ -1,5 +1,7 @@
 """Progress bars, on standard error."""
 
+import functools
+import sys
 from typing import Any
 
 
@@ -14,10 +16,24 @@ class _Silent:
         return lambda *_, **__: None
 
 
+@functools.cache
+def _bar_class() -> type:
+    """A tqdm that leaves the process as it was.
+
+    The usual one leaves a monitor thread behind, and its lock fixes the start method of `multiprocessing`.
+    """
+    from tqdm.std import TqdmDefaultWriteLock, tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(TqdmDefaultWriteLock.th_lock)  # the user's own bars take this one too
+    return Bar
+
+
 def progress_bar(shown: bool, total: int, description: str, unit: str, delay: float = 0.0) -> Any:
     """A tqdm bar that appears after `delay` seconds, or a stand-in that costs no import."""
-    if not shown:
+    if not shown or sys.stderr is None or getattr(sys.stderr, "closed", False):
         return _Silent()
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=description, unit=unit, delay=delay, leave=False)
+    # With no monitor to wake a bar that has slowed down, each update looks at the clock.
+    return _bar_class()(total=total, desc=description, unit=unit, delay=delay, leave=False, miniters=1)

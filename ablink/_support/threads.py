@@ -4,10 +4,12 @@ Numba's own threading layers abort on concurrent calls or kill forked children; 
 returns to Python between tasks, so Ctrl-C works. The number of threads is Numba's setting.
 """
 
+import concurrent.futures
+import contextlib
+import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numba
@@ -18,16 +20,38 @@ Result = TypeVar("Result")
 _state = threading.local()
 
 
-def _start_pool() -> None:
-    global _pool
-    most = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    _pool = ThreadPoolExecutor(max(most - 1, 1), thread_name_prefix="ablink")
+def _most_threads() -> int:
+    return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
 
 
-_pool: ThreadPoolExecutor
-_start_pool()
+def thread_count() -> int:
+    """Numba's setting for this thread, read without starting a threading layer.
+
+    Starting one fixes the start method of `multiprocessing`, and kills forked children that run parallel code.
+    """
+    try:
+        numba.threading_layer()
+    except ValueError:  # none runs, so `set_num_threads` was never called
+        return _most_threads()
+    return numba.get_num_threads()
+
+
+@functools.cache
+def _pool() -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(max(_most_threads() - 1, 1), thread_name_prefix="ablink")
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_pool)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _offer(job: Callable[[], None]) -> None:
+    """Run `job` on another thread, if one can be had."""
+    try:
+        _pool().submit(job)
+    except RuntimeError:  # once the main thread has ended, a pool can be neither imported nor used
+        with contextlib.suppress(RuntimeError):
+            threading.Thread(target=job, name="ablink").start()
 
 
 def spans(count: int, size: int) -> list[slice]:
@@ -42,10 +66,11 @@ def already_parallel() -> bool:
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`function` of each item, in order. The calling thread works too, and nested calls run serially."""
-    if len(items) < 2 or already_parallel() or (threads := numba.get_num_threads()) < 2:
+    if len(items) < 2 or already_parallel() or (threads := thread_count()) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = list(reversed(range(len(items))))
+    errors: list[BaseException] = []
 
     def work() -> None:
         _state.busy = True
@@ -60,9 +85,20 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> l
             _state.busy = False
             waiting.clear()  # after an error or Ctrl-C, the other threads stop too
 
-    helpers = [_pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    def assist(working: threading.Lock) -> None:
+        with working:
+            try:
+                work()
+            except BaseException as error:
+                errors.append(error)
+
+    locks = [threading.Lock() for _ in range(min(threads, len(items)) - 1)]
+    for lock in locks:
+        _offer(functools.partial(assist, lock))
     work()
-    for future in helpers:
-        if not future.cancel():
-            future.result()
+    for lock in locks:
+        with lock:  # waits only for a thread that has begun; a later one finds nothing left
+            pass
+    if errors:
+        raise errors[0]
     return results
