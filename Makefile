@@ -1,15 +1,28 @@
 PYTHON ?= python3
+LOWEST ?= .venv-lowest
 BIN := .venv/bin
+# Byte-compiling every module takes most of pip's time. Python compiles the few that are imported.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+BACKEND := hatchling editables
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench pins
+
+# The kernels' tests run a second time, with bounds checks.
+define run-tests
+	$(1)/pytest -q -n 2
+	NUMBA_BOUNDSCHECK=1 $(1)/pytest -q -m kernels
+endef
 
 demo: .venv/.base
 	$(BIN)/ablink demo
 
-# The kernels' tests run a second time with bounds checks, in a cache of their own.
 test: .venv/.test
-	$(BIN)/pytest -q -n 2
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/boundscheck $(BIN)/pytest -q -m kernels
+	$(call run-tests,$(BIN))
+
+# Two versions of Numba would overwrite each other's compiled code.
+test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/compiled
+test-lowest: $(LOWEST)/.installed
+	$(call run-tests,$(LOWEST)/bin)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -19,13 +32,30 @@ lint: .venv/.test
 bench: .venv/.bench
 	$(BIN)/pytest bench -q -s
 
+pins: $(BIN)/uv
+	printf '%s\n' $(BACKEND) uv | $(BIN)/uv pip compile pyproject.toml - --all-extras --universal --python-version 3.11 \
+		--upgrade --quiet --no-annotate --custom-compile-command "make pins" --output-file constraints.txt
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(BIN)/uv: | $(BIN)/python
+	$(INSTALL) uv
+
+# Constraints do not reach pip's isolated builds, so the backend goes into the environment itself.
+.venv/.backend: constraints.txt | $(BIN)/python
+	$(INSTALL) $(BACKEND)
 	touch $@
 
-.venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+.venv/.base: pyproject.toml .venv/.backend
+	$(INSTALL) --no-build-isolation --editable .
+	touch $@
+
+.venv/.test .venv/.bench: .venv/.%: pyproject.toml .venv/.backend
+	$(INSTALL) --no-build-isolation --editable ".[$*]"
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable ".[test]"
 	touch $@
