@@ -130,7 +130,7 @@ def weights(gp: GP, *, phi: float, nu: float, r: float, engine: str = "anchored"
 def _draw_field(panels: Any, result: Result, label: str) -> None:
     """The data, and the prediction with every covariate at its mean."""
     model, (data, *layers) = result._model, panels
-    coords, lonlat = model.sites.coords, model.sites.frame.lonlat
+    coords, lonlat = model.layout.coords.values, model.sites.frame.lonlat
     if coords.shape[1] != 2 or not np.ptp(coords, axis=0).all():
         for axes, values in zip(panels, coords.T, strict=False):
             axes.plot(values, model.y, ".", markersize=2, rasterized=True)

@@ -85,6 +85,7 @@ class Data(NamedTuple):
 DATA_SETS = {
     "meuse": ("x y", "zinc", "dist", False, None),
     "us_normals_1991_2020": ("lon lat", "tavg_f", "elev_m", True, None),
+    "de_pm10_2005": ("x y", "pm10", "", False, None),
     "jason3": ("lon lat", "windspeed", "", True, None),
     "argo2016": ("lon lat", "temp100", "", True, None),
     "bcef": ("x y", "FCH", "PTC", False, "holdout"),

@@ -12,7 +12,8 @@ import numba
 import numpy as np
 
 import ablink
-from ablink._data.sites import Sites, inverse_permutation
+from ablink._data.places import inverse_permutation
+from ablink._data.sites import Sites
 from bench.common import TIMED, field, in_new_process, peer, print_row, seconds
 
 _PEER_SITES = 100_000

@@ -29,8 +29,8 @@ def on_sphere(lonlat):
     return 6371.0088 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _ranks(coords, y):
-    return np.argsort(np.lexsort((y, *np.round(coords, 9).T[::-1])))
+def _ranks(coords, x):
+    return np.argsort(np.lexsort((x, *np.round(coords, 9).T[::-1])))
 
 
 def _best(scores, ranks):
@@ -38,8 +38,8 @@ def _best(scores, ranks):
     return tied[ranks[tied].argmin()]
 
 
-def maxmin_order(coords, y):
-    distances, ranks = cdist(coords, coords), _ranks(coords, y)
+def maxmin_order(coords, x):
+    distances, ranks = cdist(coords, coords), _ranks(coords, x)
     order = [_best(-np.linalg.norm(coords - coords.mean(axis=0), axis=1), ranks)]
     while len(order) < len(coords):
         gaps = distances[order].min(axis=0)
@@ -48,8 +48,8 @@ def maxmin_order(coords, y):
     return np.array(order)
 
 
-def neighbors(coords, y, order, m):
-    distances, ranks = cdist(coords, coords), _ranks(coords, y)
+def neighbors(coords, x, order, m):
+    distances, ranks = cdist(coords, coords), _ranks(coords, x)
     found = np.full((len(coords), m), -1)
     for step, site in enumerate(order):
         left = list(order[:step])

@@ -54,8 +54,9 @@ def test_weights_and_likelihood_match_site_by_site_solves(kind, dimensions, m):
     expected = naive.kriging_weights(coords, gp.neighbors, **theta)
     for ours, theirs in zip(gp.kriging_weights(**theta), expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-8)
-    summed = naive.vecchia_loglik(y - X @ beta, gp.neighbors, *expected, 1.7)
-    assert gp.loglik(**theta, sigma2=1.7, beta=beta) == pytest.approx(summed, rel=1e-9)
+    if kind != "duplicated":  # there the likelihood pools the rows of a site
+        summed = naive.vecchia_loglik(y - X @ beta, gp.neighbors, *expected, 1.7)
+        assert gp.loglik(**theta, sigma2=1.7, beta=beta) == pytest.approx(summed, rel=1e-9)
 
 
 @given(st.floats(0.1, 8), st.floats(-7, 2))

@@ -394,3 +394,16 @@ def test_no_message_prints_a_large_value(value):
 
 def test_small_values_are_shown_whole():
     assert list(map(shown, [np.float64(2.5), "fast", np.arange(2), None])) == ["2.5", "'fast'", "[0, 1]", "None"]
+
+
+def test_models_and_predictions_warn_of_labels_in_another_order(small):
+    sites, y = pd.DataFrame(small.coords), pd.Series(small.y)
+    gp = ablink.GP(sites, y, small.X)
+    fit = gp.fit(fixed=small.parameters)
+    for call in (
+        lambda: ablink.GP(sites, y[::-1]),
+        lambda: gp.with_values(y[::-1]),
+        lambda: fit.predict(sites, y[::-1]),
+    ):
+        with pytest.warns(ablink.ABlinkWarning, match="by position"):
+            call()

@@ -22,10 +22,10 @@ def test_reference_order_and_neighbours(reference):
 def test_order_and_neighbours_match_brute_force(kind, dimensions):
     rng = np.random.default_rng(dimensions)
     coords = pattern(kind, 220, rng, dimensions)
-    y = rng.normal(size=len(coords))
-    gp = ablink.GP(coords, y, m=12)
-    assert_array_equal(gp.order, naive.maxmin_order(coords, y))
-    assert_array_equal(gp.neighbors, naive.neighbors(coords, y, gp.order, 12))
+    y, x = rng.normal(size=(2, len(coords)))
+    gp = ablink.GP(coords, y, x, m=12)
+    assert_array_equal(gp.order, naive.maxmin_order(coords, x))
+    assert_array_equal(gp.neighbors, naive.neighbors(coords, x, gp.order, 12))
 
 
 def test_on_the_sphere():

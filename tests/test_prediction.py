@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -157,3 +158,20 @@ def test_unconditional_fields_have_the_models_covariance(theta):
     fields = np.column_stack([ablink.simulate(coords, **theta, sigma2=3, seed=seed) for seed in range(5)])
     assert stats.kstest(np.linalg.solve(root, fields).ravel(), "norm").pvalue > 0.001
     assert_array_equal(ablink.simulate(coords, **theta, sigma2=3, seed=0), fields[:, 0])
+
+
+def test_targets_in_other_units_or_swapped_draw_a_warning(small):
+    lonlat = small.coords * 8 + (6, 47)
+    planar = ablink.GP(small.coords, small.y).fit(fixed=small.parameters)
+    spherical = ablink.GP(lonlat, small.y, lonlat=True).fit(fixed=small.parameters | {"phi": 3000})
+    for call in (
+        lambda: planar.predict(1000 * TARGETS),
+        lambda: planar.simulate(1000 * TARGETS, draws=1),
+        lambda: planar.predict_grid(5, bounds=(0, 0, 1000, 1000)),
+        lambda: spherical.predict(lonlat[:, ::-1]),
+    ):
+        with pytest.warns(ablink.ABlinkWarning, match="nearly all the targets are far"):
+            call()
+    with warnings.catch_warnings(action="error"):
+        planar.predict_grid(9, bounds=(-1, -1, 2, 2))
+        planar.predict([1.1, 0.5])

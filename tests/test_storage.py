@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,7 +48,7 @@ def test_h5py_alone_reads_it(posterior, tmp_path):
     posterior.save(tmp_path / "p.h5")
     kinds = set()
     with h5py.File(tmp_path / "p.h5") as file:
-        assert (file.attrs["format"], file.attrs["format_version"]) == ("ablink result", 1)
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("ablink result", 2)
         assert_array_equal(file["draws/beta"], posterior.draws["beta"])
         file.visititems(lambda _, item: kinds.add(item.dtype.kind) if isinstance(item, h5py.Dataset) else None)
     assert kinds == {"f", "i"}
@@ -62,7 +63,7 @@ def test_bad_files(fit, tmp_path):
         with pytest.raises(ValueError, match="truncated, damaged or not"):
             ablink.load(path)
     for attributes, message in (
-        ({"format_version": 2}, "upgrade ablink"),
+        ({"format_version": 3}, "upgrade ablink"),
         ({"format": "other"}, "not an ablink result"),
     ):
         fit.save(path)
@@ -103,3 +104,19 @@ def test_stored_networks_still_open(engine):
     gp = ablink.GP(table[:, :2], table[:, 3], m=6, networks=STORED / f"{engine}-v1.h5")
     expected = json.loads((STORED / "expected.json").read_text())[f"{engine}-v1"]
     assert gp.loglik(**TRUTH, engine=engine) == pytest.approx(expected, abs=0.02)
+
+
+def test_a_fits_classes_are_stored(small, tmp_path):
+    X = pd.DataFrame({"soil": np.where(small.X[:, 0] > 0, "peat", "clay")})
+    fit = ablink.GP(small.coords, small.y, X).fit(fixed=small.parameters)
+    fit.save(tmp_path / "fit.h5")
+    assert_array_equal(
+        ablink.load(tmp_path / "fit.h5").predict(small.coords, X).mean, fit.predict(small.coords, X).mean
+    )
+
+
+def test_one_stored_name_for_a_whole_matrix_is_dropped(small, tmp_path):
+    ablink.GP(small.coords, small.y, small.coords**2).fit(fixed=small.parameters).save(tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5", "r+") as file:
+        file["data"].attrs["covariate_names"] = '["features"]'
+    assert ablink.load(tmp_path / "fit.h5").beta_names == ("intercept", "x0", "x1")

@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs: list[tuple[str, Iterable[str] | np.ndarray]]
     if arguments.file is None:
         cells = arguments.grid and (arguments.grid[0] if len(arguments.grid) == 1 else arguments.grid)
-        grid = grid_over(sites.coords, lonlat, cells, arguments.spacing, arguments.bounds)
+        grid = grid_over(result._model.layout.coords.values, lonlat, cells, arguments.spacing, arguments.bounds)
         coords = grid.centres()
         X = _grid_covariates(roles, coords, arguments.set)
         rows = places = lines = np.arange(len(coords))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ablink._covariance.matern import Table, correlation_table
+from ablink._data.places import inverse_permutation, position_ranks, rounding_error
 from ablink._data.tree import Tree
 from ablink.kernels.tree import neighbor_scales
 
@@ -20,31 +21,6 @@ def euclidean(coords: np.ndarray, lonlat: bool) -> np.ndarray:
         return coords
     lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
     return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-
-def rounding_error(positions: np.ndarray) -> float:
-    """How far rounding alone can have moved a position."""
-    return 16 * float(np.spacing(np.abs(positions).max()))
-
-
-def sorted_rows(positions: np.ndarray, *tiebreakers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows sorted by position and then by `tiebreakers`, which gives one sequence however they were shuffled;
-    and for each row, the rank that it shares with rows that equal it."""
-    noise = rounding_error(positions)
-    ranks = np.zeros(len(positions), np.int64)
-    for index, column in enumerate([*positions.T, *tiebreakers]):
-        rows = np.argsort(column) if index == 0 else np.lexsort((column, ranks))
-        gaps = np.diff(column[rows]) > (noise if index < positions.shape[1] else 0)
-        ranks[rows] = np.concatenate([[0], np.cumsum(gaps | (np.diff(ranks[rows]) > 0))])
-        if ranks[rows[-1]] == len(rows) - 1:
-            break
-    return rows, ranks
-
-
-def distinct_positions(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row for each distinct position, sorted, and each row's index among those."""
-    rows, ranks = sorted_rows(positions)
-    return rows[np.diff(ranks[rows], prepend=-1) > 0], ranks
 
 
 @dataclass(frozen=True)
@@ -79,29 +55,42 @@ class Frame:
 class Sites:
     """A set of sites with its conditioning order and neighbours, each computed when first needed.
 
-    Arrays follow the tree's sorting; `rows` gives the user's row at each position. `canonical` lists the user's
-    rows in the order that breaks ties, and `order`, if given, lists them in conditioning order.
+    Of the `coords` at tied distances, the earlier wins; `order`, if given, lists them in conditioning order. Arrays
+    follow the tree's sorting, and `rows` gives the row of `coords` at each position. `counts` are the readings that
+    each site stands for, if that is not one.
     """
 
     def __init__(
-        self, coords: np.ndarray, lonlat: bool, m: int, canonical: np.ndarray, order: np.ndarray | None = None
+        self,
+        coords: np.ndarray,
+        lonlat: bool,
+        m: int,
+        order: np.ndarray | None = None,
+        counts: np.ndarray | None = None,
     ) -> None:
-        self.coords, self.m, self.canonical = coords, m, canonical
-        self.n = len(coords)
-        self.frame = Frame.around(euclidean(coords[canonical], lonlat), lonlat)
-        self.tree = Tree(self.frame.points(coords[canonical]), self.frame.tolerance)
-        self.points = self.tree.points
-        self.rows = canonical[self.tree.labels]
+        self.m, self.n = m, len(coords)
+        self.frame = Frame.around(euclidean(coords, lonlat), lonlat)
+        self.tree = Tree(self.frame.points(coords), self.frame.tolerance)
+        self.points, self.rows = self.tree.points, self.tree.labels
+        self.nugget_shares = np.ones(1) if counts is None else 1 / counts[self.rows]
         self._given_order = order
 
     @classmethod
     def of(cls, coords: np.ndarray, m: int) -> "Sites":
         """Planar sites that carry no values, in max-min order."""
-        return cls(coords, False, m, sorted_rows(coords)[0])
+        return cls(coords[np.argsort(position_ranks(coords), kind="stable")], False, m)
+
+    @cached_property
+    def unpooled(self) -> np.ndarray:
+        """Which sites are one reading and have only such neighbours, as networks assume."""
+        if len(self.nugget_shares) == 1:
+            return np.ones(self.n, bool)
+        single = np.append(self.nugget_shares == 1, True)
+        return single[:-1] & single[self.neighbors].all(axis=1)
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Where each of the user's rows is: the inverse of `rows`."""
+        """Where each row of `coords` is: the inverse of `rows`."""
         return inverse_permutation(self.rows)
 
     @cached_property
@@ -145,9 +134,3 @@ class Sites:
         """The correlation table for all pairs of these sites."""
         smallest, largest = self.distance_range
         return correlation_table(nu, smallest / phi, largest / phi)
-
-
-def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
-    inverse = np.empty(len(permutation), np.int32)
-    inverse[permutation] = np.arange(len(permutation), dtype=np.int32)
-    return inverse

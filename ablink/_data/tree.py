@@ -31,6 +31,11 @@ class Tree:
         return self.points, self.labels, self._edges, self._boxes
 
     @property
+    def box(self) -> np.ndarray:
+        """The lower and the upper corner, laid out like points."""
+        return np.pad(self._boxes[1].reshape(2, 3), ((0, 0), (0, 1)))
+
+    @property
     def diameter(self) -> float:
         """The diagonal of the bounding box."""
         return float(np.linalg.norm(self._boxes[1, 3:] - self._boxes[1, :3]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ablink._covariance.matern import Table, Theta, correlation_table
 from ablink._data.sites import Sites
-from ablink._engines.base import Engine, Sums, add_sums
+from ablink._engines.base import Engine, ExactEngine, Sums, add_sums
 from ablink._engines.kriging import krige
 from ablink._engines.mlp import tiled
 from ablink._engines.networks import Networks
@@ -25,11 +25,11 @@ _THETAS_PER_TASK = 64
 
 
 def scale_bins(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's log scale, in whole bins, and which sites a network can serve: all but the repeated ones."""
+    """Each site's log scale, in whole bins, and which sites a network can serve: none that is repeated or pooled."""
     served = sites.nearest > np.maximum(_REPEATED * sites.scales, sites.frame.tolerance)
     scales = np.where(served, sites.scales, sites.spacing)
     served |= sites.neighbors[:, 0] < 0  # the first site, whose weights are zero in any bin
-    return np.rint(np.log(scales) / BIN_WIDTH).astype(np.int64), served
+    return np.rint(np.log(scales) / BIN_WIDTH).astype(np.int64), served & sites.unpooled
 
 
 def network_inputs(thetas: np.ndarray, scales: np.ndarray, ratios: tuple[float, float]) -> np.ndarray:
@@ -72,6 +72,11 @@ class Tiling:
         start, stop = self._first_tiles[[first_bin, end_bin]] * TILE
         rows = np.concatenate([self.repeated, self.slots[:start], self.slots[stop:]])
         return rows[rows >= 0]
+
+
+def anchored_engine(sites: Sites, networks: Networks) -> Engine:
+    """Where the network can serve no site, every one is solved exactly."""
+    return AnchoredEngine(sites, networks) if scale_bins(sites)[1].any() else ExactEngine(sites)
 
 
 class AnchoredEngine(Engine):

@@ -54,7 +54,11 @@ class Engine(ABC):
         sites = self.sites
         points, neighbors = sites.points, sites.neighbors
         model = np.array([1 / theta.phi]), sites.table(theta.phi, theta.nu), theta.r
-        return lambda rows: krige(points, values, points[rows], neighbors[rows], *model, keep_weights=keep_weights)
+        shares = sites.nugget_shares
+        solve = partial(krige, points, values, keep_weights=keep_weights, nugget_shares=shares)
+        return lambda rows: solve(
+            points[rows], neighbors[rows], *model, target_shares=shares if len(shares) == 1 else shares[rows]
+        )
 
 
 class SiteBySiteEngine(Engine):

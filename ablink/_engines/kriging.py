@@ -10,7 +10,7 @@ from ablink._support.threads import already_parallel, parallel_map, spans
 from ablink.kernels import vecchia
 from ablink.kernels.simd import aligned_zeros
 
-_NO_WEIGHTS = np.empty((0, 0))
+_NO_WEIGHTS, _WHOLE = np.empty((0, 0)), np.ones(1)
 _workspaces = threading.local()
 
 
@@ -59,6 +59,8 @@ def krige(
     r: float,
     *,
     keep_weights: bool = False,
+    nugget_shares: np.ndarray = _WHOLE,
+    target_shares: np.ndarray = _WHOLE,
 ) -> Kriged:
     """Krige `values` to `targets`, in parallel. The arguments are those of `kernels.vecchia.condition`."""
     count, m = neighbors.shape
@@ -66,10 +68,20 @@ def krige(
     weights = np.empty((count, m)) if keep_weights else _NO_WEIGHTS
 
     def solve(span: slice) -> float:
-        scales = inverse_ranges if len(inverse_ranges) == 1 else inverse_ranges[span]
+        scales, shares = (own if len(own) == 1 else own[span] for own in (inverse_ranges, target_shares))
         outputs = kriged[span], variances[span], weights[span]
         return vecchia.condition(
-            points, values, targets[span], neighbors[span], scales, *table, r, *_workspace(m), *outputs
+            points,
+            values,
+            targets[span],
+            neighbors[span],
+            scales,
+            *table,
+            r,
+            nugget_shares,
+            shares,
+            *_workspace(m),
+            *outputs,
         )
 
     # Where threads have already shared the work out, splitting it again would only cost calls.

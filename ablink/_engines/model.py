@@ -2,23 +2,25 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ablink._covariance.matern import NAMES, Theta
 from ablink._data.inputs import Columns, as_choice
+from ablink._data.places import Places, inverse_permutation
 from ablink._data.regression import Design, Regression, with_intercept
 from ablink._data.sites import Sites
-from ablink._engines.anchored import AnchoredEngine
+from ablink._engines.anchored import anchored_engine
 from ablink._engines.base import Engine, ExactEngine, Sums
 from ablink._engines.likelihood import Whitened
 from ablink._engines.networks import Networks, shipped
 from ablink._engines.original import OriginalEngine
+from ablink._support.limits import check_neighbors
 
 _NETWORK_ENGINES: dict[str, Callable[[Sites, Networks], Engine]] = {
-    "anchored": AnchoredEngine,
+    "anchored": anchored_engine,
     "original": OriginalEngine,
 }
 ENGINES = (*_NETWORK_ENGINES, "exact")
@@ -26,30 +28,53 @@ ENGINES = (*_NETWORK_ENGINES, "exact")
 
 @dataclass
 class Layout:
-    """What several responses can share: the sites, the covariates, and the engines built on them."""
+    """What several responses can share: the sites, the covariates, and the engines built on them.
 
-    sites: Sites
+    The sites are the distinct places. `order`, if given, lists the user's rows in conditioning order.
+    """
+
     coords: Columns
     covariates: Columns
+    places: Places
+    lonlat: bool
+    m: int
     intercept: bool
+    order: np.ndarray | None = None
     networks: Networks | None = None
     many_responses: bool = False
-    _engines: dict[str, Engine] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        count = self.covariates.values.shape[1]
+        count, places = self.covariates.values.shape[1], self.places
         names = self.covariates.names or [f"x{k}" for k in range(count)]
         if self.intercept and "intercept" in names:
             raise ValueError(
                 'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
             )
         self.beta_names = ("intercept",) * self.intercept + tuple(names)
-        self.design = Design.of(
-            with_intercept(self.covariates.values[self.sites.rows], self.intercept), self.beta_names
-        )
+        self.design = Design.of(with_intercept(self.covariates.values[places.rows], self.intercept), self.beta_names)
+        order = None if self.order is None else places.first_seen(self.order)
+        counts = places.counts if places.repeats else None
+        self.sites = Sites(self.coords.values[places.rows[places.starts]], self.lonlat, self.m, order, counts)
+        self._engines: dict[str, Engine] = {}
+        self._apart: Layout | None = None
+
+    def size(self) -> str:
+        return f"{len(self.places.rows):,} rows at " * bool(self.places.repeats) + f"{self.sites.n:,} sites"
+
+    def row_by_row(self) -> "Layout":
+        """The same data with nothing pooled."""
+        if self.places.repeats and self._apart is None:
+            check_neighbors(min(self.m, len(self.places.rows) - 1), len(self.places.rows))
+            self._apart = replace(self, places=self.places.apart())
+        return self._apart or self
+
+    def conditioning_rows(self) -> np.ndarray:
+        """The user's rows, by the conditioning order of their places."""
+        ranks = inverse_permutation(self.sites.rows[self.sites.order])
+        return self.places.rows[np.argsort(ranks[self.places.place], kind="stable")]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_engines": {}}  # rebuilding an engine is quicker than sending it
+        return self.__dict__ | {"_engines": {}, "_apart": None}  # rebuilding an engine is quicker than sending it
 
     def engine(self, name: str) -> Engine:
         if name not in self._engines:
@@ -60,14 +85,42 @@ class Layout:
                 self._engines[name] = _NETWORK_ENGINES[name](self.sites, own or shipped(name))
         return self._engines[name]
 
+    def beyond_m(self, engine: str) -> str | None:
+        """Why the engine's network cannot be trusted unchecked with this many neighbours; None if it can."""
+        (low, high), m = self.engine(engine).trained_m, self.sites.m
+        if m < low or min(m, self.sites.n - 1) > high:
+            return f'm = {m} is outside the range of engine "{engine}" ({low} to {high})'
+        return None
+
+    def beyond_range(self, engine: str, theta: Theta) -> str | None:
+        """Which parameter lies outside the engine's range, in the user's units; None if it is inside."""
+        for name, value, (low, high) in zip(NAMES, theta, self.engine(engine).box, strict=True):
+            if not low <= value <= high:
+                unit = self.sites.frame.unit if name == "phi" else 1.0
+                return (
+                    f'{name} = {value * unit:.9g} is outside the range of engine "{engine}" '
+                    f"({low * unit:.7g} to {high * unit:.7g})"
+                )
+        return None
+
 
 class Model:
-    """One response on a layout. Its methods take phi in the frame's unit."""
+    """One response on a layout. Its methods take phi in the frame's unit.
+
+    The rows of a place split exactly into their mean, which is `values`, and contrasts that hold only the nugget.
+    """
 
     def __init__(self, layout: Layout, y: np.ndarray) -> None:
         self.layout, self.sites, self.y = layout, layout.sites, y
-        self.regression = Regression(layout.design, y[self.sites.rows])
+        self.rows = layout.places.summing_order(y)
+        self.regression = Regression(layout.design, y[self.rows])
         self.n, self.p = self.regression.n, self.regression.p
+        means = layout.places.means(self.regression.values)
+        self.values = means[self.sites.rows]
+        if layout.places.repeats:
+            contrasts = (self.regression.values - means[layout.places.place])[:, : self.p + 1]
+            self._scatter = np.tril(np.einsum("ia,ib->ab", contrasts, contrasts))
+            self._log_counts = float(np.log(layout.places.counts).sum())
         self._bound: dict[str, Callable[[np.ndarray], Sums]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,23 +136,11 @@ class Model:
         if engine not in self._bound:
             if self.layout.many_responses:
                 self.layout.engine(engine).expect_more_values()
-            self._bound[engine] = self.layout.engine(engine).bind(self.regression.values, self.p + 1)
-        return Whitened.from_sums(*self._bound[engine](thetas))
-
-    def beyond_m(self, engine: str) -> str | None:
-        """Why the engine's network cannot be trusted unchecked with this many neighbours; None if it can."""
-        (low, high), m = self.layout.engine(engine).trained_m, self.sites.m
-        if m < low or min(m, self.n - 1) > high:
-            return f'm = {m} is outside the range of engine "{engine}" ({low} to {high})'
-        return None
-
-    def beyond_range(self, engine: str, theta: Theta) -> str | None:
-        """Which parameter lies outside the engine's range, in the user's units; None if it is inside."""
-        for name, value, (low, high) in zip(NAMES, theta, self.layout.engine(engine).box, strict=True):
-            if not low <= value <= high:
-                unit = self.sites.frame.unit if name == "phi" else 1.0
-                return (
-                    f'{name} = {value * unit:.9g} is outside the range of engine "{engine}" '
-                    f"({low * unit:.7g} to {high * unit:.7g})"
-                )
-        return None
+            self._bound[engine] = self.layout.engine(engine).bind(self.values, self.p + 1)
+        log_determinants, grams = self._bound[engine](thetas)
+        if repeats := self.layout.places.repeats:
+            nuggets = 1 - thetas[:, 2]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                log_determinants = log_determinants + repeats * np.log(nuggets) + self._log_counts
+                grams = grams + self._scatter / nuggets[:, None, None]
+        return Whitened.from_sums(log_determinants, grams)

@@ -32,8 +32,8 @@ def oriented_offsets(sites: Sites, rows: slice) -> np.ndarray:
 
 
 def ordinary_sites(sites: Sites) -> np.ndarray:
-    """Which sites have all their neighbours and repeat none of them."""
-    return (sites.neighbors[:, -1] >= 0) & (sites.nearest > _REPEATED * sites.scales)
+    """Which sites have all their neighbours and repeat none of them, with no pooled readings among them."""
+    return (sites.neighbors[:, -1] >= 0) & (sites.nearest > _REPEATED * sites.scales) & sites.unpooled
 
 
 def band_shares(bands: np.ndarray, r: float) -> list[tuple[int, float]]:
@@ -50,7 +50,7 @@ class OriginalEngine(SiteBySiteEngine):
     def __init__(self, sites: Sites, networks: Networks) -> None:
         super().__init__(sites)
         m = networks.perceptrons["weights_0"].outputs
-        if sites.frame.lonlat or sites.coords.shape[1] != 2 or sites.m != m:
+        if sites.frame.lonlat or len(sites.frame.centre) != 2 or sites.m != m:
             raise ValueError(
                 f'engine "original" needs planar 2-D sites and the m = {m} that it was trained for; '
                 'use engine="anchored" or engine="exact"'

@@ -108,7 +108,7 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     check_enough_rows(model, fixed)
     profile, peak, fallback = _search(model, settings.engine, settings.correct, fixed)
     if 0 in profile.coordinates.free:
-        peak = max([peak, *other_peaks(profile, peak.point, peak.value, model.n)], key=lambda found: found.value)
+        peak = max([peak, *other_peaks(profile, peak.point, peak.value, model.sites.n)], key=lambda found: found.value)
     if peak.converged and np.any(peak.stretches() > _WIDE):
         # The curvature dates from before the last step, which on a flat peak is a long one.
         peak = maximise(profile, peak.point, peak.axes)._replace(converged=True)

@@ -80,7 +80,7 @@ def _support(prior: Any, density: LogDensity, index: int, unit: float, limits: n
     """The part of `limits` where the prior has mass."""
     low, high = limits
     if callable(getattr(prior, "support", None)):
-        ends = np.clip(np.array(prior.support(), dtype=float) / unit, 0, 1 if NAMES[index] == "r" else np.inf)
+        ends = np.clip(np.ravel(prior.support()) / unit, 0, 1 if NAMES[index] == "r" else np.inf)
         stated = to_unbounded(np.tile(ends[:, None], 3))[:, index]
         low, high = max(low, stated[0]), min(high, stated[1])
     grid = np.linspace(low, high, 4001) if low < high else np.empty(0)
@@ -90,6 +90,23 @@ def _support(prior: Any, density: LogDensity, index: int, unit: float, limits: n
             f"the prior for {NAMES[index]} has no mass where the model is defined, from {first:.6g} to {last:.6g}"
         )
     return grid[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(grid) - 1)]]
+
+
+def _check_prior(prior: Any, name: str) -> None:
+    if not callable(getattr(prior, "logpdf", None)):
+        raise ValueError(f"the prior for {name} needs a logpdf method, as scipy.stats distributions have")
+    if isinstance(prior, type) or getattr(prior, "numargs", 0):
+        raise ValueError(f"the prior for {name} lacks its parameters; freeze it, as in stats.gamma(2)")
+    try:
+        with np.errstate(all="ignore"):
+            size = np.asarray(prior.logpdf(0.5), dtype=float).size
+        size = max(size, prior.dim) if hasattr(prior, "dim") else size
+    except (TypeError, IndexError) as error:
+        raise ValueError(f"the prior for {name} must be a distribution of one number ({error})") from None
+    except ValueError:  # it may refuse a value outside its support
+        return
+    if size != 1:
+        raise ValueError(f"the prior for {name} must be a distribution of one number, not of {size}")
 
 
 def _family(prior: Any) -> str | None:
@@ -123,10 +140,7 @@ class Priors:
         densities: list[LogDensity] = [partial(_normal, math.log(0.1), 2), partial(_normal, 0, 1), _logistic]
         for index, name in enumerate(NAMES):
             if name in priors:
-                if not callable(getattr(priors[name], "logpdf", None)):
-                    raise ValueError(f"the prior for {name} needs a logpdf method, as scipy.stats distributions have")
-                if getattr(priors[name], "numargs", 0):
-                    raise ValueError(f"the prior for {name} lacks its parameters; freeze it, as in stats.gamma(2)")
+                _check_prior(priors[name], name)
                 scale = unit if name == "phi" else 1.0
                 densities[index] = partial(_user_density, priors[name], index, scale)
                 support[index] = _support(priors[name], densities[index], index, scale, limits[index])

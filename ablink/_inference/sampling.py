@@ -31,7 +31,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
             target, guide = search.guided(*attempt)
             draws, guide = Chains(settings, search.starts, rng, executor, bar).run(target, guide)
             source = target.source
-            chosen = draws.take(representatives(draws, 96 if model.n < _FEW_SITES else 32, model.sites.spacing))
+            chosen = draws.take(representatives(draws, 96 if model.sites.n < _FEW_SITES else 32, model.sites.spacing))
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
             exact = source.exact(distinct).take(index.ravel())
             error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)

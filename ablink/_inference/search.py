@@ -57,7 +57,7 @@ class Search:
                 unfit = yield from self._corrected(network, guide, f'engine "{engine}"')
             else:
                 yield replace(network, coordinates=cut), None
-            if self.model.n >= INTERPOLATION_SITES:
+            if self.model.sites.n >= INTERPOLATION_SITES:
                 self.bar.set_description("Interpolating the exact likelihood")
                 yield from self._corrected(exact, partial(self._interpolation_guide, network, unfit), "interpolation")
         yield exact, None
@@ -127,7 +127,7 @@ class Search:
         if target.source.smoother is not None:
             if target.source.engine != "exact":  # a correction holds around one mode only
                 self.fallbacks.append("the posterior has several modes")
-            if self.model.n >= INTERPOLATION_SITES:
+            if self.model.sites.n >= INTERPOLATION_SITES:
                 with suppress(Unfit, Singular, np.linalg.LinAlgError):
                     return self._patched(target, guide, missed)
             target = self.exact
@@ -142,7 +142,7 @@ class Search:
         height = float(judge(top[None])[0])
         return [
             peak
-            for peak in other_peaks(judge, top, height, self.model.n)
+            for peak in other_peaks(judge, top, height, self.model.sites.n)
             if peak.value - height
             > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
         ]
@@ -156,7 +156,7 @@ class Search:
 
     def _guide(self, target: Target, peak: Peak) -> Guide:
         settings = self.settings
-        if settings.engine == "exact" and self.model.n >= INTERPOLATION_SITES and len(target.coordinates.free):
+        if settings.engine == "exact" and self.model.sites.n >= INTERPOLATION_SITES and len(target.coordinates.free):
             # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
             with suppress(Unfit, Singular, np.linalg.LinAlgError):
                 return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]

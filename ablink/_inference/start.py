@@ -12,6 +12,8 @@ from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
 from ablink._support.errors import Singular
 
+_LEAST_UNPOOLED = 0.8  # with fewer, the sites that are solved exactly cost more than the network saves
+
 
 def check_enough_rows(model: Model, fixed: Values) -> None:
     count = int(np.isnan(fixed.theta).sum()) + (fixed.sigma2 is None) + (model.p if fixed.beta is None else 0)
@@ -21,6 +23,8 @@ def check_enough_rows(model: Model, fixed: Values) -> None:
 
 def within_range(model: Model, engine: str, coordinates: Coordinates, required: bool) -> Coordinates | str:
     """The coordinates cut to a network's range; or why nothing is left, which is an error if it is `required`."""
+    if not required and model.sites.unpooled.mean() < _LEAST_UNPOOLED:
+        return "the network does not serve sites with repeated readings, or their neighbours"
     cut = _cut(model, engine, coordinates)
     if required and isinstance(cut, str):
         raise ValueError(f'{cut}; use correct=True or engine="exact"')
@@ -29,7 +33,9 @@ def within_range(model: Model, engine: str, coordinates: Coordinates, required: 
 
 def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
     box = np.array(model.layout.engine(engine).box)
-    if fault := model.beyond_range(engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))):
+    if fault := model.layout.beyond_range(
+        engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))
+    ):
         return f"the fixed {fault}"
     low, high = to_unbounded(box.T) + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
     limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
@@ -41,7 +47,7 @@ def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | s
 
 def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
     """The variogram's theta, with any given values in its place; then others, in case it misleads."""
-    first = np.array(variogram_start(model.sites.points, model.regression.values[:, model.p]))
+    first = np.array(variogram_start(model.sites.points, model.values[:, model.p]))
     if init is not None:
         first = np.where(np.isnan(init.theta), first, init.theta)
     spacing = model.sites.spacing

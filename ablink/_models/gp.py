@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ablink._covariance.matern import Theta, checked, checked_theta
+from ablink._data.duplicates import warn_of_copied_rows
 from ablink._data.inputs import (
     Seed,
     as_choice,
@@ -19,8 +20,10 @@ from ablink._data.inputs import (
     as_covariates,
     as_generator,
     as_response,
+    warn_if_misaligned,
 )
-from ablink._data.sites import Sites, euclidean, rounding_error, sorted_rows
+from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
+from ablink._data.sites import euclidean
 from ablink._engines.model import ENGINES, Layout, Model
 from ablink._engines.networks import Networks
 from ablink._inference.estimation import estimate
@@ -71,51 +74,55 @@ class GP:
         if n < 2:
             raise ValueError(f"coords has {n} rows, too few for a spatial model; it needs one row for each site")
         response, covariates = as_response(y, n), as_covariates(X, n)
-        check_neighbors(min(m, n - 1), n)
+        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X)
         positions = euclidean(located.values, lonlat)
         if np.ptp(positions, axis=0).max() <= rounding_error(positions):
             raise ValueError("all the sites are at the same place, so there are no distances to model")
-        canonical, ranks = sorted_rows(positions, response, *covariates.values.T)
-        if ranks.max() < n - 1:
-            rows = np.flatnonzero(np.bincount(ranks)[ranks] > 1)
-            warn(
-                f"rows {listed(rows.tolist())} (counted from 0) are repeated whole, which drives the nugget towards "
-                "zero; drop the duplicates unless they are separate measurements"
-            )
-        sites = Sites(located.values, lonlat, m, canonical, np.arange(n) if given else None)
+        places = Places.of(position_ranks(positions), covariates.values)
+        check_neighbors(min(m, len(places.starts) - 1), len(places.starts))
+        warn_of_copied_rows(places, response)
         own = None if networks is None else Networks.load(networks)
-        self._model = Model(Layout(sites, located, covariates, bool(intercept), own), response)
+        layout = Layout(located, covariates, places, lonlat, m, bool(intercept), np.arange(n) if given else None, own)
+        self._model = Model(layout, response)
 
     def __repr__(self) -> str:
-        sites = self._model.sites
-        space = "on the sphere" if sites.frame.lonlat else f"in {sites.coords.shape[1]}-D"
-        return (
-            f"<GP: {sites.n:,} sites {space}, m = {sites.m}, mean of {listed(self._model.layout.beta_names) or 'zero'}>"
-        )
+        layout = self._model.layout
+        space = "on the sphere" if layout.lonlat else f"in {layout.coords.values.shape[1]}-D"
+        return f"<GP: {layout.size()} {space}, m = {layout.m}, mean of {listed(layout.beta_names) or 'zero'}>"
 
     @cached_property
     def order(self) -> np.ndarray:
-        """The rows in conditioning order, (n,)."""
-        return _read_only(self._model.sites.rows[self._model.sites.order])
+        """The rows in conditioning order, (n,).
+
+        Where sites repeat, this, `neighbors` and `kriging_weights` are an approximation of their own, row by row,
+        while likelihoods and predictions pool each site's rows.
+        """
+        return _read_only(self._model.layout.row_by_row().conditioning_rows())
 
     @cached_property
     def neighbors(self) -> np.ndarray:
         """Each row's conditioning rows, nearest first and padded with -1, (n, m)."""
-        sites = self._model.sites
-        return _read_only(self._per_row(np.append(sites.rows, -1)[sites.neighbors], -1))
+        layout = self._model.layout.row_by_row()
+        return _read_only(
+            self._per_row(np.append(layout.places.rows[layout.sites.rows], -1)[layout.sites.neighbors], -1)
+        )
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        layout = self._model.layout.row_by_row()
+        return inverse_permutation(layout.places.rows[layout.sites.rows])
 
     def _per_row(self, table: np.ndarray, padding: float) -> np.ndarray:
-        sites = self._model.sites
-        table = table.take(sites.positions, axis=0)
-        missing = sites.m - table.shape[1]
+        table = table.take(self._positions, axis=0)
+        missing = self._model.layout.m - table.shape[1]
         return np.pad(table, ((0, 0), (0, missing)), constant_values=padding) if missing else table
 
-    def _served(self, engine: str, phi: float, nu: float, r: float) -> tuple[str, Theta]:
+    def _served(self, layout: Layout, engine: str, phi: float, nu: float, r: float) -> tuple[str, Theta]:
         """The engine that can evaluate these parameters, and them in standard form."""
         phi, nu, r = checked_theta(phi, nu, r)
-        theta = Theta(min(max(phi / self._model.sites.frame.unit, 1e-100), 1e100), nu, r)
+        theta = Theta(min(max(phi / layout.sites.frame.unit, 1e-100), 1e100), nu, r)
         as_choice(engine, "engine", ENGINES)
-        if fault := self._model.beyond_m(engine) or self._model.beyond_range(engine, theta):
+        if fault := layout.beyond_m(engine) or layout.beyond_range(engine, theta):
             warn(f"{fault}, so the exact value is returned")
             return "exact", theta
         return engine, theta
@@ -138,7 +145,7 @@ class GP:
         if sigma2 is not None:
             sigma2 = checked("sigma2", sigma2) / regression.scale**2
         standard = None if beta is None else regression.standard_beta(as_coefficients(beta, model.p))
-        engine, theta = self._served(engine, phi, nu, r)
+        engine, theta = self._served(model.layout, engine, phi, nu, r)
         whitened = model.whiten(engine, np.array([theta]))
         return float(whitened.loglik(model.n, sigma2, standard)[0]) - model.n * math.log(regression.scale)
 
@@ -146,18 +153,20 @@ class GP:
         self, *, phi: float, nu: float, r: float, engine: str = "exact"
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights (n, m) on `neighbors`, 0 at its padding, and the log conditional variances (n,) at sigma2 = 1."""
-        engine, theta = self._served(engine, phi, nu, r)
-        if (solved := self._model.layout.engine(engine).weights(theta)) is None:
+        layout = self._model.layout.row_by_row()
+        engine, theta = self._served(layout, engine, phi, nu, r)
+        if (solved := layout.engine(engine).weights(theta)) is None:
             raise ValueError(
                 f"the covariance is numerically singular at phi = {phi:g}, nu = {nu:g}, r = {r:.12g}; lower r"
             )
-        return self._per_row(solved[0], 0), solved[1][self._model.sites.positions]
+        return self._per_row(solved[0], 0), solved[1][self._positions]
 
     def with_values(self, y: ArrayLike) -> "GP":
         """A model of a new response with the same sites, covariates and order, which shares their set-up."""
         layout = self._model.layout
         child = copy.copy(self)
-        child._model = Model(layout, as_response(y, layout.sites.n))
+        child._model = Model(layout, as_response(y, self._model.n))
+        warn_if_misaligned(coords=self._row_labels, y=y)
         layout.many_responses = True
         return child
 

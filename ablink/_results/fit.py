@@ -37,7 +37,7 @@ class Fit(Result):
     def _title(self) -> str:
         ending = "converged" if self.converged else "NOT converged"
         return (
-            f"Maximum likelihood from {self._model.n:,} sites with m = {self._model.sites.m}: "
+            f"Maximum likelihood from {self._model.layout.size()} with m = {self._model.sites.m}: "
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {ending}"
         )
 

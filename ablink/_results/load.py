@@ -4,11 +4,14 @@ from ablink._results import storage
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
 from ablink._support.atomic import StrPath
+from ablink._support.errors import warn
 
 
 def load(path: StrPath) -> Posterior | Fit:
     """Read what `.save` wrote. The file holds only numbers and text, so loading runs no code from it."""
     model, outcome, metadata = storage.read(path)
+    if storage.FIT_AGAIN in outcome.doubts:
+        warn(storage.FIT_AGAIN)
     result = Posterior(model, outcome) if "draws" in outcome.groups else Fit(model, outcome)
     result.metadata = metadata
     return result

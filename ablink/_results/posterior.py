@@ -53,7 +53,7 @@ class Posterior(Result):
 
     def _title(self) -> str:
         chains, draws = self.draws["phi"].shape
-        return f"Posterior from {self._model.n:,} sites with m = {self._model.sites.m}: {chains} x {draws:,} draws"
+        return f"Posterior from {self._model.layout.size()} with m = {self._model.sites.m}: {chains} x {draws:,} draws"
 
     def _rows(self) -> dict[str, dict[str, float]]:
         rows = {}

@@ -12,12 +12,14 @@ from ablink._engines.kriging import krige
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
 from ablink._results.prediction import Prediction
+from ablink._support.errors import warn
 from ablink._support.executors import run_tasks
 from ablink._support.limits import check_neighbors
 from ablink._support.progress import progress_bar
 from ablink._support.threads import parallel_map, spans
 
 _CHUNK = 16384
+_FAR, _NEARLY_ALL = 0.25, 0.9  # a share of the data's width; a share of the targets
 
 
 class Component(NamedTuple):
@@ -55,20 +57,33 @@ class Predictor:
     """Holds only what prediction needs, since it may travel to other machines."""
 
     def __init__(self, model: Model, components: Components, m: int) -> None:
-        self.m = min(m, model.n)
+        self.m = min(m, model.sites.n)
         check_neighbors(self.m, _CHUNK)
         self.tree, self.frame = model.sites.tree, model.sites.frame
         self.values, self.scale, self.offset = (
-            model.regression.values,
+            model.values,
             model.regression.scale,
             model.regression.offset,
         )
+        self.nugget_shares = model.sites.nugget_shares
         self._inverse, self._intercept = model.layout.design.inverse, model.layout.intercept
         self.components = list(standard_components(model, components))
 
     @cached_property
     def tables(self) -> list[Table]:
         return [correlation_table(nu, self.frame.tolerance / phi, np.inf) for (phi, nu, _), *_ in self.components]
+
+    def warn_if_far(self, coords: np.ndarray) -> None:
+        """Other units or swapped columns would otherwise give a flat map in silence."""
+        points, data = self.frame.points(coords[:: len(coords) // 1000 + 1]), self.tree.points
+        outside = np.any((points < self.tree.box[0]) | (points > self.tree.box[1]), axis=1)
+        if len(points) and outside.mean() >= _NEARLY_ALL:
+            gaps = np.linalg.norm(points - data[self.tree.nearest(points, 1)[:, 0]], axis=1)
+            if np.mean(outside & (gaps > _FAR)) >= _NEARLY_ALL:
+                warn(
+                    f"nearly all the targets are far from the data, typically by {np.median(gaps):,.1f} times its "
+                    "width; are their coordinates in other units or another system, or are the columns swapped?"
+                )
 
     def design(self, X: np.ndarray) -> np.ndarray:
         """The user's covariates as rows of the orthogonal design."""
@@ -93,7 +108,16 @@ class Predictor:
         means, variances = np.empty((2, len(points), len(tables)))
         for k, (component, table) in enumerate(zip(self.components, tables, strict=True)):
             phi, _, r = component.theta
-            kriged = krige(self.tree.points, self.values, points, neighbors, np.array([1 / phi]), table, r)
+            kriged = krige(
+                self.tree.points,
+                self.values,
+                points,
+                neighbors,
+                np.array([1 / phi]),
+                table,
+                r,
+                nugget_shares=self.nugget_shares,
+            )
             kriged.values[:, : design.shape[1]] -= design
             means[:, k] = component.residuals(kriged.values)
             unexplained = np.maximum(kriged.variances - latent * (1 - r), 0)

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ablink._data.grid import grid_over
-from ablink._data.inputs import Seed, as_count, as_generator, as_new_covariates, as_probability, as_targets
+from ablink._data.inputs import (
+    Seed,
+    as_count,
+    as_generator,
+    as_new_covariates,
+    as_probability,
+    as_targets,
+    warn_if_misaligned,
+)
 from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
 from ablink._results import storage, validation
@@ -58,11 +66,11 @@ class Result(ABC):
         layout = self._model.layout
         targets = as_targets(coords, layout.coords, layout.sites.frame.lonlat)
         m = min(2 * layout.sites.m, MAX_NEIGHBORS) if m is None else as_count(m, "m")
-        return (
-            Predictor(self._model, self._outcome.components, m),
-            targets,
-            as_new_covariates(X, layout.covariates, len(targets)),
-        )
+        covariates = as_new_covariates(X, layout.covariates, len(targets))
+        warn_if_misaligned(coords=coords, X=X)
+        predictor = Predictor(self._model, self._outcome.components, m)
+        predictor.warn_if_far(targets)
+        return predictor, targets, covariates
 
     def predict(
         self,
@@ -80,7 +88,7 @@ class Result(ABC):
             coords: The new sites. No site's prediction depends on the others.
             X: Their covariates, matched by name if they come as a data frame.
             latent: Leave out the nugget, and predict the underlying field.
-            m: How many of the nearest observations each site uses; by default twice the model's m.
+            m: How many of the nearest sites each site uses; by default twice the model's m.
             progress: Show a bar if there are many sites.
             executor: A `concurrent.futures` executor or a Dask client to run the chunks on.
         """
@@ -116,7 +124,7 @@ class Result(ABC):
         sites = self._model.sites
         require("xarray", "xarray")
         as_probability(level, "level")
-        grid = grid_over(sites.coords, sites.frame.lonlat, cells, spacing, bounds)
+        grid = grid_over(self._model.layout.coords.values, sites.frame.lonlat, cells, spacing, bounds)
         centres = grid.centres()
         prediction = self.predict(centres, X(centres) if callable(X) else X, **options)
         return grid.dataset(layers_of(prediction, level, threshold), sites.frame.lonlat).assign_attrs(level=level)

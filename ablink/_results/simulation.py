@@ -5,7 +5,8 @@ from numpy.typing import ArrayLike
 
 from ablink._covariance.matern import Theta, checked, checked_theta
 from ablink._data.inputs import Seed, as_coords, as_count, as_generator
-from ablink._data.sites import Sites, distinct_positions, euclidean
+from ablink._data.places import position_ranks
+from ablink._data.sites import Sites, euclidean
 from ablink._engines.kriging import krige
 from ablink._results.predictor import Predictor
 from ablink._support.limits import check_memory, check_neighbors
@@ -24,9 +25,10 @@ class _Fields:
     """
 
     def __init__(self, positions: np.ndarray, m: int) -> None:
-        distinct, index = distinct_positions(positions)
+        index = position_ranks(positions)
+        distinct = np.unique(index, return_index=True)[1]
         check_neighbors(min(m, len(distinct)), len(distinct))
-        self._sites = Sites(positions[distinct], False, m, np.arange(len(distinct)))
+        self._sites = Sites(positions[distinct], False, m)
         self._rows = self._sites.positions[index]
 
     def draw(self, theta: Theta, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -91,11 +93,16 @@ def simulate_given(
     fields = _Fields(np.concatenate([tree.points[used], targets])[:, :3], min(len(used) + count, max(m, 60)))
     target_rows = np.arange(len(used), len(used) + count, dtype=np.int32)
 
+    shares = predictor.nugget_shares
+    noise = np.sqrt(np.append(np.broadcast_to(shares, len(tree.points))[used], np.ones(count)))[:, None]
+
     turns = rng.permutation(len(predictor.components))[np.arange(draws) % len(predictor.components)]
     for k in np.unique(turns):
         theta, sigma2, beta, beta_root = component = predictor.components[k]
         model = np.array([1 / theta.phi]), predictor.tables[k], theta.r
-        kriged = krige(tree.points, predictor.values, targets, neighbors, *model, keep_weights=True)
+        kriged = krige(
+            tree.points, predictor.values, targets, neighbors, *model, keep_weights=True, nugget_shares=shares
+        )
         kriged.values[:, : len(beta)] -= design
         mean, beta_effects = (
             component.residuals(kriged.values),
@@ -105,7 +112,7 @@ def simulate_given(
         for batch in spans(len(own), _DRAWS_AT_ONCE):
             errors = fields.draw(theta, len(own[batch]), rng)
             noisy = errors[: len(used)] if latent else errors
-            noisy += (1 - theta.r) ** 0.5 * rng.normal(size=noisy.shape)
+            noisy += (1 - theta.r) ** 0.5 * noise[: len(noisy)] * rng.normal(size=noisy.shape)
             errors[: len(used)] *= -1
             propagate(target_rows, local, kriged.weights, errors)
             shifts = np.einsum("ij,dj->di", beta_effects, rng.normal(size=(errors.shape[1], len(beta))))

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ablink._data.inputs import as_coords, as_covariates, as_response
-from ablink._data.sites import Sites
+from ablink._data.inputs import Columns, as_coords, as_covariates, as_response
+from ablink._data.places import Places, position_ranks
+from ablink._data.sites import euclidean
 from ablink._engines.model import Layout, Model
 from ablink._inference.outcome import Check, Components, Outcome
 from ablink._inference.priors import PARAMETERS
 from ablink._support import hdf5
 from ablink._support.atomic import StrPath
 
-KIND, FORMAT_VERSION = "ablink result", 1
+KIND, FORMAT_VERSION = "ablink result", 2
+FIT_AGAIN = (
+    "this result was fitted to repeated sites by an earlier ablink, which ordered them by their values and so biased "
+    "the estimates; fit it again"
+)
 _OWN_GROUPS: dict[str, dict[str, tuple[str, ...]]] = {
     "posterior": {"draws": PARAMETERS},
     "fit": {"params": PARAMETERS, "stderr": PARAMETERS, "search": ("loglik", "converged")},
@@ -27,9 +32,9 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
         text = json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold only what JSON can: {error}") from None
-    data = {"coords": sites.coords, "y": model.y, "X": layout.covariates.values}
+    data = {"coords": layout.coords.values, "y": model.y, "X": layout.covariates.values}
     groups = {
-        "data": data | {"order": sites.rows[sites.order], "tiebreak": sites.canonical},
+        "data": data | {"order": layout.conditioning_rows()},
         "components": outcome.components._asdict(),
         **outcome.groups,
     }
@@ -49,6 +54,7 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
             intercept=layout.intercept,
             coordinate_names=json.dumps(layout.coords.names),
             covariate_names=json.dumps(layout.covariates.names),
+            levels=json.dumps(layout.covariates.levels),
         )
         file.create_group("check").attrs.update(asdict(outcome.check))
 
@@ -58,18 +64,21 @@ def _plain(value: Any) -> Any:
 
 
 def _read_model(data: Any) -> Model:
-    def names(key: str) -> tuple[str, ...] | None:
-        return tuple(json.loads(data.attrs[key]) or ()) or None
+    def named(columns: Columns, key: str) -> Columns:
+        """Version 1 could hold one name for a whole matrix."""
+        names = tuple(json.loads(data.attrs[key]) or ())
+        return columns._replace(names=names if 0 < len(names) == columns.values.shape[1] else None)
 
     lonlat = bool(data.attrs["lonlat"])
-    coords = as_coords(data["coords"][()], lonlat)._replace(names=names("coordinate_names"))
+    coords = named(as_coords(data["coords"][()], lonlat), "coordinate_names")
     n = len(coords.values)
-    covariates = as_covariates(data["X"][()], n)._replace(names=names("covariate_names"))
-    tiebreak, order = data["tiebreak"][()], data["order"][()]
-    if not all(np.array_equal(np.sort(rows), np.arange(n)) for rows in (tiebreak, order)):
-        raise ValueError("its orders are not permutations of its rows")
-    sites = Sites(coords.values, lonlat, int(data.attrs["m"]), tiebreak, order)
-    return Model(Layout(sites, coords, covariates, bool(data.attrs["intercept"])), as_response(data["y"][()], n))
+    levels = json.loads(data.attrs.get("levels", "{}"))
+    covariates = named(as_covariates(data["X"][()], n), "covariate_names")._replace(levels=levels)
+    if not np.array_equal(np.sort(order := data["order"][()]), np.arange(n)):
+        raise ValueError("its order is not a permutation of its rows")
+    places = Places.of(position_ranks(euclidean(coords.values, lonlat)), covariates.values)
+    layout = Layout(coords, covariates, places, lonlat, int(data.attrs["m"]), bool(data.attrs["intercept"]), order)
+    return Model(layout, as_response(data["y"][()], n))
 
 
 def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
@@ -82,4 +91,7 @@ def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
             tuple(json.loads(file.attrs["warnings"])),
             {group: {name: _plain(file[group][name][()]) for name in names} for group, names in groups.items()},
         )
-        return _read_model(file["data"]), outcome, json.loads(file.attrs["metadata"])
+        model = _read_model(file["data"])
+        if file.attrs["format_version"] == 1 and model.layout.places.repeats:
+            outcome = outcome._replace(doubts=(*outcome.doubts, FIT_AGAIN))
+        return model, outcome, json.loads(file.attrs["metadata"])

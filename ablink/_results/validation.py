@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ablink._covariance.matern import Theta, matern
+from ablink._data.places import inverse_permutation
 from ablink._data.variogram import binned_variogram
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
@@ -49,13 +50,20 @@ class Variogram:
 
 def precision_products(model: Model, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
     """Q times the regression's values, and Q's diagonal, for the inverse Q of Vecchia's correlation matrix."""
-    values, neighbors = model.regression.values, model.sites.neighbors
+    sites, places, values = model.sites, model.layout.places, model.values
     solve = model.layout.engine("exact").exact_solver(theta, values, keep_weights=True)
-    products, diagonal = np.zeros((model.n, model.p + 1)), np.zeros(model.n)
-    for chunk in spans(model.n, _CHUNK):
+    products, diagonal = np.zeros((sites.n, model.p + 1)), np.zeros(sites.n)
+    for chunk in spans(sites.n, _CHUNK):
         kriged = solve(chunk)
         residuals = values[chunk] - kriged.values
-        add_precision(chunk.start, neighbors[chunk], kriged.weights, kriged.variances, residuals, products, diagonal)
+        add_precision(
+            chunk.start, sites.neighbors[chunk], kriged.weights, kriged.variances, residuals, products, diagonal
+        )
+    site, shares = sites.positions[places.place], 1 / places.counts[places.place]
+    products, diagonal = products[site] * shares[:, None], diagonal[site] * shares**2
+    if places.repeats:  # a row is also held to the other rows of its place
+        products += (model.regression.values - values[site])[:, : model.p + 1] / (1 - theta.r)
+        diagonal += (1 - shares) / (1 - theta.r)
     return products, diagonal
 
 
@@ -81,7 +89,7 @@ def leave_one_out(model: Model, components: Components) -> LeaveOneOut:
         share = np.exp(log_weights - log_total)
         mean += share * (residuals - mean)
         square += share * (residuals**2 + 1 / precisions - square)
-    rows, scale = model.sites.positions, model.regression.scale
+    rows, scale = inverse_permutation(model.rows), model.regression.scale
     residual, sd = scale * mean[rows], scale * np.sqrt(square - mean**2)[rows]
     return LeaveOneOut(model.y - residual, sd, residual, math.log(len(components.phi) / scale) - log_total[rows])
 
@@ -96,14 +104,19 @@ def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.nd
     ):
         products, diagonal = precision_products(model, component.theta)
         standard = _normal_log_density(component.residuals(products) / diagonal, component.sigma2 / diagonal)
-        densities[k] = standard[model.sites.positions] - math.log(model.regression.scale)
+        densities[k, model.rows] = standard - math.log(model.regression.scale)
     return densities.reshape(*shape, model.n)
 
 
 def variogram(model: Model, components: Components, bins: int) -> Variogram:
     standard = list(standard_components(model, components))
     central = standard[0]._replace(beta=np.mean([component.beta for component in standard], axis=0))
-    binned = binned_variogram(model.sites.points, central.residuals(model.regression.values), bins, 500_000)
+    places = model.layout.places
+    site = model.sites.positions[places.place]
+    rows = np.argsort(site, kind="stable")
+    # Pairs are picked by position, so the rows of a place must not be in the order of their response.
+    residuals = central.residuals(model.regression.values)[inverse_permutation(model.rows)[places.rows[rows]]]
+    binned = binned_variogram(model.sites.points[site[rows]], residuals, bins, 500_000)
     distance = binned.distance * model.sites.frame.unit
     curves = [
         sigma2 * (1 - r * matern(distance, phi=phi, nu=nu)) for phi, nu, r, sigma2, *_ in zip(*components, strict=True)

@@ -165,6 +165,8 @@ def condition(
     table: np.ndarray,
     first_key: int,
     r: float,
+    nugget_shares: np.ndarray,
+    target_shares: np.ndarray,
     work: np.ndarray,
     starts: np.ndarray,
     kriged: np.ndarray,
@@ -174,7 +176,8 @@ def condition(
     """Krige `values` (points, a multiple of 4 columns) to `targets`; returns the smallest pivot met.
 
     `neighbors` (targets, m) indexes `points` and is padded with -1. `inverse_ranges` holds 1 / phi, once or for
-    each target. `kriged` and `variances` are filled, and `weights` too unless it has no rows.
+    each target. The shares are those of the nugget that each point and target has, or one for all. `kriged`
+    and `variances` are filled, and `weights` too unless it has no rows.
     """
     count, m = neighbors.shape
     width = m + m % 2
@@ -190,12 +193,12 @@ def condition(
             target = min(block + lane, count - 1)
             starts[width * _L + lane] = 4 * target
             work[spare + lane] = inverse_ranges[min(target, inverse_ranges.shape[0] - 1)]
+            work[last + width * _L + lane] = r + (1 - r) * target_shares[min(target, target_shares.shape[0] - 1)]
             for j in range(m):  # unsigned indices skip the wrap-around test
                 starts[np.uint64(j * _L + lane)] = neighbors[np.uint64(target), j]
 
         scale = load(work, spare)
         x0, y0, z0, _ = gather_quads(targets, starts, width * _L, 0)
-        store(work, last + width * _L, one)
         depth = zero
         for j in range(width):
             if j < m:
@@ -207,7 +210,10 @@ def condition(
             store(work, x + j * _L, (xj - x0) * scale)
             store(work, y + j * _L, (yj - y0) * scale)
             store(work, z + j * _L, (zj - z0) * scale)
-            store(work, j * (stride + _L), one)
+            store(work, j * (stride + _L), splat64(r + (1 - r) * nugget_shares[0]))
+            if nugget_shares.shape[0] > 1:
+                for lane in range(_L):
+                    work[j * (stride + _L) + lane] = r + (1 - r) * nugget_shares[starts[j * _L + lane] // 4]
             depth = fma(zj - z0, zj - z0, depth)
 
         flat = total(depth) == 0

@@ -1,0 +1,81 @@
+"""Rows grouped by the place where they were observed, in a sequence that ignores how they were listed."""
+
+from functools import cached_property
+
+import numpy as np
+
+
+def rounding_error(positions: np.ndarray) -> float:
+    """How far rounding alone can have moved a position."""
+    return 16 * float(np.spacing(np.abs(positions).max()))
+
+
+def refined(ranks: np.ndarray, columns: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    """Dense ranks that split the ties in `ranks` by each of `columns` in turn. Gaps up to `noise` are ties."""
+    ranks = ranks.copy()
+    for column in columns.T:
+        if (highest := ranks.max()) == len(ranks) - 1:
+            break
+        rows = np.lexsort((column, ranks)) if highest else np.argsort(column)
+        gaps = (np.diff(column[rows]) > noise) | (np.diff(ranks[rows]) > 0)
+        ranks[rows] = np.concatenate([[0], np.cumsum(gaps)])
+    return ranks
+
+
+def position_ranks(positions: np.ndarray) -> np.ndarray:
+    """Each row's index among the distinct positions, sorted."""
+    return refined(np.zeros(len(positions), np.int64), positions, rounding_error(positions))
+
+
+def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
+    inverse = np.empty(len(permutation), np.int32)
+    inverse[permutation] = np.arange(len(permutation), dtype=np.int32)
+    return inverse
+
+
+class Places:
+    """Rows, sorted so that those of one place are adjacent. Nothing here depends on the response.
+
+    Attributes:
+        rows: The user's row at each step of that sorting. The other arrays follow it.
+        place: Each row's place.
+        kind: Equal for rows that differ in nothing but their response.
+        starts: Each place's first row.
+    """
+
+    def __init__(self, place: np.ndarray, kind: np.ndarray, rows: np.ndarray) -> None:
+        self.rows, self.place, self.kind = rows, place, kind
+        self.starts = np.flatnonzero(np.diff(place, prepend=-1))
+        self.repeats = len(rows) - len(self.starts)
+
+    @classmethod
+    def of(cls, place: np.ndarray, columns: np.ndarray) -> "Places":
+        """From each row's rank of position, and its other columns but the response."""
+        kind = refined(place, columns)
+        if kind.max() == len(kind) - 1:
+            rows = inverse_permutation(kind)
+        else:
+            # Rows that are alike are scrambled, since a file may be sorted by its response.
+            rows = np.lexsort((np.random.default_rng(0).permutation(len(kind)), kind))
+        return cls(place[rows], kind[rows], rows)
+
+    def apart(self) -> "Places":
+        """With every row as a place of its own."""
+        steps = np.arange(len(self.rows))
+        return Places(steps, steps, self.rows)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.starts, append=len(self.rows))
+
+    def summing_order(self, y: np.ndarray) -> np.ndarray:
+        """`rows`, with those that are alike sorted by `y`, so that shuffling does not even change a rounding."""
+        return self.rows[np.lexsort((y[self.rows], self.kind))] if self.repeats else self.rows
+
+    def first_seen(self, rows: np.ndarray) -> np.ndarray:
+        """The places, in the order in which the user's `rows` first reach them."""
+        places = self.place[inverse_permutation(self.rows)[rows]]
+        return places[np.sort(np.unique(places, return_index=True)[1])] if self.repeats else places
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts) / self.counts[:, None] if self.repeats else values
