@@ -66,6 +66,7 @@ report(from_call=thread_count())
 
 FIRST_IMPORT_AFTER_THE_MAIN_THREAD = """
 import atexit
+import scipy  # from 1.18, its own first import fails after the main thread
 
 def outlive():
     threading.main_thread().join()
@@ -84,6 +85,8 @@ def outlive():
     threading.main_thread().join()
     report(late=use_ablink())
 
+import ablink
+report(pool_imported="concurrent.futures.thread" in sys.modules)
 report(early=use_ablink())
 threading.Thread(target=outlive).start()
 """
@@ -119,7 +122,7 @@ def test_calls_after_the_main_thread_has_ended():
     used_before, _ = run(POOL_USED_BEFORE_THE_END)
     imported_after, _ = run(FIRST_IMPORT_AFTER_THE_MAIN_THREAD)
     loglik = used_before["early"]
-    assert used_before == {"early": loglik, "late": loglik}
+    assert used_before == {"pool_imported": True, "early": loglik, "late": loglik}
     assert imported_after.pop("parallel", True)
     assert imported_after == {"late": loglik, "at_exit": loglik}
 

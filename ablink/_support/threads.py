@@ -14,6 +14,10 @@ from typing import Any, TypeVar
 
 import numba
 
+# This import fails once the main thread has ended. Made now, it serves the libraries that ablink imports later too.
+with contextlib.suppress(RuntimeError):
+    import concurrent.futures.thread
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
