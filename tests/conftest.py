@@ -76,3 +76,12 @@ def posterior(gp):
 @pytest.fixture(scope="session")
 def fit(gp):
     return gp.fit()
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """The command line, in a scratch folder."""
+    from tests.commands import Commands
+
+    monkeypatch.chdir(tmp_path)
+    return Commands(capfd)

@@ -1,6 +1,7 @@
 import gzip
 import json
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 import ablink
 from ablink._cli import fit as fit_command
 from ablink._cli.main import main
+from tests.commands import assert_same_fit, stations
 from tests.conftest import simulated
 
 FIT = "fit in.csv --coords lon,lat --lonlat --value t --covariates elev,soil"
@@ -162,3 +164,52 @@ def test_a_decimal_comma_leaves_identifiers_alone(saved, tmp_path):
     packed = (tmp_path / "p.csv.gz").read_bytes()
     assert gzip.decompress(packed).splitlines()[1].startswith(b"0123456789012345678,-95.5,32,1200.0,clay,")
     assert packed[10:16] == b"p.csv\0"  # the name that gunzip -N restores
+
+
+def test_latitude_first_warns_from_the_names(run):
+    frame = stations()
+    frame.assign(lon=frame.x - 155000, lat=frame.y - 463000).to_csv("in.csv")
+    run.fit("in.csv --coords lat,lon --lonlat --value v")
+    assert "give them as lon, lat" in run.said
+    run.fit("in.csv --coords lon,lat --lonlat --value v")
+    assert "give them as" not in run.said
+    for targets in ("in.csv --coords lat,lon", "in.csv --coords 8,7"):
+        run(f"predict fit.h5 {targets} --out out.csv")
+        assert "give them as lon, lat" in run.said
+
+
+def test_a_result_from_a_frame_with_classes_predicts_from_files_and_on_grids(run):
+    frame = stations().astype({"w": "category"})
+    frame.to_csv("in.csv")
+    fit = ablink.GP(frame[["x", "y"]], frame.v, frame[["soil", "w"]]).fit(fixed={"phi": 30, "nu": 1, "r": 0.5})
+    fit.metadata["crs"] = "a note of the user's own"
+    fit.save("fit.h5")
+    run("predict fit.h5 in.csv --out out.csv")
+    assert_allclose(pd.read_csv("out.csv")["mean"], fit.predict(frame, frame).mean)
+    run("predict fit.h5 --grid 2 --set soil=lo\u0308ss --set w=3.0 --out out.csv")
+    out = pd.read_csv("out.csv")
+    assert_allclose(out["mean"], fit.predict(out, out.assign(soil="löss", w=3)).mean)
+
+
+def test_files_as_their_users_keep_them(run):
+    frame = stations().drop(columns="soil")
+    frame.loc[0, "v"] = np.nan
+    frame.to_csv("in.csv", index=False)
+    expected = run.fit("in.csv --coords x,y --value v --covariates w")
+    names = ["Xlocation in meter", "Ylocation in meter", "V variable, in ppm", "T variable, indicator"]
+    rows = frame.to_csv(sep="\t", header=False, index=False, na_rep="1E31")
+    Path("walker.dat").write_text("\n".join(["Walker Lake", "4", *names, rows]))
+    frame.to_csv("sic.dat", header=False, index=False)
+    frame.set_axis(["x", "y", "Yld(t/ha)", "Temp(°C)"], axis=1).to_csv("yield.csv.gz", encoding="latin-1")
+    for source in (
+        f"walker.dat --coords '{names[0]},{names[1]}' --value '{names[2]}' --covariates '{names[3]}'",
+        "walker.dat --coords 1,2 --value 3 --covariates 4",
+        "sic.dat --coords 1,2 --value 3 --covariates 4",
+        "yield.csv.gz --coords x,y --value 'Yld(t/ha)' --covariates 'Temp(°C)'",
+    ):
+        assert_same_fit(run.fit(source), expected)
+        run(f"predict fit.h5 {source.split()[0]} --out out.csv")
+        assert_allclose(pd.read_csv("out.csv")["mean"], expected.predict(frame, frame).mean)
+    frame[["w", "x", "y"]].to_csv("targets.dat", header=False, index=False)
+    run("predict fit.h5 targets.dat --coords 2,3 --covariates 1 --out out.csv")
+    assert_allclose(pd.read_csv("out.csv")["mean"], expected.predict(frame, frame).mean)

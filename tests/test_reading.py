@@ -11,14 +11,16 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ablink
-from ablink._cli.cells import Cells
 from ablink._cli.columns import assign_roles
-from ablink._cli.reading import read_sheet
+from ablink._files.cells import Cells
+from ablink._files.formats import read_table
+from ablink._files.table import Request
 
 
 def read(folder, content, wanted=("x", "z"), delimiter=None, encoding=None, **options):
     (folder / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return Cells(read_sheet(folder / "in.csv", wanted, delimiter, encoding), **options)
+    request = Request(wanted, (), delimiter, encoding, options.get("missing", ()))
+    return Cells(read_table(str(folder / "in.csv"), request), **options)
 
 
 @settings(max_examples=150)
@@ -139,3 +141,111 @@ def test_quantities_are_not_classes_and_near_twins_warn(tmp_path):
         assign_roles(read(tmp_path, "x,z,w\n1,2,12 m\n2,3,4.5 m\n"), ["x"], "z", ["w"], [])
     with pytest.warns(ablink.ABlinkWarning, match="Clay, clay"):
         assign_roles(read(tmp_path, "x,z,w\n1,2,Clay\n2,3,clay\n"), ["x"], "z", ["w"], [])
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("7,2,3\n2,5.5,6\n", "123"),
+        ("7;2,0;3\n2;5,5;6\n", "123"),
+        ("1,2,3\n2,5.5,6\n3,4,5\n", "123"),
+        ("7, 2, 3\n2, 5.5, 6\n", "123"),
+        ("Swiss rain in 1997\n\n 7  2\t3\n2 5.5 6\n", "123"),
+        ("Rain,,\n7,2,3\n2,5.5,6\n", "123"),
+        ("sep=;\n7;2;3\n2;5,5;6\n", "123"),
+        ("De Bilt,2,3\nDen Helder,5.5,6\n", "123"),
+        ("7,2,NA\n2,5.5,6\n3,NA,6\n", "123"),
+        ("a,b,c\n7,2,3\n2,5.5,6\n", "abc"),
+        ("Rain,,\na,b,c\n-,m,mm\n7,2,3\n2,5.5,6\n", "abc"),
+        ("# a b c\n7 2 3\n2 5.5 6\n", "abc"),
+        ("# a,b,c\n7,2,3\n2,5.5,6\n", "abc"),
+        ("a,b,a\n7,2,3\n2,5.5,6\n", "aba"),
+        ("Rain\n3\na\nb\nc\n7 2 3\n2 5.5 6\n", "abc"),
+    ],
+)
+def test_columns_by_number_with_or_without_a_header(tmp_path, content, names):
+    cells = read(tmp_path, content, ["1,2,3"])
+    assert cells.table.names == list(names)
+    assert_array_equal(cells.numbers("2")[:2], [2, 5.5])
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted", "expected"),
+    [
+        ("x,3,2\n1,2,3\n", "x,2", [3]),
+        ("0,1,2\n1.5,2.5,3.5\n", "1,2", [3.5]),
+        ("2019,2020\n5,6\n", "2019,2020", [6]),
+        ("1,2,3\n4,5,6\n", "1,2", [2, 5]),
+    ],
+)
+def test_a_name_wins_over_a_number(tmp_path, content, wanted, expected):
+    assert_array_equal(read(tmp_path, content, [wanted]).numbers(wanted.split(",")[1]), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "wanted", "message"),
+    [
+        ("1,2\n3,4.5\n", "x", "no header, so name them by number"),
+        ("x,z\n3,4\n", "3", "no column '3'"),
+        ("x,z\n3,4\n", "0", "no column '0'"),
+        ("1,2\n3,4,5\n6,7,8\n", "1", "line 1: 2 fields"),
+        ("Rain\n2\nx\nz\n1 2\n3\n", "x", "line 6: 1 fields for 2 names"),
+        (b"\x89PNG\r\n\x1a\n\x00\x81" + bytes(range(99)), "x", "neither text nor a format"),
+    ],
+)
+def test_what_numbers_cannot_name(tmp_path, content, wanted, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content, [wanted])
+
+
+def test_a_first_row_with_a_stray_word_is_not_lost_in_silence(tmp_path):
+    with pytest.warns(ablink.ABlinkWarning, match="line 1 is mostly numbers, but was taken as the header"):
+        read(tmp_path, "7,8,dry\n4,5,6\n5,6,7\n", ["1,2,3"])
+
+
+def test_geo_eas(tmp_path):
+    names = "Xlocation in meter\r\nV variable, in ppm\r\nU variable,  in ppm\r\n"
+    cells = read(tmp_path, f"Lake, 2 variables\r\n3\r\n{names}1\t 0.\t1E31\r\n2   1.234  0.1E+32\r\n3 5 6\r\n\r\n", [])
+    assert_array_equal([cells.numbers("V variable, in ppm"), cells.numbers("3")], [[0, 1.234, 5], [np.nan, np.nan, 6]])
+    listed = "v variable, in ppm,1,U variable, in ppm"
+    assert cells.table.split(listed) == ["v variable, in ppm", "Xlocation in meter", "U variable, in ppm"]
+    assert_array_equal(read(tmp_path, "Survey\n1\nx,z\n1,2\n").numbers("z"), [2])
+
+
+def test_a_comma_in_a_name(tmp_path):
+    table = read(tmp_path, 'Title\nx;Zn, ppm;y;"x,y"\n1;2;3;4\n', ["Zn, ppm,x"]).table
+    assert table.split("x,Zn, ppm") == ["x", "Zn, ppm"] and table.split("x,y") == ["x", "y"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,x,z\n,m,mg/kg\na,1,2\n",
+        "id,x,z\n-,[m],1\na,1,2\n",
+        "id,x,z\n,,\u00b0C\n,Smp,Avg\na,1,2\n",
+        "id x z\n(m) (m^2)\na 1 2\n",
+    ],
+)
+def test_a_row_of_units_is_skipped_with_a_note(tmp_path, content):
+    with pytest.warns(ablink.ABlinkWarning, match="line 2 looks like units"):
+        assert_array_equal(read(tmp_path, content).numbers("z"), [2])
+
+
+def test_a_first_row_without_values_is_no_row_of_units(tmp_path):
+    assert_array_equal(read(tmp_path, "id,x,z\na,NA,n.d.\nb,1,2\n", missing=["n.d."]).numbers("z"), [np.nan, 2])
+    with pytest.raises(ValueError, match="line 2: 'dry'"):
+        read(tmp_path, "x,z\n1,dry\n2,3\n").numbers("z")
+
+
+@pytest.mark.parametrize(("header", "wanted"), [("x,outline,z\n", ["x", "z"]), ("", ["1,3"])])
+def test_a_very_long_cell(tmp_path, header, wanted):
+    outline, limit = f"POLYGON (({'1.5 2.5, ' * 25_000}0 0))", csv.field_size_limit()
+    cells = read(tmp_path, f'{header}7,"{outline}",2\n3,"{outline}",4\n', wanted)
+    assert cells.numbers("3").tolist() == [2, 4] and cells.table.columns[1] == [outline] * 2
+    assert csv.field_size_limit() == limit
+
+
+def test_class_spellings(tmp_path):
+    cells = read(tmp_path, "x,z,w\n1,2,l\u00f6ss\n2,3,lo\u0308ss\n3,4,clay\n4,5,clay.\n")
+    with pytest.warns(ablink.ABlinkWarning, match=r"\(clay, clay\.\)"):
+        assert assign_roles(cells, ["x"], "z", ["w"], [])[0].levels == {"w": ["clay", "clay.", "l\u00f6ss"]}

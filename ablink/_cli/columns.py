@@ -2,17 +2,17 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from ablink._cli.cells import Cells
-from ablink._cli.reading import plain_name
-from ablink._support.errors import listed, warn
-from ablink._support.limits import MAX_COVARIATES
+from ablink._data.classes import indicator_names, levels_of
+from ablink._files.cells import Cells
+from ablink._files.table import Table, plain_name
+from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
 
@@ -34,8 +34,20 @@ class Roles:
         return [
             label
             for name in self.covariates
-            for label in ([f"{name}={level}" for level in self.levels[name][1:]] if name in self.levels else [name])
+            for label in (indicator_names(name, self.levels[name]) if name in self.levels else [name])
         ]
+
+    def renamed(self, coords: list[str], covariates: list[str]) -> "Roles":
+        """Under another file's names. Unless `covariates` are given too, one that is a coordinate follows it."""
+        for option, new, old in (("--coords", coords, self.coords), ("--covariates", covariates, self.covariates)):
+            if len(new) != len(old) and (new or old is self.coords):
+                raise ValueError(f"{option} must name {len(old)} columns, as the fit has ({listed(old) or 'none'})")
+        axes = dict(zip(map(plain_name, self.coords), coords, strict=True))
+        covariates = covariates or [axes.get(plain_name(name), name) for name in self.covariates]
+        pairs = zip(self.covariates, covariates, strict=True)
+        return Roles(
+            coords, self.value, covariates, {new: self.levels[old] for old, new in pairs if old in self.levels}
+        )
 
     def read(self, cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and covariates of `rows`, with NaN where they are missing."""
@@ -51,16 +63,16 @@ def assign_roles(
     cells: Cells, coords: list[str], value: str, covariates: list[str], categorical: list[str]
 ) -> tuple[Roles, np.ndarray]:
     """The roles, and the rows that have all of them."""
-    sheet, forced = cells.sheet, set(map(plain_name, categorical))
+    table, forced = cells.table, set(map(plain_name, categorical))
     covariates = covariates + [name for name in categorical if plain_name(name) not in map(plain_name, covariates)]
-    if len({sheet.index(name) for name in (*coords, value)}) <= len(coords):
+    if len({table.index(name) for name in (*coords, value)}) <= len(coords):
         raise ValueError("--coords and --value must name different columns")
     classes = {
         name: cells.classes(name)
         for name in covariates
-        if plain_name(name) in forced or cells.is_text(sheet.index(name))
+        if plain_name(name) in forced or cells.is_text(table.index(name))
     }
-    complete = np.ones(len(sheet.lines), bool)
+    complete = np.ones(len(table.places), bool)
     for name in (*coords, value, *covariates):
         if name in classes:
             complete &= np.array([level is not None for level in classes[name]], bool)
@@ -68,35 +80,27 @@ def assign_roles(
             complete &= ~np.isnan(cells.numbers(name, ", or pass --categorical" if name in covariates else ""))
     rows = np.flatnonzero(complete)
     if len(rows) == 0:
-        raise ValueError(f"{sheet.path} has no row with a value in every column in use")
-    levels = {name: sorted({str(column[row]) for row in rows}) for name, column in classes.items()}
-    for name, found in levels.items():
-        if alike := [level for level in found if sum(plain_name(level) == plain_name(other) for other in found) > 1]:
-            warn(f"column {name} has levels that differ only in spelling ({listed(alike)}), and count as different")
-        if not 2 <= len(found) <= MAX_COVARIATES:
-            raise ValueError(
-                f"column {name} holds text with {len(found)} levels, and a covariate needs 2 to {MAX_COVARIATES}"
-            )
+        raise ValueError(f"{table.title} has no row with a value in every column in use")
+    levels = {name: levels_of(name, (str(column[row]) for row in rows)) for name, column in classes.items()}
     return Roles(coords, value, covariates, levels), rows
 
 
-def with_lines(message: str, lines: Sequence[int]) -> str:
-    """A message about an array's rows, reworded for the file's lines."""
-
-    def reworded(match: re.Match[str]) -> str:
-        return "lines " + ", ".join(str(lines[int(row)]) for row in match[1].split(", ")) + (match[2] or "")
-
-    return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", reworded, message)
-
-
 @contextmanager
-def speaking_of_lines(lines: Sequence[int]) -> Iterator[None]:
-    """Within this block, errors and warnings name the file's lines and not the arrays' rows."""
+def speaking_of(table: Table, rows: np.ndarray) -> Iterator[None]:
+    """Within this block, errors and warnings about arrays of these rows name the file's lines, features or cells."""
+
+    def in_file(match: re.Match[str]) -> str:
+        places = ", ".join(str(table.places[rows[int(row)]]) for row in match[1].split(", "))
+        return f"{table.unit}s {places}{match[2] or ''}"
+
+    def reworded(message: object) -> str:
+        return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, str(message))
+
     show = warnings.showwarning
-    warnings.showwarning = lambda message, *rest, **more: show(with_lines(str(message), lines), *rest, **more)
+    warnings.showwarning = lambda message, *rest, **more: show(reworded(message), *rest, **more)
     try:
         yield
     except ValueError as error:
-        raise ValueError(with_lines(str(error), lines)) from error
+        raise ValueError(reworded(error)) from error
     finally:
         warnings.showwarning = show

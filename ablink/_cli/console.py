@@ -1,14 +1,35 @@
 """What the commands say: results on standard output, and everything else on standard error."""
 
+import io
 import json
 import math
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
 from numba.core import event
 
 from ablink._results.result import Result
+
+
+@contextmanager
+def forgiving_streams() -> Iterator[None]:
+    """Within this block, printing works without a console, and escapes what the console's code page lacks."""
+    with ExitStack() as stack:
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is None:
+                stack.enter_context(redirect(io.StringIO()))
+            elif isinstance(stream, io.TextIOWrapper):
+                stack.callback(_set_errors, stream, stream.errors)
+                _set_errors(stream, "backslashreplace")
+        yield
+
+
+def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
+    with suppress(OSError):  # it flushes, and a failure to write is reported where it happens
+        stream.reconfigure(errors=errors)
 
 
 def tell(message: str) -> None:

@@ -1,19 +1,24 @@
 """`ablink fit`: from a file of observations to a saved result."""
 
 import argparse
+import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import Roles, assign_roles, speaking_of_lines
+from ablink._cli.columns import Roles, assign_roles, speaking_of
+from ablink._cli.location import CRS_KEY, add_rasters, file_system, one_system, open_rasters, sites_of
 from ablink._cli.options import check_distinct, open_cells
 from ablink._data.inputs import NamedMatrix
+from ablink._files.cells import Cells
+from ablink._files.crs import System, system_of
+from ablink._files.table import Table, plain_name
 from ablink._models.gp import GP
 from ablink._results.result import Result
-from ablink._support.atomic import check_writable, replacing
-from ablink._support.errors import require
+from ablink._support.atomic import check_writable, write_bytes
+from ablink._support.errors import listed, require
 
 
 def held_out(share: float | None, roles: Roles, X: np.ndarray) -> np.ndarray:
@@ -39,35 +44,61 @@ def _check_plot(path: Path) -> None:
     check_writable(path)
 
 
+def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list[str], str]:
+    """As the options name them, or else as the file has them."""
+    coords, value = table.split(arguments.coords) or list(table.coords[:2]), arguments.value or table.value
+    if not coords or not value:
+        option = "--value" if coords else "--coords"
+        raise ValueError(
+            f"{option} is needed for {table.title}; its columns are {listed(table.names, 40)}{table.remark}"
+        )
+    if clashes := [name for name, _ in arguments.raster if plain_name(name) in map(plain_name, (*coords, value))]:
+        raise ValueError(f"--raster gives a covariate, but {clashes[0]} is a coordinate or the value; rename it")
+    return coords, table.label(value)
+
+
+def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarray, System | None]:
+    """The file with the rasters' values, its columns' roles, its complete rows, and its coordinate system."""
+    stated = [System(None, True, "--lonlat") if arguments.lonlat else None, system_of(arguments.crs, "--crs")]
+    cells = open_cells(arguments, [arguments.coords, arguments.value, arguments.covariates, arguments.categorical])
+    coords, value = _coords_and_value(cells.table, arguments)
+    with open_rasters(arguments.raster) as rasters:
+        sites = sites_of(cells, coords)
+        system = one_system([*stated, file_system(cells, coords)], rasters, sites)
+        add_rasters(cells, rasters, sites, bool(system and system.lonlat))
+    covariates, categorical = cells.table.split(arguments.covariates), cells.table.split(arguments.categorical)
+    covariates += [name for name in rasters if plain_name(name) not in map(plain_name, covariates)]
+    return cells, *assign_roles(cells, coords, value, covariates, categorical), system
+
+
 def run(arguments: argparse.Namespace) -> None:
-    check_distinct([arguments.file], [arguments.out, arguments.plot])
+    check_distinct(arguments, [arguments.networks], [arguments.out, arguments.plot])
     if arguments.out:
         check_writable(arguments.out)
     if arguments.plot:
         _check_plot(arguments.plot)
-    names = arguments.coords, arguments.value, arguments.covariates, arguments.categorical
-    cells = open_cells(arguments, [*names[0], names[1], *names[2], *names[3]])
-    roles, rows = assign_roles(cells, *names)
-    if dropped := len(cells.sheet.lines) - len(rows):
-        console.tell(f"Dropped {dropped:,} of {len(cells.sheet.lines):,} rows with missing values.")
+    cells, roles, rows, system = _observations(arguments)
+    table, lonlat = cells.table, bool(system and system.lonlat)
+    if dropped := len(table.places) - len(rows):
+        console.tell(f"Dropped {dropped:,} of {len(table.places):,} {table.rows_word} with missing values.")
     (coords, X), y = roles.read(cells, rows), cells.numbers(roles.value)[rows]
-    held, lines = held_out(arguments.holdout, roles, X), np.array(cells.sheet.lines)[rows]
+    held = held_out(arguments.holdout, roles, X)
 
-    with speaking_of_lines(lines[~held].tolist()):
+    with speaking_of(table, rows[~held]):
         sites, covariates = NamedMatrix(coords[~held], roles.coords), NamedMatrix(X[~held], roles.design_names)
-        gp = GP(sites, y[~held], covariates, m=arguments.m, lonlat=arguments.lonlat, networks=arguments.networks)
+        gp = GP(sites, y[~held], covariates, m=arguments.m, lonlat=lonlat, networks=arguments.networks)
     options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
     sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
     result: Result = (
         gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
     )
-    result.metadata.update(roles.to_metadata())
+    result.metadata.update(roles.to_metadata() | ({CRS_KEY: system.crs} if system and system.crs else {}))
     if arguments.out:
         result.save(arguments.out)
 
     report: dict[str, Any] = result.to_dict() | {"dropped": dropped}
     if held.any():
-        with speaking_of_lines(lines[held].tolist()):
+        with speaking_of(table, rows[held]):
             prediction = result.predict(coords[held], X[held], progress=not arguments.quiet)
         report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
     if arguments.json:
@@ -79,5 +110,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from ablink import plot
 
-        with replacing(arguments.plot) as scratch:
-            plot.report(result, label=roles.value).savefig(scratch, dpi=110)
+        image = io.BytesIO()
+        plot.report(result, label=roles.value).savefig(image, format=arguments.plot.suffix[1:].lower(), dpi=110)
+        write_bytes(arguments.plot, image.getbuffer())

@@ -1,6 +1,8 @@
 """The `ablink` command: its arguments, and how a failure ends."""
 
 import argparse
+import re
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +11,7 @@ from typing import Any, NoReturn
 from numba.core import event
 
 from ablink._cli import console, demo, fit, predict
-from ablink._cli.options import add_file_options, names, setting
+from ablink._cli.options import add_file_options, number, setting
 from ablink._engines.model import ENGINES
 from ablink._support.errors import ABlinkWarning
 from ablink._support.version import __version__
@@ -17,17 +19,23 @@ from ablink._support.version import __version__
 _FIT_EXAMPLES = """examples:
   ablink fit stations.csv --coords lon,lat --lonlat --value tavg_f --covariates elev_m --out fit.h5
   ablink fit soil.csv --coords x,y --value zinc --categorical soil --holdout 0.1 --plot report.png
-  ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json"""
+  ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json
+  ablink fit stations.gpkg --value rain --raster elev=dem.tif --out fit.h5
+  ablink fit survey.xlsx:2019 --coords 2,3 --value 5 --crs EPSG:28992"""
 _PREDICT_EXAMPLES = """examples:
   ablink predict fit.h5 sites.csv --out predictions.csv
   ablink predict fit.h5 --grid 400 --set elev_m=0 --out map.nc
-  ablink predict fit.h5 --spacing 40 --crs EPSG:28992 --out map.tif"""
+  ablink predict fit.h5 --spacing 40 --crs EPSG:28992 --out map.tif
+  ablink predict fit.h5 --raster elev=dem.tif --out map.tif"""
+_FILE = "text, Excel, Parquet, points or a raster; FILE:PART picks a sheet, layer, band or member"
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # With no abbreviations, a later option cannot break a script.
         super().__init__(**options, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+        # Before Python 3.14, argparse takes -2.4e6 for an option, and it has no public setting for that.
+        self._negative_number_matcher = re.compile(r"-([.,]?\d|inf(inity)?$|nan$)", re.IGNORECASE)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see {self.prog} --help\n")
@@ -35,15 +43,15 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", type=Path, help="delimited text, gzipped or not")
-    add("--coords", type=names, required=True, metavar="X,Y", help="1 to 3 columns")
+    add("file", help=_FILE)
+    add("--coords", default="", metavar="X,Y", help="1 to 3 columns, by name or number (default: the file's own)")
     add("--lonlat", action="store_true", help="they are longitude and latitude in degrees")
-    add("--value", required=True, metavar="NAME", help="the column to model")
-    add("--covariates", type=names, default=[], metavar="A,B", help="text columns become indicators")
-    add("--categorical", type=names, default=[], metavar="A,B", help="covariates whose numbers are class codes")
+    add("--value", default="", metavar="NAME", help="the column to model (default: a raster's only band)")
+    add("--covariates", default="", metavar="A,B", help="text columns become indicators")
+    add("--categorical", default="", metavar="A,B", help="covariates whose numbers are class codes")
     add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
     add("--plot", type=Path, metavar="REPORT.png", help="draw the fit on one page")
-    add("--holdout", type=float, metavar="SHARE", help="leave out and score evenly spaced rows, from the first")
+    add("--holdout", type=number, metavar="SHARE", help="leave out and score evenly spaced rows, from the first")
     add("--mle", action="store_true", help="maximum likelihood in place of a posterior")
     add("--engine", choices=ENGINES, default="anchored", help="default: %(default)s")
     add("--networks", type=Path, metavar="FILE", help="your own trained networks")
@@ -58,18 +66,18 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
 def _add_predict(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("fit", type=Path, help="a saved result")
-    add("file", type=Path, nargs="?", help="sites, with the fit's coordinate and covariate columns")
+    add("file", nargs="?", help=f"sites, with the fit's covariates: {_FILE}")
     add("--out", type=Path, required=True, help=".csv, .csv.gz, .nc or .tif")
-    add("--coords", type=names, default=[], metavar="X,Y", help="if they are named differently here")
+    add("--coords", default="", metavar="X,Y", help="if they are named differently here")
+    add("--covariates", default="", metavar="A,B", help="likewise, in the fit's order")
     add("--grid", type=int, nargs="+", metavar="CELLS", help="cells along the longest side, or along each")
-    add("--spacing", type=float, help="the cells' size, in the coordinates' units")
-    add("--bounds", type=float, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
+    add("--spacing", type=number, help="the cells' size, in the coordinates' units")
+    add("--bounds", type=number, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
     add(
         "--set", type=setting, action="append", default=[], metavar="NAME=VALUE", help="a covariate's value on the grid"
     )
-    add("--crs", help="the coordinates' system, such as EPSG:28992 (with --lonlat fits: EPSG:4326)")
-    add("--level", type=float, default=0.95, help="the probability between lower and upper (default: %(default)s)")
-    add("--threshold", type=float, help="add the probability of exceeding this")
+    add("--level", type=number, default=0.95, help="the probability between lower and upper (default: %(default)s)")
+    add("--threshold", type=number, help="add the probability of exceeding this")
     add("--latent", action="store_true", help="predict the field without the nugget")
     add("--m", type=int, help="neighbours (default: twice the fit's)")
     add_file_options(command)
@@ -101,17 +109,23 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
+def _run(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings(), event.install_listener("numba:compile", console.CompileNotice()):
             warnings.simplefilter("default", ABlinkWarning)
             warnings.showwarning = console.show_warning
             arguments.run(arguments)
+        sys.stdout.flush()
     except (ValueError, ImportError, OSError, MemoryError) as error:
-        console.tell(f"error: {' '.join(str(error).split()) or 'out of memory'}")
+        message = re.sub(r"^\[Errno \d+\] ", "", " ".join(str(error).split()))
+        console.tell(f"error: {message or 'out of memory'}")
         return 1
     except KeyboardInterrupt:
         console.tell("Interrupted.")
         return 130
     return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with console.forgiving_streams():
+        return _run(_parser().parse_args(argv))

@@ -4,24 +4,32 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from ablink._cli.cells import Cells
-from ablink._cli.reading import DELIMITERS, read_sheet
+from ablink._files.cells import Cells
+from ablink._files.formats import read_table
+from ablink._files.source import path_and_parts
+from ablink._files.table import Request, plain_name
+from ablink._files.text import DELIMITERS
 
 _DECIMALS = {"point": ".", "comma": ","}
 
 
-def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+def number(text: str) -> float:
+    """Also with the minus sign that is pasted from a typeset page."""
+    return float(text.replace("\u2212", "-"))
 
 
 def setting(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
-    if not equals:
+    if not (equals and name.strip()):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
 
 
 def add_file_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--crs", help="the coordinates' system, such as EPSG:28992, if no file states it")
+    command.add_argument(
+        "--raster", type=setting, action="append", default=[], metavar="NAME=FILE", help="a covariate; repeatable"
+    )
     group = command.add_argument_group("reading the file (each is detected unless given)")
     group.add_argument("--delimiter", choices=DELIMITERS, help="what separates the fields")
     group.add_argument("--decimal", choices=_DECIMALS, help="the decimal mark")
@@ -30,13 +38,20 @@ def add_file_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def open_cells(arguments: argparse.Namespace, wanted: Sequence[str]) -> Cells:
-    sheet = read_sheet(arguments.file, wanted, arguments.delimiter, arguments.encoding)
-    return Cells(sheet, _DECIMALS.get(arguments.decimal), arguments.missing)
+def open_cells(arguments: argparse.Namespace, wanted: Sequence[str], unless_located: Sequence[str] = ()) -> Cells:
+    """The command's file. Of the `wanted` lists of columns, it need not have what rasters supply."""
+    supplied = {plain_name(name) for name, _ in arguments.raster}
+    lists = [",".join(piece for piece in text.split(",") if plain_name(piece) not in supplied) for text in wanted]
+    request = Request(lists, unless_located, arguments.delimiter, arguments.encoding, arguments.missing)
+    return Cells(read_table(arguments.file, request), _DECIMALS.get(arguments.decimal), arguments.missing)
 
 
-def check_distinct(inputs: Sequence[Path | None], outputs: Sequence[Path | None]) -> None:
-    taken = [path.resolve() for path in inputs if path]
+def check_distinct(
+    arguments: argparse.Namespace, inputs: Sequence[Path | None], outputs: Sequence[Path | None]
+) -> None:
+    """No output may be one of `inputs`, the command's file, a raster or another output."""
+    files = [arguments.file, *(file for _, file in arguments.raster)]
+    taken = [path.resolve() for path in (*inputs, *(path_and_parts(file)[0] for file in files if file)) if path]
     for path in filter(None, outputs):
         if path.resolve() in taken:
             raise ValueError(f"writing {path} would overwrite another file of this command; choose another name")

@@ -8,20 +8,81 @@ from ablink._data.inputs import as_count, as_floats
 from ablink._support.errors import require
 from ablink._support.limits import check_memory
 
+_CF_AXES = {
+    "lon": {"standard_name": "longitude", "units": "degrees_east", "axis": "X"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north", "axis": "Y"},
+    "x": {"standard_name": "projection_x_coordinate", "axis": "X"},
+    "y": {"standard_name": "projection_y_coordinate", "axis": "Y"},
+    "z": {"axis": "Z"},
+}
+_CONVENTIONS = {"Conventions": "CF-1.8"}
+_ROUNDING = 0.02  # of a cell: how far printed or single-precision centres may be off
+
 
 class Grid(NamedTuple):
-    """Each axis's cell centres, rising, and its cells' size. Cells are listed with the first axis varying fastest."""
+    """Each axis's cell centres, rising, and its cells' size. Cells are listed with the first axis varying fastest.
+
+    A grid from a file may have uneven cells, and may state its north-west `corner`, which the centres only round to.
+    """
 
     axes: list[np.ndarray]
     steps: list[float]
+    corner: tuple[float, float] | None = None
+
+    @property
+    def shape(self) -> list[int]:
+        """Of an array of its cells, whose last index is the first axis."""
+        return [len(axis) for axis in reversed(self.axes)]
+
+    @property
+    def is_regular(self) -> bool:
+        return all(map(_is_even, self.axes, self.steps))
 
     def centres(self) -> np.ndarray:
         return np.column_stack([axis.ravel() for axis in np.meshgrid(*self.axes[::-1], indexing="ij")[::-1]])
 
+    def edges(self, k: int) -> np.ndarray:
+        """Of the cells along axis k."""
+        axis, step = self.axes[k], self.steps[k]
+        if _is_even(axis, step):
+            return axis[0] + step * (np.arange(len(axis) + 1) - 0.5)
+        return np.r_[1.5 * axis[0] - axis[1] / 2, (axis[1:] + axis[:-1]) / 2, 1.5 * axis[-1] - axis[-2] / 2]
+
+    def locate(self, coords: np.ndarray, lonlat: bool) -> np.ndarray:
+        """Each site's index along each axis, or -1 outside. As in GDAL, a cell owns its west and north edges."""
+        indices = np.empty((len(coords), len(self.axes)), np.int64)
+        for k, step in enumerate(self.steps):
+            edges, values, slack = self.edges(k), coords[:, k], 1e-7 * step
+            if lonlat and k == 0:
+                values = turned_towards(values, (edges[0] + edges[-1]) / 2)
+            index = np.searchsorted(edges[1:-1], values + (-slack if k == 1 else slack))
+            indices[:, k] = np.where((values >= edges[0] - slack) & (values <= edges[-1] + slack), index, -1)
+        return indices
+
     def dataset(self, layers: dict[str, np.ndarray], lonlat: bool) -> Any:
-        names, shape = axis_names(len(self.axes), lonlat), [len(axis) for axis in reversed(self.axes)]
-        variables = {name: (names[::-1], values.reshape(shape)) for name, values in layers.items()}
-        return require("xarray", "xarray").Dataset(variables, dict(zip(names, self.axes, strict=True)))
+        """With the CF attributes by which other programs know its axes."""
+        names = axis_names(len(self.axes), lonlat)
+        variables = {name: (names[::-1], values.reshape(self.shape)) for name, values in layers.items()}
+        axes = {name: (name, axis, _CF_AXES[name]) for name, axis in zip(names, self.axes, strict=True)}
+        return require("xarray", "xarray").Dataset(variables, axes, _CONVENTIONS)
+
+
+def _is_even(axis: np.ndarray, step: float) -> bool:
+    return bool(np.abs(axis - axis[0] - step * np.arange(len(axis))).max() <= _ROUNDING * step)
+
+
+def turned_towards(longitudes: np.ndarray, middle: float) -> np.ndarray:
+    """Longitudes moved by whole turns to within 180 degrees of `middle`."""
+    away = longitudes - middle
+    return np.where(np.abs(away) > 180 + 1e-9, longitudes - 360 * np.rint(away / 360), longitudes)
+
+
+def scattered_dataset(coords: np.ndarray, layers: dict[str, np.ndarray], lonlat: bool) -> Any:
+    """Like `Grid.dataset`, for sites that form no grid."""
+    names = axis_names(coords.shape[1], lonlat)
+    axes = {name: ("site", axis, _CF_AXES[name]) for name, axis in zip(names, coords.T, strict=True)}
+    variables = {name: ("site", values) for name, values in layers.items()}
+    return require("xarray", "xarray").Dataset(variables, axes, _CONVENTIONS)
 
 
 def axis_names(dimensions: int, lonlat: bool) -> tuple[str, ...]:
@@ -42,7 +103,7 @@ def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
             return None
         step = (distinct[-1] - distinct[0]) / count
         position = (values - distinct[0]) / step
-        if np.abs(position - np.rint(position)).max() > 0.02:
+        if np.abs(position - np.rint(position)).max() > _ROUNDING:
             return None
         axes.append(distinct[0] + step * np.arange(count + 1))
         steps.append(float(step))

@@ -41,5 +41,15 @@ def replacing(path: StrPath) -> Iterator[Path]:
         if target.exists():
             shutil.copymode(target, scratch)
         scratch.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, f"cannot write {target}: {error.strerror}") from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: StrPath, image: bytes | memoryview) -> None:
+    """For a file that a library has built in memory, because it would crash or keep silent on a full disk."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(image)

@@ -1,5 +1,6 @@
 """What ablink's HDF5 files share: a kind, a format version, atomic writing and clear errors."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ablink._support.atomic import StrPath, replacing
+from ablink._support.atomic import StrPath, check_writable, write_bytes
 from ablink._support.version import __version__
 
 
@@ -19,9 +20,12 @@ class _Unreadable(ValueError):
 def writing(path: StrPath, kind: str, version: int) -> Iterator[Any]:
     import h5py
 
-    with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+    check_writable(path)
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
         file.attrs.update(format=kind, format_version=version, ablink_version=__version__)
         yield file
+    write_bytes(path, image.getbuffer())
 
 
 def write_array(group: Any, name: str, array: np.ndarray) -> None:

@@ -1,0 +1,70 @@
+"""Where a command's sites are: their one coordinate system, and the rasters' values there."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from ablink._cli import console
+from ablink._files.cells import Cells
+from ablink._files.crs import System, agreed
+from ablink._files.formats import open_raster
+from ablink._files.raster import Raster
+from ablink._files.table import plain_name
+
+CRS_KEY = "crs"  # in a result's metadata
+
+Rasters = dict[str, tuple[Raster, int]]
+"""For each covariate, its raster and band."""
+
+
+@contextmanager
+def open_rasters(options: Sequence[tuple[str, str]]) -> Iterator[Rasters]:
+    if len({plain_name(name) for name, _ in options}) < len(options):
+        raise ValueError("--raster gives one name twice; each covariate needs its own")
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(open_raster(file, name)) for name, file in options}
+
+
+def sites_of(cells: Cells, coords: Sequence[str]) -> np.ndarray:
+    return np.column_stack([cells.numbers(name) for name in coords])
+
+
+def file_system(cells: Cells, coords: Sequence[str]) -> System | None:
+    """The file's own system, if these columns hold its own coordinates or a rounded copy of them."""
+    table = cells.table
+    if table.system is None or len(coords) < 2:
+        return None
+    named, own = sites_of(cells, coords[:2]), sites_of(cells, table.coords[:2])
+    rounding = 0.01 if table.system.lonlat else 1.0
+    if not np.any(np.abs(named - own) > rounding):
+        return table.system
+    if not np.any(np.abs(named[:, ::-1] - own) > rounding):
+        raise ValueError(f"--coords gives the y of {table.title} before its x; swap them, or leave --coords out")
+    return None
+
+
+def one_system(systems: Sequence[System | None], rasters: Rasters, sites: np.ndarray) -> System | None:
+    """What the options, the files and the rasters all agree on."""
+    systems = [*systems, *(raster.system for raster, _ in rasters.values())]
+    if sites.shape[1] < 2 and (rasters or any(system and system.crs for system in systems)):
+        raise ValueError("a coordinate system or a raster needs two coordinates, and there is only one")
+    placed = sites[~np.isnan(sites).any(axis=1)]
+    return agreed(systems, np.median(placed, axis=0) if len(placed) else np.zeros(2))
+
+
+def _span(x: np.ndarray, y: np.ndarray) -> str:
+    return f"{np.nanmin(x):.8g} to {np.nanmax(x):.8g} by {np.nanmin(y):.8g} to {np.nanmax(y):.8g}"
+
+
+def add_rasters(cells: Cells, rasters: Rasters, sites: np.ndarray, lonlat: bool) -> None:
+    """A column for each raster, of its values at the sites."""
+    for name, (raster, band) in rasters.items():
+        if np.isfinite(sites).all(axis=1).any() and not (raster.grid.locate(sites, lonlat) >= 0).all(axis=1).any():
+            raise ValueError(
+                f"no site lies on {raster.title}, which spans {_span(*map(raster.grid.edges, (0, 1)))}; the sites span "
+                f"{_span(*sites.T[:2])}. Are they in one coordinate system, with x first?"
+            )
+        if cells.table.has(name):
+            console.tell(f"Taking {name} from {raster.title}, and not from the column in {cells.table.title}.")
+        cells.add(name, raster.sample(band, sites, lonlat))

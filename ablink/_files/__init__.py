@@ -1,0 +1,1 @@
+"""Tables and rasters, in and out. `formats` opens them, and `output` writes predictions."""

@@ -1,0 +1,111 @@
+"""Coordinate reference systems: reading one, and telling whether two are the same. Nothing is reprojected."""
+
+import importlib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._support.errors import require
+
+WGS84 = "EPSG:4326"
+_UNKNOWN_DATUMS = ("unknown", "undefined", "not specified", "unnamed")
+_SAME_METRES, _SAME_DEGREES = 1.0, 1e-5
+
+
+class System(NamedTuple):
+    """What coordinates mean, and who says so. `crs` is a code or WKT, or None if only `lonlat` is known."""
+
+    crs: str | None
+    lonlat: bool
+    origin: str
+
+    def __str__(self) -> str:
+        name = re.search(r'"([^"]+)"', self.crs or "")
+        return name[1] if name else self.crs or "longitude and latitude"
+
+
+@contextmanager
+def _library() -> Iterator[Any]:
+    """pyproj or rasterio, whichever an extra has brought. What is used here of their `CRS` is alike."""
+    try:
+        library = importlib.import_module("pyproj")
+    except ImportError:
+        with suppress(ImportError):
+            importlib.import_module("rasterio.warp")
+        library = require("rasterio", "geotiff")
+    if library.__name__ == "pyproj":
+        yield library
+    else:
+        with library.Env():  # or else GDAL prints its errors
+            yield library
+
+
+def system_of(text: str | None, origin: str) -> System | None:
+    """From a code, WKT, PROJJSON or a PROJ string."""
+    if not text:
+        return None
+    with _library() as library:
+        try:
+            crs = library.CRS.from_user_input(text)
+        except (ValueError, RuntimeError):
+            raise ValueError(
+                f"{origin} gives {text[:80]!r}, which is not a known coordinate system; give a code such as EPSG:28992"
+            ) from None
+        wkt, code = crs.to_wkt(version="WKT2_2019"), crs.to_epsg(90)
+        if re.match(r'\w+\["undefined (geographic|cartesian) srs', wkt, re.IGNORECASE):  # a GeoPackage's "none"
+            return None
+        if code == 4979 or re.search(r'ID\["OGC","CRS84h?"\]', wkt):  # as GeoJSON and GeoParquet put it
+            code = 4326
+        if crs.is_geographic and re.search(r'AXIS\[[^]]*\],ANGLEUNIT\["grad"', wkt):
+            raise ValueError(f"{origin} has longitude and latitude in grads; reproject it to degrees")
+        return System(f"EPSG:{code}" if code else wkt, bool(crs.is_geographic), origin)
+
+
+def _datum(crs: Any) -> str | None:
+    found = re.search(r'\b(?:DATUM|ENSEMBLE)\["([^"]+)"', crs.to_wkt(version="WKT2_2019"))
+    name = found[1].lower().replace("_", " ").removesuffix(" ensemble") if found else "unknown"
+    return None if name.startswith(_UNKNOWN_DATUMS) else name
+
+
+def same(first: System, second: System, site: np.ndarray) -> bool:
+    """Whether they are on one datum, as far as they say, and both mean the same place by the coordinates of `site`."""
+    if first.lonlat != second.lonlat:
+        return False
+    if first.crs is None or second.crs is None or first.crs == second.crs:
+        return True
+    x, y = float(site[0]), float(site[1])
+    with _library() as library:
+        pair = [library.CRS.from_user_input(system.crs) for system in (first, second)]
+        if len(set(map(_datum, pair)) - {None}) > 1:
+            return False
+        try:
+            if library.__name__ == "pyproj":
+                moved = library.Transformer.from_crs(*pair, always_xy=True).transform(x, y)
+            else:
+                moved = np.ravel(library.warp.transform(*pair, [x], [y]))
+        except Exception:  # there is no way from one to the other; GDAL's errors share no narrower class
+            return bool(pair[0] == pair[1])
+    if not np.all(np.isfinite(moved)):
+        return False
+    across = (moved[0] - x + 180) % 360 - 180 if first.lonlat else moved[0] - x
+    return bool(np.hypot(across, moved[1] - y) <= (_SAME_DEGREES if first.lonlat else _SAME_METRES))
+
+
+def agreed(systems: Iterable[System | None], site: np.ndarray) -> System | None:
+    """The first that names a CRS, or else the first; an error if any two differ."""
+    known = sorted(filter(None, systems), key=lambda system: system.crs is None)
+    for other in known[1:]:
+        if not same(known[0], other, site):
+            raise ValueError(
+                f"the coordinate systems differ: {known[0].origin} has {known[0]}, and {other.origin} has {other}; "
+                "ablink reprojects nothing, so bring them to one system first"
+            )
+    return known[0] if known else None
+
+
+def could_be_degrees(coords: np.ndarray) -> bool:
+    """Generously, since longitudes run past 360 and the columns may be swapped."""
+    return not np.any(np.abs(coords[:, :2]) > 720)

@@ -1,0 +1,59 @@
+"""Gives a table its coordinates from a column of point geometries."""
+
+import struct
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ablink._files.crs import System, could_be_degrees
+from ablink._files.table import Table
+from ablink._support.errors import warn
+
+_POINT, _MULTIPOINT = 1, 4
+_KINDS = {2: "lines", 3: "polygons", 4: "multipoints", 5: "lines", 6: "polygons"}
+_EXTENDED_Z, _EXTENDED_SRID = 0x80000000, 0x20000000  # PostGIS's flags
+_NOWHERE = (np.nan, np.nan, np.nan)
+
+
+class _NotPoints(ValueError):
+    """Its message is what they are instead."""
+
+
+def _point(wkb: bytes | None) -> tuple[float, ...]:
+    """The x, y and z of a point in well-known binary, or of a multipoint of one."""
+    if not wkb:
+        return _NOWHERE
+    order = "<" if wkb[0] else ">"
+    (code,) = struct.unpack_from(f"{order}I", wkb, 1)
+    (dimensions, kind), start = divmod(code & 0xFFFF, 1000), 9 if code & _EXTENDED_SRID else 5
+    if kind == _MULTIPOINT and struct.unpack_from(f"{order}I", wkb, start)[0] <= 1:
+        return _point(wkb[start + 4 :])
+    if kind != _POINT:
+        raise _NotPoints(_KINDS.get(kind, "other shapes"))
+    if dimensions in (1, 3) or code & _EXTENDED_Z:
+        return struct.unpack_from(f"{order}3d", wkb, start)
+    return (*struct.unpack_from(f"{order}2d", wkb, start), np.nan)
+
+
+def with_shapes(table: Table, kind: str) -> Table:
+    """Shapes give no coordinates, but other columns may."""
+    return replace(table, remark=f"; it holds {kind}, not points: save their centroids, or name columns with --coords")
+
+
+def with_points(table: Table, points: np.ndarray, system: System | None) -> Table:
+    """From rows of x, y and perhaps z, with NaN for a feature that has no place."""
+    if system and system.lonlat and not could_be_degrees(points):  # GeoJSON claims degrees unless it says otherwise
+        warn(f"{table.title} claims longitude and latitude, but holds no degrees; name its system with --crs")
+        system = None
+    axes = list(points.T[: 2 if np.isnan(points[:, 2:]).all() else 3])
+    return table.with_coords(axes, system)
+
+
+def with_geometry(table: Table, geometries: Iterable[bytes | None], system: System | None) -> Table:
+    try:
+        return with_points(table, np.array(list(map(_point, geometries))).reshape(-1, 3), system)
+    except _NotPoints as kind:
+        return with_shapes(table, str(kind))
+    except struct.error:
+        raise ValueError(f"cannot read {table.title}: a geometry is cut short") from None

@@ -1,0 +1,161 @@
+"""What every reader returns, and how a user's words find its columns."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ablink._data.grid import Grid, axis_names
+from ablink._files.crs import System
+from ablink._support.errors import listed
+
+Column = Sequence[str] | np.ndarray
+"""Text, or numbers in the file's own type. Those are missing where they are masked or NaN."""
+
+
+def plain_name(name: str) -> str:
+    """A column's name without regard to case, spacing or how accents are composed."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def texts_of(column: Column) -> Sequence[str]:
+    """The cells as text. A number has the fewest digits that give it back in its own type."""
+    if not isinstance(column, np.ndarray):
+        return column
+    values = np.ma.getdata(column)
+    texts = map(repr, values.tolist()) if values.dtype == np.float64 else values.astype(str).tolist()
+    absent = np.ma.getmaskarray(column) | np.isnan(values)
+    return ["" if gone else text for gone, text in zip(absent.tolist(), texts, strict=True)]
+
+
+def iso_texts(times: np.ndarray, zone: str = "") -> list[str]:
+    """An array of datetime64 as ISO 8601 text, to the second unless it is finer."""
+    known = ~np.isnat(times)
+    if times.dtype != "M8[D]" and np.all(times[known] == times[known].astype("M8[s]")):
+        times = times.astype("M8[s]")
+    return ["" if text == "NaT" else text + zone for text in np.datetime_as_string(times).tolist()]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said about a file. Each of `wanted` is a column, or several with commas between them.
+
+    The columns `unless_located` are wanted too, if the file has no coordinates of its own.
+    """
+
+    wanted: Sequence[str] = ()
+    unless_located: Sequence[str] = ()
+    delimiter: str | None = None
+    encoding: str | None = None
+    missing: Sequence[str] = ()
+
+    @cached_property
+    def names(self) -> set[str]:
+        """Every name that `wanted` could mean, since a name may hold commas."""
+        lists = [text.split(",") for text in (*self.wanted, *self.unless_located)]
+        runs = (pieces[start:end] for pieces in lists for end in range(len(pieces) + 1) for start in range(end))
+        return {plain_name(",".join(run)) for run in runs} - {""}
+
+
+def _is_only(columns: list[Column], values: np.ndarray) -> bool:
+    return len(columns) == 1 and isinstance(columns[0], np.ndarray) and np.array_equal(columns[0], values)
+
+
+class NoSuchColumn(ValueError):
+    """Another sheet or layer of the file may have it."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file's cells, by column.
+
+    Attributes:
+        title: The file, for messages.
+        places: Each row's number in the file, counted in `unit`s: lines, rows, features or cells.
+        coords: The columns that hold the file's own coordinates, in its `system`.
+        value: The column to model if none is named.
+        grid: The cells of a raster, whose valid ones are the rows.
+        remark: Worth knowing when a column cannot be found.
+    """
+
+    title: str
+    names: list[str]
+    columns: list[Column]
+    places: Sequence[int] | np.ndarray
+    unit: str = "line"
+    delimiter: str = ","
+    coords: tuple[str, ...] = ()
+    system: System | None = None
+    value: str | None = None
+    grid: Grid | None = None
+    remark: str = ""
+
+    @property
+    def rows_word(self) -> str:
+        return "rows" if self.unit == "line" else f"{self.unit}s"
+
+    def _named(self, name: str) -> list[int]:
+        exact = [k for k, own in enumerate(self.names) if own == name]
+        return exact or [k for k, own in enumerate(self.names) if plain_name(own) == plain_name(name)]
+
+    def has(self, name: str) -> bool:
+        return bool(self._named(name))
+
+    def index(self, name: str) -> int:
+        """The column of this name, or failing that of this number, from 1."""
+        found = self._named(name)
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.title} has {len(found)} columns named {name!r}; give the one you mean by its number: "
+                + listed([k + 1 for k in found])
+            )
+        if found:
+            return found[0]
+        if name.isdecimal() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        shown = [repr(own) if "," in own else own for own in self.names]
+        raise NoSuchColumn(f"{self.title} has no column {name!r}; its columns are {listed(shown, 40)}{self.remark}")
+
+    def label(self, name: str) -> str:
+        """What to call a column from here on: a number gives way to the column's own name, if that is clear."""
+        own = self.names[self.index(name)]
+        return own if own and not self.has(name) and len(self._named(own)) == 1 else name
+
+    def split(self, text: str, elsewhere: Sequence[str] = ()) -> list[str]:
+        """The labels of the columns in a list with commas. A comma that is part of a name stays there.
+
+        Names that are found `elsewhere` pass as they are.
+        """
+        pieces, labels = text.split(","), []
+        whole = all(self.has(piece.strip()) for piece in pieces)
+        while pieces:
+            longer = (count for count in range(len(pieces), 1, -1) if self.has(",".join(pieces[:count])))
+            count = 1 if whole else next(longer, 1)
+            if name := ",".join(pieces[:count]).strip():
+                labels.append(name if plain_name(name) in map(plain_name, elsewhere) else self.label(name))
+            del pieces[:count]
+        return labels
+
+    def indices(self, request: Request) -> list[int]:
+        """Of the columns that are wanted; an error if one is not there."""
+        wanted = [*(() if self.coords else request.unless_located), *request.wanted]
+        return [self.index(name) for text in wanted for name in self.split(text)]
+
+    def with_column(self, name: str, column: Column) -> "Table":
+        """With one more column, which takes the name from any that had it."""
+        names = [f"input_{own}" if plain_name(own) == plain_name(name) else own for own in self.names]
+        return replace(self, names=[*names, name], columns=[*self.columns, column])
+
+    def with_coords(self, axes: Sequence[np.ndarray], system: System | None) -> "Table":
+        """With the file's own coordinates as last columns, unless columns of their usual names hold them already."""
+        names = [*axis_names(2, bool(system and system.lonlat)), "z"][: len(axes)]
+        twins = [[self.columns[k] for k in self._named(name)] for name in names]
+        if all(map(_is_only, twins, axes)):
+            return replace(self, coords=tuple(names), system=system)
+        while any(map(self.has, names)):
+            names = [f"site_{name}" for name in names]
+        return replace(
+            self, names=self.names + names, columns=[*self.columns, *axes], coords=tuple(names), system=system
+        )

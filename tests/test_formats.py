@@ -1,0 +1,310 @@
+"""Each format, as its usual library writes it, gives the fit that the CSV gives."""
+
+import bz2
+import datetime
+import decimal
+import gzip
+import json
+import lzma
+import os
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import polars
+import pyarrow.parquet
+import pytest
+import shapely
+import xlwt
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ablink._files.cells import Cells
+from ablink._files.formats import read_table
+from ablink._files.table import Request, texts_of
+from tests.commands import RD, as_points, assert_same_fit, heights, stations, write_raster
+
+MODEL = "--value v --covariates w,soil"
+
+
+@pytest.fixture
+def frame():
+    frame = stations().astype({"w": "Int64"})
+    frame.loc[3, "v"], frame.loc[4, "w"], frame.loc[5, "soil"] = np.nan, pd.NA, None
+    return frame
+
+
+@pytest.fixture
+def from_csv(run, frame):
+    frame.to_csv("in.csv", index=False)
+    return run.fit(f"in.csv --coords x,y {MODEL}")
+
+
+def zipped(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def write_xls(frame, path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for row, cells in enumerate([list(frame), *frame.astype(object).values.tolist()]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, None if pd.isna(cell) else cell)
+    book.save(path)
+
+
+def write_ods(frame, path):
+    def cell(value):
+        if pd.isna(value):
+            return "<table:table-cell/>"
+        kind = '"string"' if isinstance(value, str) else f'"float" office:value="{value!r}"'
+        return f"<table:table-cell office:value-type={kind}><text:p>{value}</text:p></table:table-cell>"
+
+    rows = [list(frame), *frame.astype(object).values.tolist()]
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    spaces = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
+    sheet = f'<office:spreadsheet><table:table table:name="data">{body}</table:table></office:spreadsheet>'
+    content = f"<office:document-content {spaces}><office:body>{sheet}</office:body></office:document-content>"
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    zipped(path, {"mimetype": kind, "META-INF/manifest.xml": "<manifest/>", "content.xml": content})
+
+
+def write_zipped_shapefile(frame, path):
+    as_points(frame).to_file("s.shp")
+    members = {f"survey/{file.name}": file.read_bytes() for file in Path().glob("s.*")}
+    zipped(path, members | {"README.txt": "x y v", "__MACOSX/survey/._s.shp": "\0"})
+
+
+def write_gzipped_geojson(frame, path):
+    as_points(frame).to_file("s.geojson")
+    Path(path).write_bytes(gzip.compress(Path("s.geojson").read_bytes()))
+
+
+TABLES = {
+    "in.csv.xz": lambda frame, path: frame.to_csv(path, index=False),
+    "in.csv.bz2": lambda frame, path: frame.to_csv(path, index=False),
+    "in.csv.zip": lambda frame, path: frame.to_csv(path, index=False),
+    "openpyxl.xlsx": lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl"),
+    "xlsxwriter.xlsx": lambda frame, path: frame.to_excel(path, engine="xlsxwriter", startrow=3, startcol=2),
+    "in.xls": write_xls,
+    "in.ods": write_ods,
+    "pandas.parquet": lambda frame, path: frame.astype({"soil": "category"}).to_parquet(path),
+    "polars.parquet": lambda frame, path: polars.from_pandas(frame).write_parquet(path),
+    "stations.nc": lambda frame, path: (
+        frame.astype({"w": float, "soil": object}).fillna({"soil": ""}).to_xarray().to_netcdf(path)
+    ),
+}
+POINTS = {
+    "in.gpkg": lambda frame, path: as_points(frame).to_file(path),
+    "in.shp": lambda frame, path: as_points(frame).to_file(path),
+    "in.geojson": lambda frame, path: as_points(frame).to_file(path),
+    "in.geojson.gz": write_gzipped_geojson,
+    "shapes.zip": write_zipped_shapefile,
+    "wkb.parquet": lambda frame, path: as_points(frame).to_parquet(path),
+    "arrow.parquet": lambda frame, path: as_points(frame).to_parquet(path, geometry_encoding="geoarrow"),
+}
+
+
+@pytest.mark.parametrize("name", [*TABLES, *POINTS])
+def test_each_format_fits_and_predicts_as_the_csv_does(run, frame, from_csv, name):
+    run("predict fit.h5 in.csv --out expected.csv")
+    (TABLES | POINTS)[name](frame, name)
+    result = run.fit(f"{name} {MODEL}" + " --coords x,y" * (name in TABLES))
+    assert_same_fit(result, from_csv)
+    assert "Dropped 3 of 40" in run.said and result.beta_names == from_csv.beta_names
+    assert result.metadata.get("crs") == (RD if name in POINTS else None)
+    run(f"predict fit.h5 {name} --out out.csv")
+    out, expected = pd.read_csv("out.csv"), pd.read_csv("expected.csv")
+    pd.testing.assert_frame_equal(out[list(expected)], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["in.csv.xz", "openpyxl.xlsx", "in.xls", "pandas.parquet", "in.geojson", "shapes.zip"])
+def test_formats_are_known_by_content_and_damage_is_one_line(run, frame, from_csv, name):
+    (TABLES | POINTS)[name](frame, name)
+    content = Path(name).read_bytes()
+    Path("download.txt").write_bytes(content)
+    assert_same_fit(run.fit(f"download.txt --coords x,y {MODEL}"), from_csv)
+    Path("download.txt").write_bytes(content[: len(content) // 2])
+    assert "cannot read download.txt" in run.error(f"fit download.txt --coords x,y {MODEL}")
+
+
+@pytest.mark.parametrize(
+    ("name", "module", "extra"),
+    [
+        ("openpyxl.xlsx", "python_calamine", "excel"),
+        ("pandas.parquet", "pyarrow", "parquet"),
+        ("in.gpkg", "pyogrio", "vector"),
+        ("stations.nc", "xarray", "netcdf"),
+        ("in.tif", "rasterio", "geotiff"),
+    ],
+)
+def test_a_missing_extra_is_named(run, frame, monkeypatch, name, module, extra):
+    (TABLES | POINTS).get(name, lambda _, path: write_raster(path, heights()))(frame, name)
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f'pip install ".[{extra}]"' in run.error(f"fit {name} --value v")
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="needs named pipes")
+@pytest.mark.parametrize("pack", [bytes, bz2.compress, lzma.compress])
+def test_a_pipe_is_read_once(run, from_csv, pack):
+    reader, writer = os.pipe()
+    with open(reader, "rb"):
+        with open(writer, "wb") as pipe:
+            pipe.write(pack(Path("in.csv").read_bytes()))
+        assert_same_fit(run.fit(f"/dev/fd/{reader} --coords x,y {MODEL}"), from_csv)
+
+
+def write_parts(name, parts):
+    if name.endswith(".zip"):
+        zipped(name, {part: table.to_csv(index=False) for part, table in parts.items()})
+    elif name.endswith(".xlsx"):
+        with pd.ExcelWriter(name) as book:
+            for part, table in parts.items():
+                table.to_excel(book, sheet_name=part, index=False)
+    else:
+        Path(name).unlink(missing_ok=True)
+        for part, table in parts.items():
+            as_points(table).to_file(name, layer=part)
+
+
+@pytest.mark.parametrize("name", ["in.zip", "in.xlsx", "in.gpkg"])
+def test_of_several_parts_the_one_with_the_columns_is_read(run, frame, from_csv, name):
+    options, notes = f"--coords x,y {MODEL}", frame[["x", "y"]].assign(note="dry")
+    write_parts(name, {"notes": notes, "Spring": frame})
+    assert_same_fit(run.fit(f"{name} {options}"), from_csv)
+    assert "has no column 'zinc'" in run.error(f"fit {name} --coords x,y --value zinc")
+    write_parts(name, {"Autumn": frame[:20], "notes": notes, "Spring": frame})
+    assert f"(Autumn, Spring); name one after a colon, as in {name}:Autumn" in run.error(f"fit {name} {options}")
+    for part in ("spring", "3"):
+        assert_same_fit(run.fit(f"{name}:{part} {options}"), from_csv)
+    assert "'Winter'; it has Autumn, notes, Spring" in run.error(f"fit {name}:Winter {options}")
+    assert "overwrite" in run.error(f"fit {name}:Spring {options} --out {name}")
+
+
+def test_a_part_of_a_member_and_a_colon_in_a_name(run, frame, from_csv):
+    write_parts("in.xlsx", {"Autumn": frame[:20], "Spring": frame})
+    zipped("in.zip", {"a/in.xlsx": Path("in.xlsx").read_bytes(), "a/in.csv": Path("in.csv").read_bytes()})
+    assert_same_fit(run.fit(f"in.zip:in.xlsx:Spring --coords x,y {MODEL}"), from_csv)
+    assert "has no part 'Spring'" in run.error(f"fit in.csv:Spring --coords x,y {MODEL}")
+    if os.name != "nt":
+        Path("in.csv:copy").write_bytes(Path("in.csv").read_bytes())
+        assert_same_fit(run.fit(f"in.csv:copy --coords x,y {MODEL}"), from_csv)
+
+
+def sheet_of(rows, wanted=("x", "z"), **options):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.save("in.xlsx")
+    return Cells(read_table("in.xlsx", Request(wanted)), **options)
+
+
+def test_a_worksheet_has_titles_units_and_numbers_among_text(run):
+    rows = [["Survey"], [], ["x", "z", "day"], ["m", "ppm"], [1, 1.234, datetime.datetime(2020, 2, 1, 6, 30)]]
+    rows += [[2, "2,5", datetime.date(2020, 2, 3)], [3, "n.d."], [4, 1234]]
+    with pytest.warns(UserWarning, match=r"row 4 looks like units \(m, ppm\)"):
+        cells = sheet_of(rows, decimal=",", missing=["n.d."])
+    assert_array_equal(cells.numbers("z"), [1.234, 2.5, np.nan, 1234])
+    assert_array_equal(
+        np.array(cells.table.columns[2][:2], "M8[m]"), np.array(["2020-02-01T06:30", "2020-02-03"], "M8[m]")
+    )
+    with pytest.raises(ValueError, match=r"row 7: 'n\.d\.' in column z"):
+        sheet_of(rows).numbers("z")
+    assert_array_equal(sheet_of([["Survey"], [1, 2.5, 3], [4, 5.5, 6]], ["1,2"]).numbers("2"), [2.5, 5.5])
+    with pytest.raises(ValueError, match="is empty"):
+        sheet_of([])
+
+
+def test_parquet_keeps_its_types(run):
+    moment = datetime.datetime(2020, 2, 1, 6, 30, 0, 250_000)
+    columns = {
+        "id": [2**62 + 1, None],
+        "single": pyarrow.array([-999.9, 0.1], pyarrow.float32()),
+        "exact": [decimal.Decimal("1.234"), None],
+        "flag": [True, None],
+        "day": [moment.date(), None],
+        "time": pyarrow.array([moment, None], pyarrow.timestamp("ns", "UTC")),
+        "far": [np.inf, 1.0],
+    }
+    pyarrow.parquet.write_table(pyarrow.table(columns), "in.parquet")
+    table = read_table("in.parquet", Request())
+    firsts = [texts_of(column)[0] for column in table.columns]
+    assert firsts == [str(2**62 + 1), "-999.9", "1.234", "True", "2020-02-01", "2020-02-01T06:30:00.250000000Z", "inf"]
+    assert [texts_of(column)[1] for column in table.columns] == ["", "0.1", "", "", "", "", "1.0"]
+    cells = Cells(table, decimal=",", missing=["-999.9"])
+    assert_array_equal([cells.numbers("single"), cells.numbers("exact")], [[np.nan, np.float32(0.1)], [1.234, np.nan]])
+    with pytest.warns(UserWarning, match=r"row 1: .* pass --missing=-999\.9$"):
+        Cells(table).numbers("single")
+    with pytest.raises(ValueError, match="row 1: 'inf' in column far is not a number"):
+        cells.numbers("far")
+
+
+def test_features_keep_their_flags_and_times(run, frame):
+    extra = {"wet": pd.array([True, None], "boolean"), "at": pd.to_datetime(["2020-02-01T06:30", None])}
+    as_points(frame[3:5].assign(**extra)).to_file("in.gpkg")
+    table = read_table("in.gpkg", Request())
+    w, wet, at = (texts_of(table.columns[table.index(name)]) for name in ("w", "wet", "at"))
+    assert (w, wet, at[1]) == ([str(frame.w[3]), ""], ["True", ""], "") and at[0].startswith("2020-02-01T06:30:00")
+
+
+def test_points_may_have_heights_be_single_multipoints_or_be_absent(run, frame):
+    points = as_points(frame.assign(z=frame.index * 2.0), coords=("x", "y", "z"))
+    points.geometry = [None, shapely.Point(), *(shapely.MultiPoint([point]) for point in points.geometry[2:])]
+    points.to_parquet("in.parquet")
+    frame.assign(z=frame.index * 2.0)[2:].to_csv("in.csv")
+    for coords in ("x,y", "x,y,z"):
+        expected = run.fit(f"in.csv --coords {coords} --value v")
+        assert_same_fit(run.fit("in.parquet --value v" + " --coords x,y,z" * (coords != "x,y")), expected)
+    run("predict fit.h5 in.parquet --out out.csv")
+    assert_allclose(
+        pd.read_csv("out.csv")["mean"][2:],
+        expected.predict(shapely.get_coordinates(points.geometry, include_z=True)).mean,
+    )
+
+
+@pytest.mark.parametrize("name", ["in.gpkg", "in.parquet"])
+def test_other_shapes_need_columns_of_coordinates(run, frame, from_csv, name):
+    plots = as_points(frame).assign(east=frame.x, north=frame.y)
+    plots.geometry = plots.buffer(2)
+    plots.to_file(name) if name.endswith("gpkg") else plots.to_parquet(name, geometry_encoding="geoarrow")
+    assert "polygons, not points" in run.error(f"fit {name} {MODEL}")
+    assert "polygons, not points" in run.error(f"predict fit.h5 {name} --out out.csv")
+    assert_same_fit(run.fit(f"{name} --coords east,north {MODEL}"), from_csv)
+
+
+def test_the_files_system_belongs_only_to_its_own_coordinates(run, frame, from_csv):
+    as_points(frame).assign(x=frame.x, y=frame.y).to_crs(4326).to_file("in.gpkg")
+    result = run.fit(f"in.gpkg --coords x,y {MODEL}")
+    assert_same_fit(result, from_csv)
+    assert "crs" not in result.metadata
+    run("predict fit.h5 in.gpkg --out out.csv")
+    assert_allclose(
+        pd.read_csv("out.csv")["mean"][:3],
+        result.predict(frame[["x", "y"]][:3], np.c_[frame.w[:3].astype(float), [1, 0, 0]]).mean,
+    )
+    assert "before its x" in run.error(f"fit in.gpkg --coords lat,lon {MODEL}")
+    assert run.fit(f"in.gpkg {MODEL}").metadata["crs"] == "EPSG:4326"
+
+    as_points(frame).assign(x=0.0, y=frame.y).to_file("stale.gpkg")
+    assert_same_fit(run.fit(f"stale.gpkg {MODEL}"), from_csv)
+    as_points(frame).assign(x=frame.x, y=frame.y).to_file("twins.gpkg")
+    assert run.fit(f"twins.gpkg {MODEL}").metadata["columns"]["coords"] == ["x", "y"]
+
+
+def test_plain_geojson_is_in_degrees_unless_it_cannot_be(run, frame, from_csv):
+    Path("metres.json").write_text(json.dumps(json.loads(as_points(frame, None).to_json())))
+    assert_same_fit(run.fit(f"metres.json {MODEL} --crs {RD}"), from_csv)
+    assert "holds no degrees" in run.said
+    degrees = frame.assign(x=frame.x - 155000, y=frame.y - 463000)
+    degrees.to_csv("in.csv")
+    Path("degrees.json").write_text(as_points(degrees, None).to_json())
+    assert_same_fit(run.fit(f"degrees.json {MODEL}"), run.fit(f"in.csv --coords x,y --lonlat {MODEL}"))
+
+
+def test_messages_count_features(run, frame):
+    as_points(frame.assign(x=5.0, y=np.r_[0:9, 91, 10:40]), 4326).to_file("in.gpkg")
+    assert "beyond 90 degrees in features 10:" in run.error(f"fit in.gpkg {MODEL}")
