@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
 from ablink._engines.mlp import Perceptron, tiled, untiled
-from ablink._inference.coordinates import from_unbounded, to_unbounded
 from tests import naive
 from tests.conftest import TRUTH, pattern, simulated
 
@@ -124,6 +123,8 @@ def test_an_untrained_m_warns_and_is_exact(m):
 
 def test_anchored_is_finite_over_its_whole_range():
     gp, rng = ablink.GP(*simulated(300)), np.random.default_rng(0)
-    low, high = to_unbounded(np.transpose(gp._model.layout.engine("anchored").box))
-    thetas = from_unbounded(low + (high - low) * rng.beta(0.3, 0.3, (2000, 3)))  # crowded towards the corners
+    ends = np.transpose(gp._model.layout.engine("anchored").box)
+    low, high = np.log(ends / (1 - ends * [0, 0, 1]))
+    odds = np.exp(low + (high - low) * rng.beta(0.3, 0.3, (2000, 3)))  # crowded towards the corners
+    thetas = odds / (1 + odds * [0, 0, 1])
     assert np.isfinite(gp._model.whiten("anchored", thetas).loglik(300)).all()

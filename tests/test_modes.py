@@ -65,7 +65,7 @@ def test_a_low_far_shoulder_is_proposed(seed):
         return along - 50 * np.sum(points[:, 1:] ** 2, axis=1)
 
     rng = np.random.default_rng(seed)
-    proposal = adapt(density, Mixture.at(maximise(density, np.full(3, 0.05))), rng).proposal
+    proposal = adapt(density, Mixture.at(maximise(density, np.full(3, 0.05))), rng, [0]).proposal
     points = np.column_stack([np.linspace(0, 2.5, 26), np.zeros((26, 2))])
     ratios = density(points) - proposal.logpdf(points)
     assert ratios.max() - ratios[0] < np.log(5)  # a chain stays in the shoulder for at most a few steps

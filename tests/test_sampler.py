@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import ablink
-from ablink._inference import coordinates, diagnostics
+from ablink._covariance import coordinates
+from ablink._inference import diagnostics
 from tests import naive
 from tests.conftest import simulated
 

@@ -11,7 +11,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ablink._covariance.matern import checked
+from ablink._covariance.parameters import checked
 from ablink._support.atomic import check_writable
 from training import anchored, original
 

@@ -1,47 +1,22 @@
-"""The Matérn covariance's facts: its parameters, their domain, and how its correlation is computed."""
+"""The Matérn correlation: from Bessel functions for users, and as a table for the kernels."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ablink._covariance.parameters import checked
 from ablink.kernels import matern as tables
 from ablink.kernels.simd import aligned_zeros
 
 
 class Theta(NamedTuple):
-    """The parameters that the kriging weights depend on."""
+    """The parameters of one isotropic term, which is what networks serve."""
 
     phi: float
     nu: float
     r: float
-
-
-NAMES = Theta._fields
-NU_DOMAIN = (0.1, 8.0)
-_DOMAINS = {
-    "phi": ("phi > 0", lambda value: 0 < value < math.inf),
-    "nu": (f"{NU_DOMAIN[0]} <= nu <= {NU_DOMAIN[1]:g}", lambda value: NU_DOMAIN[0] <= value <= NU_DOMAIN[1]),
-    "r": ("0 <= r <= 1", lambda value: 0 <= value <= 1),
-    "sigma2": ("sigma2 > 0", lambda value: 0 < value < math.inf),
-}
-
-
-def checked(name: str, value: Any) -> float:
-    """A parameter as a float, or a `ValueError` if it lies outside the model's domain."""
-    rule, holds = _DOMAINS[name]
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be one number, not {value!r}") from None
-    if not holds(number):
-        raise ValueError(f"{name} = {number:g} is outside the model's domain: {rule}, and finite")
-    return number
-
-
-def checked_theta(phi: Any, nu: Any, r: Any) -> Theta:
-    return Theta(checked("phi", phi), checked("nu", nu), checked("r", r))
 
 
 def matern(d: ArrayLike, *, phi: float, nu: float) -> np.ndarray:

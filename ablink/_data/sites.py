@@ -1,55 +1,16 @@
 """Sites: from the user's coordinates to the order and neighbour sets that every engine shares."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ablink._covariance.matern import Table, correlation_table
-from ablink._data.places import inverse_permutation, position_ranks, rounding_error
+from ablink._data.frame import Frame, axis_groups
+from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.tree import Tree
 from ablink.kernels.tree import neighbor_scales
 
-EARTH_RADIUS_KM = 6371.0088
 SCALE_NEIGHBORS = 8
-_TIE_TOLERANCE = 1e-11
-
-
-def euclidean(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """Coordinates in which distance is Euclidean: as they are, or on the sphere in km."""
-    if not lonlat:
-        return coords
-    lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
-    return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The map from the user's coordinates to points whose bulk is about one `unit` across."""
-
-    lonlat: bool
-    centre: np.ndarray
-    unit: float
-    tolerance: float
-
-    @classmethod
-    def around(cls, positions: np.ndarray, lonlat: bool) -> "Frame":
-        centre = positions.mean(axis=0)
-        radii = np.linalg.norm(positions - centre, axis=1)
-        # A few far sites must not set the scale, unless all the others coincide.
-        bulk = positions[radii <= np.quantile(radii, 0.9) * (1 + 1e-6)]
-        noise = rounding_error(positions)
-        if np.ptp(bulk, axis=0).max() > 1e-9 * radii.max() + noise:
-            centre = bulk.mean(axis=0)
-            radii = np.linalg.norm(bulk - centre, axis=1)
-        unit = 2 * float(radii.max()) if radii.max() > noise else max(noise, 1.0)
-        return cls(lonlat, centre, unit, max(_TIE_TOLERANCE, noise / unit))
-
-    def points(self, coords: np.ndarray) -> np.ndarray:
-        """Rows of (x, y, z, 0), as the kernels take them."""
-        points = np.zeros((len(coords), 4))
-        points[:, : len(self.centre)] = (euclidean(coords, self.lonlat) - self.centre) / self.unit
-        return points
 
 
 class Sites:
@@ -69,7 +30,7 @@ class Sites:
         counts: np.ndarray | None = None,
     ) -> None:
         self.m, self.n = m, len(coords)
-        self.frame = Frame.around(euclidean(coords, lonlat), lonlat)
+        self.frame = Frame.around(axis_groups(coords, None, lonlat, False), lonlat)
         self.tree = Tree(self.frame.points(coords), self.frame.tolerance)
         self.points, self.rows = self.tree.points, self.tree.labels
         self.nugget_shares = np.ones(1) if counts is None else 1 / counts[self.rows]

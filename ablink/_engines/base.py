@@ -7,7 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ablink._covariance.matern import NU_DOMAIN, Theta
+from ablink._covariance.matern import Theta
+from ablink._covariance.parameters import NU_DOMAIN
 from ablink._data.sites import Sites
 from ablink._engines.kriging import Kriged, krige, task_spans
 from ablink._engines.networks import Interval, Ranges

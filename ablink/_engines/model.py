@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ablink._covariance.matern import NAMES, Theta
+from ablink._covariance.coordinates import Scales
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.forms import Matern
+from ablink._covariance.matern import Theta
 from ablink._data.inputs import Columns, as_choice
 from ablink._data.places import Places, inverse_permutation
 from ablink._data.regression import Design, Regression, with_intercept
@@ -55,8 +58,21 @@ class Layout:
         order = None if self.order is None else places.first_seen(self.order)
         counts = places.counts if places.repeats else None
         self.sites = Sites(self.coords.values[places.rows[places.starts]], self.lonlat, self.m, order, counts)
+        self.covariance = Covariance(Matern(), self.sites.frame)
         self._engines: dict[str, Engine] = {}
         self._apart: Layout | None = None
+
+    @property
+    def site_count(self) -> int:
+        return self.sites.n
+
+    @property
+    def scales(self) -> Scales:
+        return Scales({"phi": self.sites.spacing}, {"phi": self.sites.tree.diameter})
+
+    @property
+    def longest_side(self) -> float:
+        return float(np.ptp(self.sites.points, axis=0).max())
 
     def size(self) -> str:
         return f"{len(self.places.rows):,} rows at " * bool(self.places.repeats) + f"{self.sites.n:,} sites"
@@ -94,7 +110,7 @@ class Layout:
 
     def beyond_range(self, engine: str, theta: Theta) -> str | None:
         """Which parameter lies outside the engine's range, in the user's units; None if it is inside."""
-        for name, value, (low, high) in zip(NAMES, theta, self.engine(engine).box, strict=True):
+        for name, value, (low, high) in zip(Theta._fields, theta, self.engine(engine).box, strict=True):
             if not low <= value <= high:
                 unit = self.sites.frame.unit if name == "phi" else 1.0
                 return (
@@ -115,6 +131,8 @@ class Model:
         self.rows = layout.places.summing_order(y)
         self.regression = Regression(layout.design, y[self.rows])
         self.n, self.p = self.regression.n, self.regression.p
+        self.covariance = layout.covariance
+        self.units = self.covariance.units(self.regression.scale**2)
         means = layout.places.means(self.regression.values)
         self.values = means[self.sites.rows]
         if layout.places.repeats:
@@ -131,6 +149,12 @@ class Model:
         light = copy.copy(self)
         light.layout = copy.copy(self.layout)
         return light
+
+    def standard_factor(self, sigma2: float | None) -> float | None:
+        """What multiplies the whole matrix, in standard form."""
+        if self.covariance.has_errors:
+            return 1.0
+        return None if sigma2 is None else sigma2 / self.regression.scale**2
 
     def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
         if engine not in self._bound:

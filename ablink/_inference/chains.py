@@ -65,7 +65,9 @@ class Chains:
             if thinning == _MAX_THINNING or not self._sticky(target, draws):
                 return draws, guide
             # The proposal missed part of the posterior, which the chains have now found.
-            guide = adapt(target, guide_through(target, guide, draws, self.rng).proposal, self.rng)
+            guide = adapt(
+                target, guide_through(target, guide, draws, self.rng).proposal, self.rng, target.coordinates.ridges
+            )
             thinning = min(3 * thinning, _MAX_THINNING)
 
     def _sticky(self, target: Target, draws: Draws) -> bool:

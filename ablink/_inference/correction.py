@@ -1,5 +1,6 @@
 """Fits a smooth correction from exact evaluations, until the posterior is exact Vecchia's."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ablink._inference.target import Draws, Target
 TOLERANCE = 0.1  # nats, as a standard deviation over the posterior
 _AIM = 0.04  # of the pilot tests, which are small, so that the final one seldom fails
 _MAX_ROUNDS = 7
-_NEW_NODES = (0, 9, 18, 30)  # a round, by the number of free parameters
+_NODES_PER_TERM = 3  # a round, for each term of a quadratic in the free parameters
 _PILOT_DRAWS = 12
 _DEPTH = 9.0  # nodes cover the density down to this many nats below its peak
 _MOST_UNCOVERED = 0.2  # the share of the posterior that an interpolation may leave to exact solves
@@ -55,7 +56,7 @@ class _Nodes:
         self.target, self.bare = target, replace(target.source, smoother=None)
         p, n = self.bare.model.p, self.bare.model.n
         self.nats = Whitened(np.ones(1), np.diag([1.0] * p + [n])[None]).columns()[0] / 2
-        self.thetas, self.values = np.empty((0, 3)), np.empty((0, len(self.nats)))
+        self.thetas, self.values = np.empty((0, len(target.fixed.theta))), np.empty((0, len(self.nats)))
 
     def usable(self, thetas: np.ndarray) -> np.ndarray:
         return ~self.bare.needs_exact(thetas) | (self.bare.engine == "exact")
@@ -71,9 +72,9 @@ class _Nodes:
     def refit(self, guide: Guide) -> Smoother:
         """Add nodes where the guide's density has none near, and fit to those that bear on it."""
         coordinates, thetas = self.target.coordinates, self.target.thetas(guide.points)
-        chart = Chart.of(thetas, guide.weights, coordinates.free, coordinates.spacing)
+        chart = Chart.of(thetas, guide.weights, coordinates)
         thetas = thetas[(guide.log_densities > guide.log_densities.max() - _DEPTH) & self.usable(thetas)]
-        positions, count = chart(thetas), _NEW_NODES[len(coordinates.free)]
+        positions, count = chart(thetas), _NODES_PER_TERM * math.comb(len(coordinates.free) + 2, 2)
         near = np.linalg.norm(chart(self.thetas), axis=1) < 1.5 * np.linalg.norm(positions, axis=1).max(initial=0)
         self.thetas, self.values = self.thetas[near], self.values[near]
         new = thetas[_spread_out(positions, chart(self.thetas), count)]
@@ -102,7 +103,7 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
             continue
 
         moved = np.linalg.norm(np.linalg.solve(widths, peak.point - centre)) > 1.5
-        guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng)
+        guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng, target.coordinates.ridges)
         if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > MOST_BEYOND:
             raise Overhang("much of the posterior lies beyond the network's range", guide)
         if remaining and guide.weights[target.source.needs_exact(target.thetas(guide.points))].sum() > _MOST_UNCOVERED:

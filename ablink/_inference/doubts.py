@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ablink._covariance.matern import NAMES
+from ablink._covariance.coordinates import Coordinates, from_unbounded
 from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
-from ablink._inference.coordinates import Coordinates, domain_limits, from_unbounded
 from ablink._inference.correction import TOLERANCE
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Check
@@ -16,8 +15,8 @@ _EVIDENCE_NATS = 5.0  # noise alone seldom gains this much from three parameters
 
 def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
     """A parameter has run to a limit: that of the `network` if one is named, or else of the model."""
-    name = NAMES[index]
-    limit = from_unbounded(coordinates.limits[:, side])[index] * (model.sites.frame.unit if name == "phi" else 1)
+    name, _, kind, _ = model.covariance.parameters[index]
+    limit = from_unbounded(kind, coordinates.limits[index, side]) * model.units[index]
     where = f"{name} is at the {('lower', 'upper')[side]} edge"
     if network:
         return (
@@ -28,27 +27,31 @@ def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, netw
 
 def limit_owner(model: Model, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
     """The engine, if its range is what sets this limit."""
+    if engine == "exact":
+        return None
     theirs = model.layout.engine(engine).box[index][side]
-    ours = from_unbounded(coordinates.limits[:, side])[index]
-    return engine if engine != "exact" and np.isclose(ours, theirs, rtol=1e-8, atol=0) else None
+    ours = from_unbounded(model.covariance.parameters[index].kind, coordinates.limits[index, side])
+    return engine if np.isclose(ours, theirs, rtol=1e-8, atol=0) else None
 
 
-def is_domain_limit(model: Model, coordinates: Coordinates, index: int, side: int) -> bool:
-    return bool(coordinates.limits[index, side] == domain_limits(model.sites)[index, side])
+def is_domain_limit(coordinates: Coordinates, index: int, side: int) -> bool:
+    return bool(coordinates.limits[index, side] == coordinates.domain[index, side])
 
 
 def about_structure(model: Model, coordinates: Coordinates, thetas: np.ndarray, whitened: Whitened) -> list[str]:
     """Doubts that the fitted thetas, and the likelihood there, raise."""
-    free = [NAMES[index] for index in coordinates.free]
+    free = [model.covariance.names[index] for index in coordinates.free]
     independent = Whitened(np.zeros(1), np.diag(np.full(model.p + 1, np.log(model.n)))[None])
     if free and whitened.loglik(model.n).max() - independent.loglik(model.n)[0] < _EVIDENCE_NATS:
         return [f"the data show little spatial correlation, so they do not determine {', '.join(free)}"]
-    if "phi" in free and (phi := np.median(thetas[:, 0])) > model.sites.tree.diameter / 2:
-        return [
-            f"phi ({phi * model.sites.frame.unit:.3g}) is long beside the region of the sites, so the data do not "
-            "determine phi, sigma2 and the mean separately; predictions among the sites are hardly affected"
-        ]
-    return []
+    ranges = {index: np.median(thetas[:, index]) for index in coordinates.free[coordinates.ridges]}
+    return [
+        f"{(name := model.covariance.names[index])} ({phi * model.units[index]:.3g}) is long beside the region of the "
+        f"sites, so the data do not determine {name}, sigma2 and the mean separately; predictions among the sites are "
+        "hardly affected"
+        for index, phi in ranges.items()
+        if phi > coordinates.scales.extent["phi"] / 2
+    ]
 
 
 def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
@@ -82,16 +85,18 @@ def about_modes(model: Model, modes: np.ndarray, thetas: np.ndarray) -> list[str
     """`modes` are the thetas of the peaks that were found, and `thetas` the draws."""
     if len(modes) < 2:
         return []
-    phis = np.sort(modes[:, 0])
-    shares = np.bincount(np.abs(np.log(thetas[:, :1] / phis)).argmin(axis=1), minlength=len(phis)) / len(thetas)
+    ranges = model.covariance.ranges
+    index = ranges[np.ptp(np.log(modes[:, ranges]), axis=0).argmax()]
+    phis = np.sort(modes[:, index])
+    shares = np.bincount(np.abs(np.log(thetas[:, [index]] / phis)).argmin(axis=1), minlength=len(phis)) / len(thetas)
     held = [
-        f"{phi * model.sites.frame.unit:.3g} ({share:.0%})"
+        f"{phi * model.units[index]:.3g} ({share:.0%})"
         for phi, share in zip(phis, shares, strict=True)
         if share >= 0.01
     ]
     if len(held) < 2:
         return []
     return [
-        f"the posterior has separate modes, near phi = {' and '.join(held)}, and the draws cover them all; read it "
-        "from its densities and not its means, and try more neighbours or covariates"
+        f"the posterior has separate modes, near {model.covariance.names[index]} = {' and '.join(held)}, and the draws "
+        "cover them all; read it from its densities and not its means, and try more neighbours or covariates"
     ]

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ablink._covariance.matern import NAMES
+from ablink._covariance.coordinates import Coordinates
 from ablink._engines.model import Model
 from ablink._inference import doubts
-from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import TOLERANCE, discrepancy
 from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
@@ -51,7 +50,7 @@ class _Profile:
 
 def _search(model: Model, engine: str, correct: bool, fixed: Values) -> tuple[_Profile, Peak, str]:
     """The profile that was maximised last, its peak, and any reason for leaving the engine out."""
-    coordinates = Coordinates(fixed.theta, domain_limits(model.sites), model.sites.spacing)
+    coordinates = Coordinates.of(model.covariance, model.layout.scales, fixed.theta)
     exact, starts = _Profile(Source(model, "exact"), coordinates, fixed), candidate_starts(model)
     model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
     if engine == "exact" or (correct and len(coordinates.free) == 0):
@@ -89,7 +88,7 @@ def _standard_errors(profile: _Profile, peak: Peak, sigma2: float) -> tuple[np.n
     ahead, behind = np.split(np.column_stack([profile.thetas(points), profile.sigma2(points)]), 2)
     variances = np.sum(((ahead - behind) / (2 * step) * peak.stretches()[:, None]) ** 2, axis=0)
     given_theta = 2 * sigma2**2 / profile.source.model.n if profile.fixed.sigma2 is None else 0.0
-    return np.sqrt(variances[:3]), math.sqrt(variances[3] + given_theta)
+    return np.sqrt(variances[:-1]), math.sqrt(variances[-1] + given_theta)
 
 
 def _network_error(profile: _Profile, peak: Peak) -> float:
@@ -107,8 +106,8 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     fixed = Values.of(given, model)
     check_enough_rows(model, fixed)
     profile, peak, fallback = _search(model, settings.engine, settings.correct, fixed)
-    if 0 in profile.coordinates.free:
-        peak = max([peak, *other_peaks(profile, peak.point, peak.value, model.sites.n)], key=lambda found: found.value)
+    others = other_peaks(profile, peak.point, peak.value, profile.coordinates.ridges, model.layout.site_count)
+    peak = max([peak, *others], key=lambda found: found.value)
     if peak.converged and np.any(peak.stretches() > _WIDE):
         # The curvature dates from before the last step, which on a flat peak is a long one.
         peak = maximise(profile, peak.point, peak.axes)._replace(converged=True)
@@ -116,13 +115,11 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     thetas = profile.thetas(peak.point[None])
     whitened, sigma2 = source(thetas), profile.sigma2(peak.point[None])
     beta, root = beta_given(whitened, sigma2, fixed.beta)
-    components = Components(**in_user_units(model, thetas, sigma2, beta), beta_root=model.regression.user_root(root))
-    params = {name: float(getattr(components, name)[0]) for name in (*NAMES, "sigma2")} | {
-        "beta": components.beta[0].copy()
-    }
+    components = Components(in_user_units(model, thetas, sigma2, beta), model.regression.user_root(root))
+    params = {name: own[0].copy() if name == "beta" else float(own[0]) for name, own in components.parameters.items()}
 
     theta_errors, sigma2_error = _standard_errors(profile, peak, float(sigma2[0]))
-    stderr: dict[str, Any] = dict(zip(NAMES, (theta_errors * (model.sites.frame.unit, 1, 1)).tolist(), strict=True))
+    stderr: dict[str, Any] = dict(zip(model.covariance.names, (theta_errors * model.units).tolist(), strict=True))
     stderr |= {
         "sigma2": sigma2_error * model.regression.scale**2,
         "beta": np.linalg.norm(components.beta_root[0], axis=1),
@@ -134,9 +131,9 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     for index, side in _edges(profile, peak) if len(peak.point) else []:
         network = doubts.limit_owner(model, coordinates, index, side, source.engine)
         notes.append(doubts.at_limit(model, coordinates, index, side, network))
-        stderr[NAMES[index]] = math.nan
+        stderr[model.covariance.names[index]] = math.nan
         # The ends of nu and r belong to the model, so a maximum can lie there; other limits only stop the search.
-        converged = converged and network is None and NAMES[index] != "phi"
+        converged = converged and network is None and model.covariance.names[index] != "phi"
 
     error = 0.0 if source.engine == "exact" else _network_error(profile, peak)
     check = Check(error, error <= TOLERANCE, source.method, source.tally.exact_evaluations, fallback)

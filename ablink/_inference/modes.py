@@ -1,10 +1,12 @@
-"""Looks along the range for further peaks.
+"""Looks along the ranges for further peaks.
 
 The data say little about a long range, so there a mean or a covariance that does not quite fit can raise a second
 peak, beyond a valley that no sampler or local search would cross.
 """
 
 import math
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -14,34 +16,41 @@ RIDGE_STEP, _MOST_STEPS = math.log(2), 12
 _RISE = 0.5  # nats
 
 
-def ridge_walk(density: LogDensity, point: np.ndarray, side: int, floor: float) -> list[tuple[np.ndarray, float]]:
-    """Points and their values, in steps along the first coordinate, as far as the first one below `floor`."""
+def ridge_walk(
+    density: LogDensity, point: np.ndarray, step: np.ndarray, floor: float
+) -> list[tuple[np.ndarray, float]]:
+    """Points and their values, as far as the first one below `floor`."""
     path = []
     for _ in range(_MOST_STEPS):
-        point = point + side * RIDGE_STEP * np.eye(len(point))[0]
+        point = point + step
         path.append((point, float(density(point[None])[0])))
         if not path[-1][1] > floor:
             break
     return path
 
 
-def _bumps(density: LogDensity, point: np.ndarray, value: float, side: int, depth: float) -> list[np.ndarray]:
-    """The tops of the rises that a walk meets before it falls by `depth`."""
-    points, values = zip((point, value), *ridge_walk(density, point, side, value - depth), strict=True)
-    values = (*values, -math.inf)
-    return [
-        points[k]
-        for k in range(1, len(points))
-        if values[k] >= max(values[k - 1], values[k + 1]) and values[k] > min(values[:k]) + _RISE
-    ]
-
-
-def other_peaks(density: LogDensity, point: np.ndarray, value: float, n: int) -> list[Peak]:
-    """Peaks away from the one at or near `point`, whose first coordinate is log phi. `n` counts the sites."""
+def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence[int], n: int) -> list[np.ndarray]:
+    """The tops of the rises that walks from a peak meet, along the coordinates `ridges`. `n` counts the sites."""
     depth = 30 + n / 1000  # a misfit adds up over the sites, and so does the valley that it digs
+    tops = []
+    for ridge, side in product(ridges, (-1, 1)):
+        path = ridge_walk(density, point, side * RIDGE_STEP * np.eye(len(point))[ridge], value - depth)
+        points, values = zip((point, value), *path, strict=True)
+        values = (*values, -math.inf)
+        tops += [
+            points[k]
+            for k in range(1, len(points))
+            if values[k] >= max(values[k - 1], values[k + 1]) and values[k] > min(values[:k]) + _RISE
+        ]
+    return tops
+
+
+def other_peaks(density: LogDensity, point: np.ndarray, value: float, ridges: list[int], n: int) -> list[Peak]:
+    """Peaks away from the one at or near `point`."""
     peaks: list[Peak] = []
-    for start in _bumps(density, point, value, -1, depth) + _bumps(density, point, value, 1, depth):
+    for start in bumps(density, point, value, ridges, n):
         peak = maximise(density, start)
-        if all(abs(peak.point[0] - known[0]) > RIDGE_STEP for known in [point, *(other.point for other in peaks)]):
+        known = np.array([point, *(other.point for other in peaks)])
+        if np.abs(known - peak.point)[:, ridges].max(axis=1).min() > RIDGE_STEP:
             peaks.append(peak)
     return peaks

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance.matern import NAMES
 from ablink._engines.model import Model
 
 
@@ -39,14 +38,10 @@ class Check:
 class Components(NamedTuple):
     """The equally weighted parameter values that predictions average over.
 
-    Given each, beta is normal with covariance `beta_root @ beta_root.T`.
+    `parameters` holds them by name. Given each, beta is normal with that mean and covariance `beta_root @ beta_root.T`.
     """
 
-    phi: np.ndarray
-    nu: np.ndarray
-    r: np.ndarray
-    sigma2: np.ndarray
-    beta: np.ndarray
+    parameters: dict[str, np.ndarray]
     beta_root: np.ndarray
 
 
@@ -62,6 +57,6 @@ class Outcome(NamedTuple):
 
 def in_user_units(model: Model, thetas: np.ndarray, sigma2: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
     """Parameters by name, from standard form."""
-    scaled = thetas * (model.sites.frame.unit, 1, 1)
-    values = {name: np.ascontiguousarray(scaled[..., index]) for index, name in enumerate(NAMES)}
-    return values | {"sigma2": sigma2 * model.regression.scale**2, "beta": model.regression.user_beta(beta)}
+    values = dict(zip(model.covariance.names, np.ascontiguousarray((thetas * model.units).T), strict=True))
+    values.setdefault("sigma2", sigma2 * model.regression.scale**2)
+    return values | {"beta": model.regression.user_beta(beta)}

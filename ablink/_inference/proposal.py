@@ -147,8 +147,8 @@ class Guide(NamedTuple):
         return float(np.sum(weights * (2 - moves) / moves))
 
 
-def _shoulders(density: LogDensity, guide: Guide) -> list[tuple[Mixture, float]]:
-    """Components, with their masses, for a low shoulder along the first coordinate that the proposal would miss.
+def _shoulders(density: LogDensity, guide: Guide, ridge: int) -> list[tuple[Mixture, float]]:
+    """Components, with their masses, for a low shoulder along the coordinate `ridge` that the proposal would miss.
 
     A long range leaves one: it can hold a few percent of the posterior, ten sds from the peak.
     """
@@ -157,21 +157,28 @@ def _shoulders(density: LogDensity, guide: Guide) -> list[tuple[Mixture, float]]
         guide.weights * np.where(guide.weights > 0, guide.log_densities - guide.proposal.logpdf(guide.points), 0)
     )
     scatter = 1.5 * covariance + 1e-14 * np.eye(len(covariance))
-    scatter[0], scatter[:, 0], scatter[0, 0] = 0, 0, (0.6 * RIDGE_STEP) ** 2
+    scatter[ridge], scatter[:, ridge], scatter[ridge, ridge] = 0, 0, (0.6 * RIDGE_STEP) ** 2
     root, found = np.linalg.cholesky(scatter)[None], []
     for side in (-1, 1):
-        order = np.argsort(-side * guide.points[:, 0])
+        order = np.argsort(-side * guide.points[:, ridge])
         outer = order[np.cumsum(guide.weights[order]) - guide.weights[order] < 0.15]
         start = moments(guide.points[outer], guide.weights[outer] / guide.weights[outer].sum())[0]
-        for point, value in ridge_walk(density, start, side, top - _SHOULDER_DEPTH):
+        for point, value in ridge_walk(
+            density, start, side * RIDGE_STEP * np.eye(len(start))[ridge], top - _SHOULDER_DEPTH
+        ):
             if value > max(top - _SHOULDER_DEPTH, guide.proposal.logpdf(point[None])[0] + usual_ratio - 0.5):
-                mass = np.exp(min(value - top, 0)) * RIDGE_STEP / np.sqrt(covariance[0, 0] + 1e-14)
+                mass = np.exp(min(value - top, 0)) * RIDGE_STEP / np.sqrt(covariance[ridge, ridge] + 1e-14)
                 found.append((Mixture(np.ones(1), point[None], root), float(np.clip(mass, 0.005, 0.05))))
     return found
 
 
-def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, rounds: int = _MAX_ROUNDS) -> Guide:
-    """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals."""
+def adapt(
+    density: LogDensity, proposal: Mixture, rng: np.random.Generator, ridges: Sequence[int], rounds: int = _MAX_ROUNDS
+) -> Guide:
+    """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals.
+
+    Along the coordinates `ridges`, the density may have a long shoulder.
+    """
     proposals: list[Mixture] = []
     points, values = np.empty((0, proposal.centres.shape[1])), np.empty(0)
     for done in range(1, rounds + 1):
@@ -185,7 +192,8 @@ def adapt(density: LogDensity, proposal: Mixture, rng: np.random.Generator, roun
         efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0
         proposal = _fit_mixture(points, log_weights, rng)
         if done == 1:
-            shoulders = _shoulders(density, Guide(proposal, points, values, normalised(log_weights)))
+            first = Guide(proposal, points, values, normalised(log_weights))
+            shoulders = [shoulder for ridge in ridges for shoulder in _shoulders(density, first, ridge)]
         proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         # One round can look good while it misses a tail, and later ones gain less and less.
         if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.03 * done:

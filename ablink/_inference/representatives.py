@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ablink._inference.coordinates import log_signal, to_unbounded
+from ablink._covariance.coordinates import Coordinates
 from ablink._inference.smoother import squared_distances
 from ablink._inference.target import Draws
 
@@ -14,15 +14,16 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
     return (varying - varying.mean(axis=0)) / varying.std(axis=0)
 
 
-def _features(draws: Draws, spacing: float) -> np.ndarray:
+def _features(draws: Draws, coordinates: Coordinates) -> np.ndarray:
     """The parameters, their squares, and the variances that a prediction is made of: near, at a site and far."""
-    unbounded, r = np.nan_to_num(to_unbounded(draws.thetas), posinf=0, neginf=0), draws.thetas[:, 2]
+    unbounded = coordinates.values(draws.thetas)
     linear = _standardised(np.column_stack([unbounded, np.log(draws.sigma2), draws.beta_mean[:, :4]]))
-    shares = np.column_stack([r * np.exp(log_signal(draws.thetas, spacing)), 1 - r, np.ones(len(r))])
-    return _standardised(np.column_stack([linear, linear**2, shares * draws.sigma2[:, None], draws.loglik]))
+    shares = np.column_stack([coordinates.local_shares(draws.thetas), np.ones(len(unbounded))])
+    variances = draws.thetas[:, -1] if coordinates.covariance.has_errors else draws.sigma2
+    return _standardised(np.column_stack([linear, linear**2, shares * variances[:, None], draws.loglik]))
 
 
-def representatives(draws: Draws, count: int, spacing: float) -> np.ndarray:
+def representatives(draws: Draws, count: int, coordinates: Coordinates) -> np.ndarray:
     """Evenly spaced draws, of which a few are exchanged to match the means of all.
 
     Choosing every one for that end would leave out the tails.
@@ -30,7 +31,7 @@ def representatives(draws: Draws, count: int, spacing: float) -> np.ndarray:
     total = len(draws.sigma2)
     if total <= count:
         return np.arange(total)
-    features = _features(draws, spacing)
+    features = _features(draws, coordinates)
     chosen = np.arange(count) * total // count
     others = np.setdiff1d(np.arange(total), chosen)[:: max(total // _CANDIDATES, 1)]
     for _ in range(count // 3):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ablink._covariance.parameters import Kind
 from ablink._inference.proposal import Mixture
 from ablink._inference.target import Draws, States, Target
 from ablink._support.threads import spans
@@ -56,11 +57,15 @@ def _independence(
 
 
 def _random_walk(target: Target, start: np.ndarray, steps: int, rng: np.random.Generator) -> Iterator[States]:
-    """Normal steps in log phi and log nu, then in logit r. The density is theirs, which supplies the Hastings term."""
+    """Normal steps in the unbounded values of ranges and shapes, then of shares.
+
+    The density is that of those values, which supplies the Hastings term.
+    """
     free = target.coordinates.free
     low, high = target.coordinates.limits[free].T
     scales = np.where(np.arange(target.dimensions) < len(free), _WALK_SCALE, 1.0)
-    in_first = np.arange(target.dimensions) < np.sum(free < 2)
+    in_first = np.arange(target.dimensions) < len(free)
+    in_first[target.coordinates.columns(Kind.SHARE, Kind.VARIANCE)] = False
     blocks = [block * scales for block in (in_first, ~in_first) if block.any()]
     values = np.concatenate([target.coordinates.unbounded(start[None])[0][0], start[len(free) :]])
     current = target.plain_states(values[None])

@@ -31,7 +31,9 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
             target, guide = search.guided(*attempt)
             draws, guide = Chains(settings, search.starts, rng, executor, bar).run(target, guide)
             source = target.source
-            chosen = draws.take(representatives(draws, 96 if model.sites.n < _FEW_SITES else 32, model.sites.spacing))
+            chosen = draws.take(
+                representatives(draws, 96 if model.layout.site_count < _FEW_SITES else 32, target.coordinates)
+            )
             distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
             exact = source.exact(distinct).take(index.ravel())
             error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
@@ -43,9 +45,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     method = source.method + "+exact" * bool(beyond)
     check = Check(error, error <= TOLERANCE, method, source.tally.exact_evaluations, "; ".join(search.fallbacks))
     mean, root = beta_given(exact, chosen.sigma2, target.fixed.beta, target.priors)
-    components = Components(
-        **in_user_units(model, chosen.thetas, chosen.sigma2, mean), beta_root=model.regression.user_root(root)
-    )
+    components = Components(in_user_units(model, chosen.thetas, chosen.sigma2, mean), model.regression.user_root(root))
     named = {
         name: values.reshape(settings.chains, settings.draws, *values.shape[1:])
         for name, values in in_user_units(model, draws.thetas, draws.sigma2, draws.beta).items()
@@ -57,7 +57,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     notes += doubts.about_modes(model, search.modes, draws.thetas)
     for parameter, side in np.argwhere(target.coordinates.near_limits(draws.thetas) > _PILED_UP):
         network = doubts.limit_owner(model, target.coordinates, parameter, side, source.engine)
-        if network or doubts.is_domain_limit(model, target.coordinates, parameter, side):
+        if network or doubts.is_domain_limit(target.coordinates, parameter, side):
             notes.append(doubts.at_limit(model, target.coordinates, parameter, side, network))
     notes += doubts.about_mixing({name: values for name, values in named.items() if name not in search.given})
     return Outcome(components, check, tuple(search.given), tuple(notes), {"draws": named})

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ablink._covariance.coordinates import Coordinates
 from ablink._engines.model import Model
 from ablink._inference.chains import guide_through
-from ablink._inference.coordinates import Coordinates, domain_limits
 from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
 from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
@@ -34,12 +34,12 @@ class Search:
         self.given = checked_values(settings.fixed, "fixed", model)
         fixed = Values.of(self.given, model)
         check_enough_rows(model, fixed)
-        priors = Priors.of(settings.priors, model, domain_limits(model.sites))
-        coordinates = Coordinates(fixed.theta, priors.support, model.sites.spacing)
+        priors = Priors.of(settings.priors, model, fixed)
+        coordinates = priors.theta.coordinates
         self.exact = Target(Source(model, "exact"), coordinates, priors, fixed)
         self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
         self.fallbacks: list[str] = []
-        self.modes = np.empty((0, 3))
+        self.modes = np.empty((0, len(fixed.theta)))
         self._rejected: tuple[Target, Guide, Draws] | None = None
 
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
@@ -57,7 +57,7 @@ class Search:
                 unfit = yield from self._corrected(network, guide, f'engine "{engine}"')
             else:
                 yield replace(network, coordinates=cut), None
-            if self.model.sites.n >= INTERPOLATION_SITES:
+            if self.model.layout.site_count >= INTERPOLATION_SITES:
                 self.bar.set_description("Interpolating the exact likelihood")
                 yield from self._corrected(exact, partial(self._interpolation_guide, network, unfit), "interpolation")
         yield exact, None
@@ -92,7 +92,7 @@ class Search:
     def _network_guide(self, network: Target, cut: Coordinates) -> Guide:
         """A guide to the raw network's posterior within its range, in the whole domain's coordinates."""
         inside = replace(network, coordinates=cut)
-        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, rounds=2)
+        rough = adapt(inside, Mixture.at(self._peak(inside)), self.rng, cut.ridges, rounds=2)
         free = len(cut.free)
         points = np.column_stack([network.coordinates.points(inside.thetas(rough.points)), rough.points[:, free:]])
         guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
@@ -127,7 +127,7 @@ class Search:
         if target.source.smoother is not None:
             if target.source.engine != "exact":  # a correction holds around one mode only
                 self.fallbacks.append("the posterior has several modes")
-            if self.model.sites.n >= INTERPOLATION_SITES:
+            if self.model.layout.site_count >= INTERPOLATION_SITES:
                 with suppress(Unfit, Singular, np.linalg.LinAlgError):
                     return self._patched(target, guide, missed)
             target = self.exact
@@ -136,13 +136,13 @@ class Search:
 
     def _missed_peaks(self, target: Target, guide: Guide) -> list[Peak]:
         """Peaks that hold some of the posterior, and that the guide would seldom propose."""
-        if 0 not in target.coordinates.free:
+        if not target.coordinates.ridges:
             return []
         judge, top = self.exact if self.settings.correct else target, guide.top()
         height = float(judge(top[None])[0])
         return [
             peak
-            for peak in other_peaks(judge, top, height, self.model.sites.n)
+            for peak in other_peaks(judge, top, height, target.coordinates.ridges, self.model.layout.site_count)
             if peak.value - height
             > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
         ]
@@ -156,9 +156,15 @@ class Search:
 
     def _guide(self, target: Target, peak: Peak) -> Guide:
         settings = self.settings
-        if settings.engine == "exact" and self.model.sites.n >= INTERPOLATION_SITES and len(target.coordinates.free):
+        if (
+            settings.engine == "exact"
+            and self.model.layout.site_count >= INTERPOLATION_SITES
+            and len(target.coordinates.free)
+        ):
             # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
             with suppress(Unfit, Singular, np.linalg.LinAlgError):
                 return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]
-        guide = adapt(target, Mixture.at(peak), self.rng)
-        return adapt(target, guide.proposal, self.rng) if settings.draws * settings.chains >= _LONG_RUN else guide
+        guide = adapt(target, Mixture.at(peak), self.rng, target.coordinates.ridges)
+        if settings.draws * settings.chains < _LONG_RUN:
+            return guide
+        return adapt(target, guide.proposal, self.rng, target.coordinates.ridges)

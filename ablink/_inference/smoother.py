@@ -1,11 +1,12 @@
 """A smooth function of theta through a few exact evaluations: kernel regression around a quadratic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from ablink._inference.coordinates import log_signal, squeezed_nu, to_unbounded
+from ablink._covariance.coordinates import Coordinates, squeezed_nu
+from ablink._covariance.parameters import Kind
 from ablink._inference.proposal import moments
 from ablink.kernels.dense import gauss_jordan
 
@@ -19,33 +20,37 @@ _REACH = 1.35  # how far past its outermost point a fit is used
 class Chart:
     """Positions for thetas in which a posterior is round, and the likelihood gentle.
 
-    Where the nugget runs to zero the likelihood is linear in it, and flat in its log. So the third axis is the
-    log of the relative nugget plus a few times its typical value.
+    Where the nugget runs to zero the likelihood is linear in it, and flat in its log. So its axis is the log of the
+    relative nugget plus a few times its typical value.
     """
 
-    free: np.ndarray
-    spacing: float
+    coordinates: Coordinates
     typical_nugget: float
     centre: np.ndarray
     whitening: np.ndarray
 
     @classmethod
-    def of(cls, thetas: np.ndarray, weights: np.ndarray, free: np.ndarray, spacing: float) -> "Chart":
-        typical = float(np.sum(weights * _log_nuggets(thetas, spacing))) + _NUGGET_OFFSET if 2 in free else 0.0
-        plain = cls(free, spacing, typical, np.zeros(len(free)), np.eye(len(free)))
+    def of(cls, thetas: np.ndarray, weights: np.ndarray, coordinates: Coordinates) -> "Chart":
+        size, coordinates = len(coordinates.free), replace(coordinates, limits=coordinates.domain)
+        plain = cls(coordinates, -np.inf, np.zeros(size), np.eye(size))
+        if shares := coordinates.columns(Kind.SHARE):
+            plain = replace(plain, typical_nugget=float(np.sum(weights * plain(thetas)[:, shares[0]])) + _NUGGET_OFFSET)
         centre, covariance = moments(plain(thetas), weights)
-        root = np.linalg.cholesky(covariance + 1e-14 * np.eye(len(free)))
-        return cls(free, spacing, typical, centre, np.linalg.inv(root))
+        return replace(
+            plain, centre=centre, whitening=np.linalg.inv(np.linalg.cholesky(covariance + 1e-14 * np.eye(size)))
+        )
 
     def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        axes = to_unbounded(thetas)
-        axes[:, 1] = squeezed_nu(axes[:, 1])
-        axes[:, 2] = np.logaddexp(_log_nuggets(thetas, self.spacing), self.typical_nugget)
-        return np.einsum("ij,nj->ni", self.whitening, axes[:, self.free] - self.centre)
-
-
-def _log_nuggets(thetas: np.ndarray, spacing: float) -> np.ndarray:
-    return -to_unbounded(thetas)[:, 2] - log_signal(thetas, spacing)
+        coordinates = self.coordinates
+        axes, smoothness = coordinates.values(thetas), coordinates.columns(Kind.SMOOTHNESS)
+        axes[:, smoothness] = squeezed_nu(axes[:, smoothness])
+        for column in range(axes.shape[1]):
+            axes[:, column] += coordinates.shear(column, thetas)
+        if shares := coordinates.columns(Kind.SHARE):
+            signal = np.logaddexp.reduce(axes[:, shares], axis=1)
+            axes[:, shares] -= axes[:, shares[:1]]
+            axes[:, shares[0]] = np.logaddexp(-signal, self.typical_nugget)
+        return np.einsum("ij,nj->ni", self.whitening, axes - self.centre)
 
 
 def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 """The region that a search covers, and where it starts."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from ablink._covariance.matern import NAMES, Theta
+from ablink._covariance.coordinates import Coordinates, to_unbounded
+from ablink._covariance.matern import Theta
 from ablink._data.variogram import variogram_start
 from ablink._engines.model import Model
-from ablink._inference.coordinates import Coordinates, to_unbounded
 from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
 from ablink._support.errors import Singular
@@ -37,12 +38,14 @@ def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | s
         engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))
     ):
         return f"the fixed {fault}"
-    low, high = to_unbounded(box.T) + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
+    parameters = coordinates.covariance.parameters
+    ends = np.array([to_unbounded(own.kind, interval) for own, interval in zip(parameters, box, strict=True)])
+    low, high = ends.T + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
     limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
     for index in coordinates.free:
         if limits[index, 0] >= limits[index, 1]:
-            return f'the prior for {NAMES[index]} has no mass in the range of engine "{engine}"'
-    return Coordinates(coordinates.fixed, limits, coordinates.spacing)
+            return f'the prior for {parameters[index].name} has no mass in the range of engine "{engine}"'
+    return replace(coordinates, limits=limits)
 
 
 def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
@@ -82,5 +85,5 @@ def quasi_newton_start(density: LogDensity, coordinates: Coordinates, start: np.
             return 1e30, np.zeros(len(free))
         return losses[0], (losses[1 : 1 + len(free)] - losses[1 + len(free) :]) / (2 * step)
 
-    first = np.clip(to_unbounded(start)[free], *bounds.T)
+    first = np.clip(coordinates.values(start[None])[0], *bounds.T)
     return coordinates.thetas(minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7).x[None])[0]

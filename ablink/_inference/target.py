@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ablink._covariance.coordinates import Coordinates
 from ablink._engines.likelihood import Whitened
-from ablink._inference.coordinates import Coordinates
 from ablink._inference.priors import Priors, Values
 from ablink._inference.source import Source
 
@@ -110,12 +110,10 @@ class Target:
 
     def plain_states(self, values: np.ndarray) -> States:
         """At unbounded values, with no change of coordinates. They must be within the limits."""
-        free = self.coordinates.free
-        thetas = self.coordinates.thetas(values[:, : len(free)])
+        unbounded = values[:, : len(self.coordinates.free)]
+        thetas = self.coordinates.thetas(unbounded)
         whitened = self.source(thetas)
-        log_density = -whitened.log_det / 2
-        for column, index in enumerate(free):
-            log_density += self.priors.densities[index](values[:, column])
+        log_density = self.priors.theta(thetas) + self.coordinates.log_volume(unbounded, thetas) - whitened.log_det / 2
 
         shape, scale = self._sigma2_given(whitened)
         sigma2 = np.full(len(thetas), np.nan if self.fixed.sigma2 is None else self.fixed.sigma2)

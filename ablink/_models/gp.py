@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._covariance.matern import Theta, checked, checked_theta
+from ablink._covariance.matern import Theta
+from ablink._covariance.parameters import checked
 from ablink._data.duplicates import warn_of_copied_rows
+from ablink._data.frame import axis_groups
 from ablink._data.inputs import (
     Seed,
     as_choice,
@@ -23,7 +25,6 @@ from ablink._data.inputs import (
     warn_if_misaligned,
 )
 from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
-from ablink._data.sites import euclidean
 from ablink._engines.model import ENGINES, Layout, Model
 from ablink._engines.networks import Networks
 from ablink._inference.estimation import estimate
@@ -75,7 +76,7 @@ class GP:
             raise ValueError(f"coords has {n} rows, too few for a spatial model; it needs one row for each site")
         response, covariates = as_response(y, n), as_covariates(X, n)
         self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X)
-        positions = euclidean(located.values, lonlat)
+        positions = axis_groups(located.values, None, lonlat, False)["phi"]
         if np.ptp(positions, axis=0).max() <= rounding_error(positions):
             raise ValueError("all the sites are at the same place, so there are no distances to model")
         places = Places.of(position_ranks(positions), covariates.values)
@@ -119,7 +120,7 @@ class GP:
 
     def _served(self, layout: Layout, engine: str, phi: float, nu: float, r: float) -> tuple[str, Theta]:
         """The engine that can evaluate these parameters, and them in standard form."""
-        phi, nu, r = checked_theta(phi, nu, r)
+        phi, nu, r = layout.covariance.complete({"phi": phi, "nu": nu, "r": r})
         theta = Theta(min(max(phi / layout.sites.frame.unit, 1e-100), 1e100), nu, r)
         as_choice(engine, "engine", ENGINES)
         if fault := layout.beyond_m(engine) or layout.beyond_range(engine, theta):

@@ -4,7 +4,6 @@ from typing import Any
 
 from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
-from ablink._inference.priors import PARAMETERS
 from ablink._results.result import Result
 
 
@@ -28,7 +27,7 @@ class Fit(Result):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters that were free."""
-        free = sum(self._model.p if name == "beta" else 1 for name in PARAMETERS if name not in self._outcome.fixed)
+        free = sum(self._model.p if name == "beta" else 1 for name in self.params if name not in self._outcome.fixed)
         return 2 * free - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:

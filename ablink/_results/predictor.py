@@ -43,7 +43,7 @@ class Component(NamedTuple):
 
 def standard_components(model: Model, components: Components) -> Iterator[Component]:
     regression = model.regression
-    for phi, nu, r, sigma2, beta, root in zip(*components, strict=True):
+    for phi, nu, r, sigma2, beta, root in zip(*components.parameters.values(), components.beta_root, strict=True):
         theta = Theta(float(phi) / model.sites.frame.unit, float(nu), float(r))
         yield Component(
             theta,

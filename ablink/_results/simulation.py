@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._covariance.matern import Theta, checked, checked_theta
+from ablink._covariance.matern import Theta
+from ablink._covariance.parameters import checked
+from ablink._data.frame import axis_groups
 from ablink._data.inputs import Seed, as_coords, as_count, as_generator
 from ablink._data.places import position_ranks
-from ablink._data.sites import Sites, euclidean
+from ablink._data.sites import Sites
 from ablink._engines.kriging import krige
 from ablink._results.predictor import Predictor
 from ablink._support.limits import check_memory, check_neighbors
@@ -60,8 +62,12 @@ def simulate(
     seed: Seed = None,
 ) -> np.ndarray:
     """One zero-mean field at `coords`, (n,), from Vecchia's approximation with `m` neighbours."""
-    theta, sigma2, m = checked_theta(phi, nu, r), checked("sigma2", sigma2), as_count(m, "m")
-    positions, rng = euclidean(as_coords(coords, lonlat).values, lonlat), as_generator(seed)
+    theta, sigma2, m = (
+        Theta(checked("phi", phi), checked("nu", nu), checked("r", r)),
+        checked("sigma2", sigma2),
+        as_count(m, "m"),
+    )
+    positions, rng = axis_groups(as_coords(coords, lonlat).values, None, lonlat, False)["phi"], as_generator(seed)
     if len(positions) == 0:
         return np.empty(0)
     latent = _Fields(positions, m).draw(theta, 1, rng)[:, 0]

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ablink._data.frame import axis_groups
 from ablink._data.inputs import Columns, as_coords, as_covariates, as_response
 from ablink._data.places import Places, position_ranks
-from ablink._data.sites import euclidean
 from ablink._engines.model import Layout, Model
 from ablink._inference.outcome import Check, Components, Outcome
-from ablink._inference.priors import PARAMETERS
 from ablink._support import hdf5
 from ablink._support.atomic import StrPath
 
 KIND, FORMAT_VERSION = "ablink result", 2
+PARAMETERS = ("phi", "nu", "r", "sigma2", "beta")
 FIT_AGAIN = (
     "this result was fitted to repeated sites by an earlier ablink, which ordered them by their values and so biased "
     "the estimates; fit it again"
@@ -35,7 +35,7 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
     data = {"coords": layout.coords.values, "y": model.y, "X": layout.covariates.values}
     groups = {
         "data": data | {"order": layout.conditioning_rows()},
-        "components": outcome.components._asdict(),
+        "components": outcome.components.parameters | {"beta_root": outcome.components.beta_root},
         **outcome.groups,
     }
     with hdf5.writing(path, KIND, FORMAT_VERSION) as file:
@@ -76,7 +76,7 @@ def _read_model(data: Any) -> Model:
     covariates = named(as_covariates(data["X"][()], n), "covariate_names")._replace(levels=levels)
     if not np.array_equal(np.sort(order := data["order"][()]), np.arange(n)):
         raise ValueError("its order is not a permutation of its rows")
-    places = Places.of(position_ranks(euclidean(coords.values, lonlat)), covariates.values)
+    places = Places.of(position_ranks(axis_groups(coords.values, None, lonlat, False)["phi"]), covariates.values)
     layout = Layout(coords, covariates, places, lonlat, int(data.attrs["m"]), bool(data.attrs["intercept"]), order)
     return Model(layout, as_response(data["y"][()], n))
 
@@ -85,7 +85,7 @@ def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
     with hdf5.reading(path, KIND, FORMAT_VERSION) as file:
         groups = _OWN_GROUPS[file.attrs["result"]]
         outcome = Outcome(
-            Components(*(file["components"][name][()] for name in Components._fields)),
+            Components({name: file["components"][name][()] for name in PARAMETERS}, file["components/beta_root"][()]),
             Check(**{name: _plain(value) for name, value in file["check"].attrs.items()}),
             tuple(json.loads(file.attrs["fixed"])),
             tuple(json.loads(file.attrs["warnings"])),

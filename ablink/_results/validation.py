@@ -91,7 +91,7 @@ def leave_one_out(model: Model, components: Components) -> LeaveOneOut:
         square += share * (residuals**2 + 1 / precisions - square)
     rows, scale = inverse_permutation(model.rows), model.regression.scale
     residual, sd = scale * mean[rows], scale * np.sqrt(square - mean**2)[rows]
-    return LeaveOneOut(model.y - residual, sd, residual, math.log(len(components.phi) / scale) - log_total[rows])
+    return LeaveOneOut(model.y - residual, sd, residual, math.log(len(components.beta_root) / scale) - log_total[rows])
 
 
 def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
@@ -99,9 +99,7 @@ def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.nd
     shape, p = draws["phi"].shape, model.p
     flat = {name: values.reshape(math.prod(shape), *values.shape[2:]) for name, values in draws.items()}
     densities = np.empty((math.prod(shape), model.n))
-    for k, component in enumerate(
-        standard_components(model, Components(**flat, beta_root=np.zeros((len(densities), p, p))))
-    ):
+    for k, component in enumerate(standard_components(model, Components(flat, np.zeros((len(densities), p, p))))):
         products, diagonal = precision_products(model, component.theta)
         standard = _normal_log_density(component.residuals(products) / diagonal, component.sigma2 / diagonal)
         densities[k, model.rows] = standard - math.log(model.regression.scale)
@@ -119,6 +117,7 @@ def variogram(model: Model, components: Components, bins: int) -> Variogram:
     binned = binned_variogram(model.sites.points[site[rows]], residuals, bins, 500_000)
     distance = binned.distance * model.sites.frame.unit
     curves = [
-        sigma2 * (1 - r * matern(distance, phi=phi, nu=nu)) for phi, nu, r, sigma2, *_ in zip(*components, strict=True)
+        sigma2 * (1 - r * matern(distance, phi=phi, nu=nu))
+        for phi, nu, r, sigma2, *_ in zip(*components.parameters.values(), strict=True)
     ]
     return Variogram(distance, binned.semivariance * model.regression.scale**2, np.mean(curves, axis=0), binned.pairs)

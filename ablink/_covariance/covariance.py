@@ -1,0 +1,133 @@
+"""A covariance on one frame. It names its parameters, and turns their values into what the kernels take.
+
+A theta is a row of those values, term by term, in the frame's units. sigma2 is among them only with known errors;
+otherwise it is a factor of the whole matrix, which inference handles in closed form.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate, pairwise, permutations
+from typing import Any
+
+import numpy as np
+
+from ablink._covariance import rotation
+from ablink._covariance.forms import Form
+from ablink._covariance.parameters import KINDS, Kind, Parameter, checked
+from ablink._covariance.terms import Term
+from ablink._data.frame import Frame
+from ablink._data.options import as_choice, shown
+from ablink._support.errors import listed
+
+_ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
+
+
+class Covariance:
+    def __init__(self, form: Form, frame: Frame, has_errors: bool = False) -> None:
+        self.form, self.frame, self.has_errors = form, frame, has_errors
+        self.terms = [Term(term.anisotropy, frame) for term in form.terms]
+        starts = [0, *accumulate(len(term.stems) for term in self.terms)]
+        self.columns = [slice(start, stop) for start, stop in pairwise(starts)]
+        self.parameters = [
+            Parameter(f"{stem}_{k + 1}" if len(self.terms) > 1 else stem, stem, KINDS[stem], k)
+            for k, term in enumerate(self.terms)
+            for stem in term.stems
+        ] + [Parameter("sigma2", "sigma2", Kind.VARIANCE, None)] * has_errors
+        self.names = tuple(parameter.name for parameter in self.parameters)
+        self.shares, self.ranges = self.where(Kind.SHARE), np.array(starts[:-1])
+        self.shapes = [
+            np.arange(len(self.names))[columns][term.shape] for term, columns in self.each_term() if term.rotated
+        ]
+        self._units = [term.unit(stem) for term in self.terms for stem in term.stems]
+        self._stems = {name: stem for own in self.parameters for name, stem in ((own.name, own.stem), (own.stem,) * 2)}
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether correlation falls with plain distance, so that the nearest sites are known without a fit."""
+        return all(len(term.stems) == 3 for term in self.terms)
+
+    @property
+    def plain(self) -> bool:
+        """Whether a theta is just (phi, nu, r)."""
+        return len(self.names) == 3
+
+    def each_term(self) -> Iterator[tuple[Term, slice]]:
+        return zip(self.terms, self.columns, strict=True)
+
+    def where(self, kind: Kind) -> np.ndarray:
+        return np.flatnonzero([parameter.kind is kind for parameter in self.parameters])
+
+    def units(self, variance_unit: float) -> np.ndarray:
+        """What turns a theta into the user's values."""
+        return np.array(self._units + [variance_unit] * self.has_errors)
+
+    def spelled_out(self, given: Any, what: str, others: Sequence[str] = ()) -> dict[str, Any]:
+        """A dict by parameters' names, from one in which a name without its number stands for every term."""
+        if given is None:
+            return {}
+        choices = list(dict.fromkeys([*self.names, *self._stems, *others]))
+        if not isinstance(given, Mapping):
+            raise ValueError(f"{what} must be a dict keyed by {', '.join(choices)}, not {shown(given)}")
+        named: dict[str, Any] = {}
+        for key, value in given.items():
+            if as_choice(key, f"name in {what}:", choices) in self.names or key in others:
+                named[key] = value
+            else:
+                named |= {own.name: value for own in self.parameters if own.stem == key and own.name not in given}
+        return named
+
+    def checked(self, named: Mapping[str, Any]) -> dict[str, float]:
+        """Some parameters' values as floats within their domains."""
+        values = {name: checked(self._stems.get(name, name), value, name) for name, value in named.items()}
+        if len(self.terms) > 1:
+            shares = [self.names[k] for k in self.shares if self.names[k] in values]
+            if (total := sum(values[name] for name in shares)) > 1 + _ROUNDING:
+                raise ValueError(f"the shares {listed(shares)} add up to {total:.6g}, and the most is 1")
+        return values
+
+    def complete(self, given: Mapping[str, Any]) -> list[float]:
+        """Every parameter's value, in the user's units, from the keywords of a call."""
+        named = given if given.keys() == set(self.names) else self.spelled_out(given, "the parameters")
+        if missing := [name for name in self.names if name not in named]:
+            raise ValueError(f"this model needs a value for {listed(missing, 40)}")
+        values = self.checked(named)
+        return [values[name] for name in self.names]
+
+    def nuggets(self, thetas: np.ndarray) -> np.ndarray:
+        return np.maximum(1 - thetas[:, self.shares].sum(axis=1), 0) * (thetas[:, -1] if self.has_errors else 1)
+
+    def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
+        return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])
+
+    def relabellings(self, fixed: np.ndarray | None = None, priors: Sequence[Any] = ()) -> list[np.ndarray]:
+        """The permutations of a theta that exchange only terms alike in form, `fixed` values and `priors`."""
+        held = [] if fixed is None else np.nan_to_num(fixed, nan=np.inf).tolist()
+        keys = [(term.stems, held[columns], list(priors[columns])) for term, columns in self.each_term()]
+        index = np.arange(len(self.names))
+        return [
+            np.concatenate([*(index[self.columns[k]] for k in order), index[self.columns[-1].stop :]])
+            for order in permutations(range(len(keys)))
+            if [keys[k] for k in order] == keys
+        ]
+
+    def folded(self, thetas: np.ndarray, fixed: np.ndarray, relabellings: Sequence[np.ndarray]) -> np.ndarray:
+        """In the one form that results take, as far as that leaves alone what is not NaN in `fixed`."""
+        thetas, held = thetas.copy(), ~np.isnan(fixed)
+        for shape in self.shapes:
+            turned = rotation.folded(thetas[:, shape], sort=not held[shape[::2]].any())
+            kept = np.all((turned == thetas[:, shape]) | ~held[shape], axis=1)
+            thetas[np.ix_(kept, shape)] = turned[kept]
+        options = thetas[:, np.array(relabellings)]
+        # Of all orders, the one with rising ranges gives the later terms the most weight.
+        rising = np.einsum("tok,k->to", np.log(options[:, :, self.ranges]), np.arange(len(self.terms)))
+        return options[np.arange(len(thetas)), rising.argmax(axis=1)]
+
+    def unwrapped(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Draws by name, with their angles around their circular means."""
+        draws = dict(named)
+        for shape in self.shapes:
+            names = [self.names[k] for k in shape]
+            moved = rotation.unwrapped(np.column_stack([named[name].ravel() for name in names]))
+            for name, column in zip(names, moved.T, strict=True):
+                if np.ptp(named[name]) > 0:
+                    draws[name] = column.reshape(named[name].shape)
+        return draws

@@ -1,0 +1,76 @@
+"""One term of a covariance on one frame: its parameters, and the metric that they define."""
+
+from collections.abc import Mapping
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ablink._covariance import rotation
+from ablink._data.frame import Frame
+from ablink.kernels.matern import rough_variogram
+
+
+class Term:
+    """Its methods take `values` (count, len(stems)) in the frame's units.
+
+    Attributes:
+        stems: Its parameters' names, without its number.
+        shape: Where its ratios and angles are among them.
+        own_axes: The frame's axis for each range but phi.
+        axis_pairs: The products of two scaled offsets that, with their whole square, span the metric's derivatives.
+    """
+
+    def __init__(self, anisotropy: str | None, frame: Frame) -> None:
+        self.anisotropy, self._frame = anisotropy, frame
+        self.own_axes = dict(frame.own_axes)
+        if anisotropy == "vertical" and "phi_z" not in self.own_axes:
+            raise ValueError('anisotropy="vertical" needs a third coordinate, a height or depth')
+        if anisotropy != "vertical" and not frame.lonlat:
+            self.own_axes.pop("phi_z", None)  # a third axis in the same unit as the others
+        self._spatial = len(frame.units) - len(self.own_axes)
+        self._turned = (2 if frame.lonlat else self._spatial) if anisotropy == "rotated" else 0
+        if self._turned == 1:
+            raise ValueError('anisotropy="rotated" needs two or three coordinates, and these sites have one')
+        if self._turned and frame.compass is None and frame.lonlat:
+            raise ValueError(
+                'the sites span more than a hemisphere, so no one direction holds for all; drop anisotropy="rotated"'
+            )
+        shape = rotation.STEMS.get(self._turned, ())
+        self.stems = ("phi", "nu", "r", *shape, *self.own_axes)
+        self.shape = slice(3, 3 + len(shape))
+        self.axis_pairs = list(combinations_with_replacement(range(self._turned), 2))[1:]
+        self.axis_pairs += [(axis, axis) for axis in self.own_axes.values()]
+        self._stretch = np.diag(frame.units[: self._spatial] / frame.unit)
+
+    @property
+    def rotated(self) -> bool:
+        return self._turned > 0
+
+    def unit(self, stem: str) -> float:
+        """The user's value of a parameter that is 1 here."""
+        return float(self._frame.units[self.own_axes.get(stem, 0)]) if stem.startswith("phi") else 1.0
+
+    def metrics(self, values: np.ndarray) -> np.ndarray:
+        """Matrices (count, axes, axes) that turn an offset into one whose length is the Matérn's d / phi."""
+        size, spatial = len(self._frame.units), self._stretch
+        if self.rotated:
+            shapes = values[:, self.shape]
+            turn = np.tile(np.eye(self._spatial), (len(values), 1, 1))
+            turn[:, : self._turned, : self._turned] = rotation.axes(shapes) / rotation.lengths(shapes)[:, :, None]
+            spatial = np.einsum("tij,jk->tik", turn, spatial if self._frame.compass is None else self._frame.compass)
+        metrics = np.zeros((len(values), size, size))
+        metrics[:, : self._spatial, : self._spatial] = spatial / values[:, :1, None]
+        for column, axis in enumerate(self.own_axes.values(), self.shape.stop):
+            metrics[:, axis, axis] = 1 / values[:, column]
+        return metrics
+
+    def log_thinness(self, values: np.ndarray) -> np.ndarray | float:
+        """The log of the geometric mean of its ranges in space, less that of phi."""
+        return np.log(rotation.lengths(values[:, self.shape])).mean(axis=1) if self.rotated else 0.0
+
+    def log_signal(self, values: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
+        """Roughly, the log of the share of its variance that separates typical neighbours."""
+        apart = spacing["phi"] / (values[:, 0] * np.exp(self.log_thinness(values)))
+        for column, stem in enumerate(self.own_axes, self.shape.stop):
+            apart = np.hypot(apart, spacing[stem] / values[:, column])
+        return np.log(rough_variogram(np.clip(apart, 1e-30, 1e30), values[:, 1]))

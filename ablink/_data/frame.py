@@ -1,0 +1,98 @@
+"""The map from the user's coordinates and times to points that have no units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ablink._data.places import rounding_error
+
+EARTH_RADIUS_KM = 6371.0088
+_TIE_TOLERANCE = 1e-11
+
+
+def on_sphere(coords: np.ndarray) -> np.ndarray:
+    """In km, from longitudes and latitudes."""
+    lon, lat = np.radians(coords[:, 0] % 360), np.radians(coords[:, 1])
+    return EARTH_RADIUS_KM * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
+def axis_groups(coords: np.ndarray, time: np.ndarray | None, lonlat: bool, vertical: bool) -> dict[str, np.ndarray]:
+    """The columns in groups that share a unit, each by the name of its range. Within one, distance is Euclidean."""
+    height = coords.shape[1] == 3 and (lonlat or vertical)
+    groups = {"phi": on_sphere(coords) if lonlat else coords[:, : 3 - height]}
+    if height:
+        groups["phi_z"] = coords[:, 2:]
+    return groups if time is None else groups | {"phi_time": time[:, None]}
+
+
+def _centre_and_unit(positions: np.ndarray) -> tuple[np.ndarray, float]:
+    centre = positions.mean(axis=0)
+    radii = np.linalg.norm(positions - centre, axis=1)
+    # A few far sites must not set the scale, unless all the others coincide.
+    bulk = positions[radii <= np.quantile(radii, 0.9) * (1 + 1e-6)]
+    noise = rounding_error(positions)
+    if np.ptp(bulk, axis=0).max() > 1e-9 * radii.max() + noise:
+        centre = bulk.mean(axis=0)
+        radii = np.linalg.norm(bulk - centre, axis=1)
+    return centre, 2 * float(radii.max()) if radii.max() > noise else max(noise, 1.0)
+
+
+def _compass(positions: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
+    """East, north and up at the centre of positions on the sphere; None if any is on the far side from there."""
+    x, y, z = centre = np.einsum("i,ij->j", counts / counts.sum(), positions)
+    if np.einsum("ij,j->i", positions, centre).min() <= 1e-9 * EARTH_RADIUS_KM**2:
+        return None
+    up, lon = centre / np.sqrt(x * x + y * y + z * z), np.arctan2(y, x)
+    east = np.array([-np.sin(lon), np.cos(lon), 0])
+    return np.array([east, np.cross(up, east), up])
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Its axes are those of space, then any height, then any time. The bulk of the sites is about 1 across in each.
+
+    Attributes:
+        own_axes: Where the height and the time are, by the names of their ranges.
+        tolerance: Distances that differ by less than this are tied.
+        compass: On the sphere, the rows are east, north and up at the sites' centre.
+    """
+
+    lonlat: bool
+    own_axes: dict[str, int]
+    centre: np.ndarray
+    units: np.ndarray
+    tolerance: float
+    compass: np.ndarray | None
+
+    @classmethod
+    def around(cls, groups: dict[str, np.ndarray], lonlat: bool = False, counts: np.ndarray | None = None) -> "Frame":
+        """For the `axis_groups` of distinct places, which have `counts` rows each."""
+        space, *others = groups.values()
+        centres, units = zip(*map(_centre_and_unit, groups.values()), strict=True)
+        noise = max(rounding_error(group) / unit for group, unit in zip(groups.values(), units, strict=True))
+        return cls(
+            lonlat,
+            {name: axis for axis, name in enumerate(list(groups)[1:], space.shape[1])},
+            np.concatenate(centres),
+            np.repeat(units, [space.shape[1]] + [1] * len(others)),
+            max(_TIE_TOLERANCE, noise),
+            _compass(space, np.ones(len(space)) if counts is None else counts) if lonlat else None,
+        )
+
+    @property
+    def unit(self) -> float:
+        """That of space."""
+        return float(self.units[0])
+
+    @property
+    def groups(self) -> dict[str, slice]:
+        """The axes that belong to each range."""
+        own = {name: slice(axis, axis + 1) for name, axis in self.own_axes.items()}
+        return {"phi": slice(0, len(self.units) - len(own)), **own}
+
+    def points(self, coords: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
+        """Rows padded with zeros to a multiple of four, as the kernels take them."""
+        positions = np.hstack(list(axis_groups(coords, time, self.lonlat, "phi_z" in self.own_axes).values()))
+        points = np.zeros((len(coords), -(-len(self.units) // 4) * 4))
+        points[:, : len(self.units)] = (positions - self.centre) / self.units
+        return points
