@@ -122,7 +122,7 @@ def test_each_format_fits_and_predicts_as_the_csv_does(run, frame, from_csv, nam
     pd.testing.assert_frame_equal(out[list(expected)], expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["in.csv.xz", "openpyxl.xlsx", "in.xls", "pandas.parquet", "in.geojson", "shapes.zip"])
+@pytest.mark.parametrize("name", ["in.csv.xz", "openpyxl.xlsx", "pandas.parquet", "in.geojson", "shapes.zip"])
 def test_formats_are_known_by_content_and_damage_is_one_line(run, frame, from_csv, name):
     (TABLES | POINTS)[name](frame, name)
     content = Path(name).read_bytes()
@@ -130,6 +130,13 @@ def test_formats_are_known_by_content_and_damage_is_one_line(run, frame, from_cs
     assert_same_fit(run.fit(f"download.txt --coords x,y {MODEL}"), from_csv)
     Path("download.txt").write_bytes(content[: len(content) // 2])
     assert "cannot read download.txt" in run.error(f"fit download.txt --coords x,y {MODEL}")
+
+
+def test_a_truncated_xls_is_an_error_even_if_its_reader_panics(run, frame):
+    write_xls(frame, "in.xls")
+    Path("in.xls").write_bytes(Path("in.xls").read_bytes()[:4864])
+    with pytest.raises(ValueError, match=r"cannot read in\.xls as a workbook"):
+        read_table("in.xls", Request())
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,10 @@ RASTERS = {
 }
 
 
+def under(values, sites):
+    return values[tuple(np.array(rasterio.transform.rowcol(CORNER, sites.x, sites.y), int))]
+
+
 def epsg_of(name):
     return 32631 if name == "cf.nc" else 28992
 
@@ -119,7 +123,7 @@ def test_valid_cells_fit_as_the_csv_does_and_keep_their_grid(run, name):
 def test_stations_and_an_elevation_model_make_a_map_in_two_commands(run, name):
     values, frame = with_gaps(), stations()
     RASTERS[name](name, values)
-    elev = values[rasterio.transform.rowcol(CORNER, frame.x, frame.y)]
+    elev = under(values, frame)
     frame.loc[0, "x"], elev[0] = 155100, np.nan
     frame.to_csv("in.csv")
     frame.assign(elev=elev).to_csv("sampled.csv")
@@ -144,13 +148,13 @@ def test_a_covariate_comes_from_a_raster_at_sites_and_on_other_grids(run):
     assert "Taking elev from dem.tif" in run.said and result.beta_names == ("intercept", "elev", "w")
     run("predict fit.h5 in.csv --raster elev=dem.tif --out out.csv")
     out = pd.read_csv("out.csv")
-    assert_allclose(out.elev, values[rasterio.transform.rowcol(CORNER, frame.x, frame.y)])
+    assert_allclose(out.elev, under(values, frame))
     assert_allclose(out["mean"], result.predict(out, out).mean)
     assert not out.input_elev.any()
     run("predict fit.h5 --spacing 7 --raster elev=dem.tif --set w=2 --out out.csv")
     out = pd.read_csv("out.csv").dropna()
     assert list(out)[:4] == ["x", "y", "elev", "mean"]
-    assert_allclose(out.elev, values[rasterio.transform.rowcol(CORNER, out.x, out.y)])
+    assert_allclose(out.elev, under(values, out))
     assert_allclose(out["mean"], result.predict(out, out.assign(w=2)).mean)
 
 

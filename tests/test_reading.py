@@ -175,6 +175,7 @@ def test_columns_by_number_with_or_without_a_header(tmp_path, content, names):
         ("x,3,2\n1,2,3\n", "x,2", [3]),
         ("0,1,2\n1.5,2.5,3.5\n", "1,2", [3.5]),
         ("2019,2020\n5,6\n", "2019,2020", [6]),
+        ("depth,2019,2020\n4,5,6\n5,6,7\n", "1,2020", [6, 7]),
         ("1,2,3\n4,5,6\n", "1,2", [2, 5]),
     ],
 )
@@ -198,9 +199,26 @@ def test_what_numbers_cannot_name(tmp_path, content, wanted, message):
         read(tmp_path, content, [wanted])
 
 
-def test_a_first_row_with_a_stray_word_is_not_lost_in_silence(tmp_path):
+def test_a_first_row_with_stray_words_is_not_lost_in_silence(tmp_path):
+    with pytest.raises(ValueError, match="line 1: 'dry' in column 3"):
+        read(tmp_path, "7,8,dry\n4,5,6\n5,6,7\n", ["1,2,3"]).numbers("3")
     with pytest.warns(ablink.ABlinkWarning, match="line 1 is mostly numbers, but was taken as the header"):
-        read(tmp_path, "7,8,dry\n4,5,6\n5,6,7\n", ["1,2,3"])
+        assert read(tmp_path, "x,y,2018,2019,2020\n4,5,6,7,8\n5,6,7,8,9\n", ["1,2,3"]).table.label("3") == "2018"
+
+
+def test_doubtful_encodings_warn(tmp_path, recwarn):
+    with pytest.warns(ablink.ABlinkWarning, match="line 2 then has.*--encoding"):
+        read(tmp_path, "x,z\n1,\u0433\u043b\u0438\u043d\u0430\n".encode("cp1251"))
+    with pytest.warns(ablink.ABlinkWarning, match="UTF-8 but for some bytes from line 4"):
+        assert read(tmp_path, "x,z\n1,löss\n2,löss\n".encode() + b"3,l\xf6ss\n").classes("z") == ["löss"] * 3
+    assert read(tmp_path, "x,z\n1,aluvião\n2,ação\n".encode("cp1252")).classes("z") == ["aluvião", "ação"]
+    assert not recwarn
+
+
+@pytest.mark.parametrize(("rows", "message"), [("", "has no rows"), ("1,\n2,NA\n", "no row with a value in z")])
+def test_nothing_to_fit(tmp_path, rows, message):
+    with pytest.raises(ValueError, match=message):
+        assign_roles(read(tmp_path, f"x,z\n{rows}"), ["x"], "z", [], [])
 
 
 def test_geo_eas(tmp_path):
@@ -210,6 +228,7 @@ def test_geo_eas(tmp_path):
     listed = "v variable, in ppm,1,U variable, in ppm"
     assert cells.table.split(listed) == ["v variable, in ppm", "Xlocation in meter", "U variable, in ppm"]
     assert_array_equal(read(tmp_path, "Survey\n1\nx,z\n1,2\n").numbers("z"), [2])
+    assert read(tmp_path, "x y z\n3 1 2\n4 2 NA\n5 3 NA\n6 1 NA\n7 2 3\n").numbers("x").tolist() == [3, 4, 5, 6, 7]
 
 
 def test_a_comma_in_a_name(tmp_path):

@@ -73,14 +73,16 @@ def assign_roles(
         if plain_name(name) in forced or cells.is_text(table.index(name))
     }
     complete = np.ones(len(table.places), bool)
+    if len(complete) == 0:
+        raise ValueError(f"{table.title} has no {table.rows_word}")
     for name in (*coords, value, *covariates):
         if name in classes:
             complete &= np.array([level is not None for level in classes[name]], bool)
         else:
             complete &= ~np.isnan(cells.numbers(name, ", or pass --categorical" if name in covariates else ""))
+        if not complete.any():
+            raise ValueError(f"{table.title} has no row with a value in {name} and in every other column in use")
     rows = np.flatnonzero(complete)
-    if len(rows) == 0:
-        raise ValueError(f"{table.title} has no row with a value in every column in use")
     levels = {name: levels_of(name, (str(column[row]) for row in rows)) for name, column in classes.items()}
     return Roles(coords, value, covariates, levels), rows
 

@@ -39,11 +39,12 @@ class Cells:
         return cell.strip().casefold() in self._missing_words
 
     def _spelled(self, index: int, most: int | None = None) -> list[str]:
-        """The cells whose numbers are spelled as text. The missing ones and the stored numbers are blank."""
+        """The cells whose numbers are spelled as text. The user's codes and the stored numbers are blank."""
         column = self.table.columns[index]
         if isinstance(column, np.ndarray):
             return []
-        return ["" if isinstance(cell, Numeral) or self._is_missing(cell) else cell for cell in column[:most]]
+        cells = ["" if isinstance(cell, Numeral) else cell for cell in column[:most]]
+        return ["" if self._is_missing(cell) else cell for cell in cells] if len(self._missing_numbers) else cells
 
     def _text(self, index: int, row: int) -> str:
         return texts_of(self.table.columns[index][row : row + 1])[0].strip()
@@ -61,7 +62,8 @@ class Cells:
 
     @cached_property
     def _table_marks(self) -> set[str]:
-        heads = [list(filter(None, self._spelled(index, 1000))) for index in range(len(self.table.columns))]
+        spelled = (self._spelled(index, 1000) for index in range(len(self.table.columns)))
+        heads = [[cell for cell in cells if not self._is_missing(cell)] for cells in spelled]
         return {mark for head in heads if all(map(looks_numeric, head)) and (mark := proven_mark(head))}
 
     def decimal_mark(self, index: int) -> str:

@@ -66,8 +66,7 @@ def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Head
 def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[str]) -> bool:
     """Whether a first row of numbers is the header: of years, say, or a data frame's default labels."""
     numbers = [str(number) for number in range(len(first) + 1)]
-    wanted = set(filter(str.isdecimal, wanted))
-    if wanted <= set(first) and wanted - set(numbers[1:]):
+    if wanted & set(first) - set(numbers[1:]):
         return True
     whole = [cell.strip().isdecimal() for row in below for cell in row]
     return first in (numbers[1:], numbers[:-1]) and 2 * sum(whole) < len(whole)
@@ -87,7 +86,9 @@ def _by_shape(records: Sequence[Record], request: Request, blanks: bool) -> Head
         if len(cells) != width:  # a ragged first row must not pass for a title
             return len(cells) > 1 and all(map(looks_numeric, cells))
         present = [cells[k] for k in numeric if cells[k].strip().casefold() not in missing]
-        return len(present) >= min(2, max(len(numeric), 1)) and all(map(looks_numeric, present))
+        numbers = sum(map(looks_numeric, present))
+        # One word among numbers is a fault in a row, to be reported if its column is in use.
+        return numbers >= max(len(present) - 1, 2) or numbers == len(present) == len(numeric) == 1
 
     start = next((record for record in plain if is_row(record[1])), None)
     above: list[Header] = []

@@ -2,8 +2,9 @@
 
 import io
 import math
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,76 +12,16 @@ from typing import Any
 import numpy as np
 
 from ablink._data.grid import Grid
+from ablink._files.cf import ANGLES, LENGTHS, is_axis, unpacked, values_of
 from ablink._files.crs import System, could_be_degrees, system_of
 from ablink._files.raster import Raster, check_size, valid_cells
 from ablink._files.source import Source, unreadable_as_error
-from ablink._files.table import Column, Request, Table, iso_texts, plain_name
+from ablink._files.table import Column, Request, Table, plain_name
 from ablink._support.atomic import write_bytes
 from ablink._support.errors import listed, require
 
-_ANGLES = (
-    {"lon", "long", "longitude", "degreeseast", "degreeeast"},
-    {"lat", "latitude", "degreesnorth", "degreenorth"},
-)
-_LENGTHS = (
-    {"x", "easting", "projectionxcoordinate", "gridlongitude"},
-    {"y", "northing", "projectionycoordinate", "gridlatitude"},
-)
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
-_UNWRITTEN = 9.969209968386869e36  # what the netCDF library leaves in floats that were never written
 _UNIT_NAMES = {"metre": "m", "kilometre": "km", "US survey foot": "US_survey_foot", "foot": "ft"}
-
-
-def _is_axis(variable: Any, words: set[str]) -> bool:
-    said = [variable.name, *(variable.attrs.get(key) for key in ("standard_name", "axis", "units"))]
-    return variable.dtype.kind in "iuf" and any(str(word).lower().replace("_", "") in words for word in said)
-
-
-def _unpacked(variable: Any) -> np.ndarray:
-    """Masked and scaled. xarray's own decoding overlooks valid ranges and cells that were never written."""
-    packed, about = np.asarray(variable.values), variable.attrs
-    absent = np.isin(packed, [code for key in ("_FillValue", "missing_value") for code in _numbers(about, key, packed)])
-    if packed.dtype.kind == "f":
-        absent |= packed >= _UNWRITTEN
-    limits = np.array(about.get("valid_range", [about.get("valid_min", -np.inf), about.get("valid_max", np.inf)]))
-    if packed.dtype.kind == "i" and str(about.get("_Unsigned")).lower() == "true":
-        unsigned = f"u{packed.dtype.itemsize}"
-        packed, limits = packed.astype(unsigned), limits.astype(unsigned) if limits.dtype.kind == "i" else limits
-    values = packed
-    if "scale_factor" in about or "add_offset" in about:
-        values = packed.astype(np.float64) * about.get("scale_factor", 1) + about.get("add_offset", 0)
-    if limits.dtype.kind in "iuf":
-        # Limits are in the packed units, unless they are floats and the packed values are not.
-        stated = [
-            np.asarray(about[key]).dtype.kind for key in ("valid_range", "valid_min", "valid_max") if key in about
-        ]
-        limited = values if "f" in stated and packed.dtype.kind != "f" else packed
-        absent |= (limited < limits[0]) | (limited > limits[-1])
-    return np.ma.array(values.astype(values.dtype.newbyteorder("=")), mask=absent)
-
-
-def _numbers(about: dict[str, Any], key: str, like: np.ndarray) -> list[Any]:
-    """An attribute's numbers, rounded as the variable's are."""
-    codes = np.ravel(about.get(key, []))
-    if codes.dtype.kind not in "iuf":
-        return []
-    return list(codes.astype(like.dtype) if like.dtype.kind == "f" else codes)
-
-
-def _values(variable: Any) -> np.ndarray:
-    """Numbers, or text with times in ISO 8601."""
-    if variable.dtype.kind not in "iuf":
-        texts = [
-            cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in variable.values.flat
-        ]
-        return np.array(texts, object).reshape(variable.shape)
-    if " since " in str(variable.attrs.get("units")):
-        with suppress(ValueError, ImportError, OverflowError):  # months, or a model's calendar: these stay numbers
-            xarray = require("xarray", "netcdf")
-            times = xarray.decode_cf(xarray.Dataset({"times": variable}))["times"].values
-            if times.dtype.kind == "M":
-                return np.array(iso_texts(times.ravel()), object).reshape(times.shape)
-    return _unpacked(variable)
 
 
 class NetCDF:
@@ -95,7 +36,7 @@ class NetCDF:
             name
             for name, variable in dataset.data_vars.items()
             if self._plane <= set(variable.dims) and variable.dtype.kind in "iuf" and name not in bounds
-            if name not in (self._x, self._y) and not any(_is_axis(variable, words) for words in _ANGLES)
+            if name not in (self._x, self._y) and not any(is_axis(variable, words) for words in ANGLES)
         ]
         if not self.names:
             raise ValueError(f"{title} has no variable over {self._x} and {self._y}")
@@ -105,8 +46,8 @@ class NetCDF:
         variables = [self._dataset[name] for name in self._dataset.variables if self._dataset[name].ndim]
         variables.sort(key=lambda variable: variable.name not in variable.dims)
         pairs = [
-            [next((variable for variable in variables if _is_axis(variable, words)), None) for words in pair]
-            for pair in (_ANGLES, _LENGTHS)
+            [next((variable for variable in variables if is_axis(variable, words)), None) for words in pair]
+            for pair in (ANGLES, LENGTHS)
         ]
         found = [(x, y) for x, y in pairs if x is not None and y is not None]
         if not found:
@@ -134,9 +75,9 @@ class NetCDF:
         """The x and y of a variable, in the units of its system."""
         variables = [self._dataset[axis] for axis in (self._x, self._y)]
         with unreadable_as_error(self._title, "NetCDF"):
-            axes = [np.ma.filled(_unpacked(variable).astype(np.float64), np.nan) for variable in variables]
+            axes = [np.ma.filled(unpacked(variable).astype(np.float64), np.nan) for variable in variables]
         system = system_of(self._mapping(name), self._title)
-        degrees = all(map(_is_axis, variables, _ANGLES)) and could_be_degrees(axes[0].reshape(-1, 1))
+        degrees = all(map(is_axis, variables, ANGLES)) and could_be_degrees(axes[0].reshape(-1, 1))
         if degrees and not (system and system.lonlat):
             return axes, System(None, True, self._title)
         if system and not system.lonlat and variables[0].attrs.get("units") in _KILOMETRES:
@@ -173,7 +114,7 @@ class NetCDF:
 
         def read(band: int, rows: slice, columns: slice) -> np.ndarray:
             with unreadable_as_error(self._title, "NetCDF"):
-                return _unpacked(variable.isel({y: rows, x: columns}).transpose(y, x))
+                return unpacked(variable.isel({y: rows, x: columns}).transpose(y, x))
 
         return Raster(self._title, [name], *found, system, read)
 
@@ -197,7 +138,7 @@ class NetCDF:
             if not set(own.dims) <= set(dims):
                 return np.full(self._cells(dims), np.nan)
             with unreadable_as_error(self._title, "NetCDF"):
-                values = _values(own) if values is None else values
+                values = values_of(own) if values is None else values
             cells = type(own)(own.dims, np.arange(own.size).reshape(own.shape)).set_dims(sizes).values.ravel()
             return values.ravel()[cells].tolist() if values.dtype == object else values.ravel()[cells]
 
@@ -244,7 +185,8 @@ def _with_crs(dataset: Any, text: str) -> Any:
             dataset[name].attrs["units"] = _UNIT_NAMES.get(axis.unit_name, f"{axis.unit_conversion_factor} m")
     for layer in dataset.data_vars.values():
         layer.attrs["grid_mapping"] = "crs"
-    return dataset.assign(crs=((), 0, crs.to_cf()))
+    with warnings.catch_warnings(action="ignore"):  # of what CF's own attributes lose, and crs_wkt keeps
+        return dataset.assign(crs=((), 0, crs.to_cf()))
 
 
 def write_netcdf(path: Path, dataset: Any, crs: str | None) -> None:

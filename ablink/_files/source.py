@@ -27,9 +27,9 @@ def unreadable_as_error(title: str, kind: str = "") -> Iterator[None]:
     """Around calls to a library, each of which has its own exceptions for a damaged file."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in Rust is no Exception
         reason = getattr(error, "strerror", None) or error
         raise ValueError(f"cannot read {title}{kind and f' as {kind}'}: {reason}") from None
 

@@ -1,6 +1,5 @@
-"""Reads delimited text and Geo-EAS: the encoding, the delimiter and the rows."""
+"""Reads delimited text and Geo-EAS: the delimiter and the rows."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 
+from ablink._files.encodings import text_of
 from ablink._files.header import NO_HEADER, SEARCHED, Header, Record, find_header, without_units
 from ablink._files.numerals import looks_numeric
 from ablink._files.source import Source
@@ -16,52 +16,10 @@ from ablink._files.table import Column, NoSuchColumn, Request, Table
 from ablink._support.errors import listed, warn
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "pipe": "|", "blanks": " "}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[A-Z]|[A-Z/0]+[!?])\s*")  # such as #N/A or #DIV/0!
 _GEO_EAS_START = re.compile(r".*\n[ \t]*([1-9]\d{0,3})(?:[ \t]+[-+.\deE]+)*[ \t]*\n")  # a title, and a count
 _GEO_EAS_MISSING = re.compile(r"-?(1(\.0*)?[eE]\+?0?31|0?\.10*[eE]\+?0?32)")
 _LONGEST_CELL = 2**31 - 1
-
-
-def _guess_encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
-    even, odd = raw[:2000:2].count(0), raw[1:2000:2].count(0)
-    if max(even, odd) > min(len(raw), 2000) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
-def _text_of(source: Source, encoding: str | None) -> str:
-    raw = source.read()
-    try:
-        text = raw.decode(encoding or _guess_encoding(raw))
-    except (UnicodeError, LookupError) as error:
-        if b"\x00" in raw and not encoding and _guess_encoding(raw) == "cp1252":
-            raise _foreign(source) from None
-        raise ValueError(f"cannot decode {source.title} ({error}); name its encoding with --encoding") from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise _foreign(source)
-    return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
-
-
-def _foreign(source: Source) -> ValueError:
-    return NoSuchColumn(
-        f"{source.title} is neither text nor a format that ablink reads; save it as CSV, or if it is text, name its "
-        "encoding with --encoding"
-    )
 
 
 @contextmanager
@@ -117,7 +75,7 @@ def _read_geo_eas(title: str, text: str) -> Table | None:
     first = next(records, None)
     if first is None or not all(map(looks_numeric, first[1])):
         return None
-    if any(all(map(looks_numeric, name.split())) for name in names):
+    if any(2 * sum(map(looks_numeric, name.split())) > len(name.split()) for name in names):
         return None
     if len(first[1]) != width and len(first[1]) == len(names[-1].replace(",", " ").split()):
         return None  # a number in a title, above an ordinary header
@@ -167,7 +125,7 @@ def _read_rows(text: str, header: Header, empty: Table, request: Request) -> Tab
 
 def read_text(source: Source, request: Request) -> Table:
     """Read the table that has the wanted columns."""
-    title, text = source.title, _text_of(source, request.encoding)
+    title, text = source.title, text_of(source, request.encoding)
     if table := _read_geo_eas(title, text):
         return table
     delimiters = list(DELIMITERS.values())

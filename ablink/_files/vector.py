@@ -17,6 +17,8 @@ def _column(values: np.ndarray, stored: str) -> Column:
     """Whole numbers and flags arrive as floats if any is null, so `stored` says what they were."""
     if values.dtype.kind == "M":
         return iso_texts(values)
+    if stored.startswith("datetime"):  # older versions of pyogrio give GDAL's own form
+        return [(text or "").replace("/", "-").replace(" ", "T") for text in values]
     if values.dtype.kind not in "biuf":
         return ["" if value is None else value.hex() if isinstance(value, bytes) else str(value) for value in values]
     if stored == "bool":
