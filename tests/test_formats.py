@@ -202,6 +202,14 @@ def test_a_part_of_a_member_and_a_colon_in_a_name(run, frame, from_csv):
         assert_same_fit(run.fit(f"in.csv:copy --coords x,y {MODEL}"), from_csv)
 
 
+def test_an_exclamation_mark_in_a_path_leads_to_no_other_file(run, frame, from_csv):
+    as_points(frame).to_file("in.shp")
+    for file in list(Path().glob("in.*")):
+        file.rename(f"new!{file}")
+    as_points(frame[:20]).to_file("in.shp")
+    assert_same_fit(run.fit(f"new!in.shp {MODEL}"), from_csv)
+
+
 def sheet_of(rows, wanted=("x", "z"), **options):
     book = openpyxl.Workbook()
     for row in rows:

@@ -321,7 +321,8 @@ def test_faults_are_named(run, command, message):
     xarray.Dataset(coords={"x": [1, 2], "y": [1, 2]}).to_netcdf("axes.nc")
     stations().to_csv("in.csv")
     run.fit("in.csv --coords x,y --value v --raster elev=dem.tif")
-    assert message in run.error(command)
+    error = run.error(command)
+    assert message in error and "exception" not in error
 
 
 def test_rioxarray_reads_a_netcdf_map_as_it_reads_the_geotiff(run):

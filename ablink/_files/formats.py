@@ -71,7 +71,7 @@ def _table(source: Source, request: Request) -> Table:
         book = Workbook(source)
         table = _the_one_that_fits(source, "sheet", book.names, lambda name: book.read(name, request))
     elif kind == "vector":
-        with source.on_disk() as path:
+        with source.without_exclamations().on_disk() as path:
             layers = Layers(source.title, path)
             table = _the_one_that_fits(
                 source, "layer", layers.names, lambda name: _checked(layers.read(name, request), request)

@@ -30,7 +30,8 @@ def unreadable_as_error(title: str, kind: str = "") -> Iterator[None]:
     except (ImportError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Rust is no Exception
-        reason = getattr(error, "strerror", None) or error
+        cause = error.__cause__ if "previous exception" in str(error) else error  # as rasterio reports
+        reason = getattr(cause, "strerror", None) or cause
         raise ValueError(f"cannot read {title}{kind and f' as {kind}'}: {reason}") from None
 
 
@@ -65,6 +66,15 @@ class Source:
             for name, data in (self.companions | {self.path.name: self.data}).items():
                 Path(folder, name).write_bytes(data)
             yield Path(folder, self.path.name)
+
+    def without_exclamations(self) -> "Source":
+        """As a copy under another name if need be, since pyogrio reads a!b as the file b."""
+        if "!" not in str(self.path.absolute()):
+            return self
+        beside = [file for file in self.path.parent.iterdir() if file.stem == self.path.stem and file.is_file()]
+        files = self.companions if self.data else {file.name: file.read_bytes() for file in beside}
+        companions = {name.replace("!", "_"): data for name, data in files.items()}
+        return replace(self, path=Path(self.path.name.replace("!", "_")), data=self.read(), companions=companions)
 
     def unpacked(self) -> "Source":
         for magic, decompress in _COMPRESSIONS.items():
