@@ -92,7 +92,7 @@ def _draw_variogram(axes: Axes, result: Result) -> None:
     shown = binned.distance > 0
     axes.plot(binned.distance[shown], binned.empirical[shown], "o", label="empirical")
     axes.plot(binned.distance[shown], binned.fitted[shown], label="fitted")
-    distance = "distance (km)" if result._model.sites.frame.lonlat else "distance"
+    distance = "distance (km)" if result._model.layout.frame.lonlat else "distance"
     axes.set(xscale="log", yscale="log", xlabel=distance, ylabel="semivariance", title="Variogram of the residuals")
     axes.legend()
 
@@ -130,7 +130,7 @@ def weights(gp: GP, *, phi: float, nu: float, r: float, engine: str = "anchored"
 def _draw_field(panels: Any, result: Result, label: str) -> None:
     """The data, and the prediction with every covariate at its mean."""
     model, (data, *layers) = result._model, panels
-    coords, lonlat = model.layout.coords.values, model.sites.frame.lonlat
+    coords, lonlat = model.layout.rows.coords.values, model.layout.frame.lonlat
     if coords.shape[1] != 2 or not np.ptp(coords, axis=0).all():
         for axes, values in zip(panels, coords.T, strict=False):
             axes.plot(values, model.y, ".", markersize=2, rasterized=True)

@@ -82,8 +82,58 @@ def gls(cov, X, y):
 def universal_kriging(coords, X, y, targets, new_X, latent=False, **parameters):
     """The mean and joint covariance at the targets, with beta's uncertainty."""
     cov, towards = covariance(coords, **parameters), cross(coords, targets, **parameters)
-    beta, spread = gls(cov, X, y)
-    weights = np.linalg.solve(cov, towards)
-    left = new_X - weights.T @ X
     prior = cross(targets, targets, **parameters) if latent else covariance(targets, **parameters)
+    return kriged(cov, towards, prior, X, y, new_X)
+
+
+def _spatial_lags(a, b, lonlat, own, centre):
+    """Offsets (len(a), len(b), axes) in space, over the term's ranges."""
+    if lonlat:
+        lags = on_sphere(a[:, :2])[:, None] - on_sphere(b[:, :2])
+        if "angle" in own:
+            up = centre / np.linalg.norm(centre)
+            east = np.cross([0, 0, 1], up) / np.hypot(*up[:2])
+            lags = lags @ np.array([east, np.cross(up, east), up]).T
+    else:
+        lags = (a[:, None] - b)[:, :, : 2 if "phi_z" in own else 3]
+    if "angle" in own:
+        angle, dip, roll = np.radians([own["angle"], own.get("dip", 0), own.get("roll", 0)])
+        long = np.array([np.sin(angle) * np.cos(dip), np.cos(angle) * np.cos(dip), np.sin(dip)])
+        level = np.array([-np.cos(angle), np.sin(angle), 0])
+        second = level * np.cos(roll) + np.cross(long, level) * np.sin(roll)
+        axes = np.array([long, second / own["ratio"], np.cross(long, second) / own.get("ratio_z", 1)])
+        lags = lags @ axes[:, : lags.shape[2]].T
+    return lags / own["phi"]
+
+
+def terms_of(parameters):
+    numbers = sorted(name[4:] for name in parameters if name[:4] == "phi_" and name[4:].isdigit())
+    terms = [{name[:-2]: value for name, value in parameters.items() if name.endswith(f"_{k}")} for k in numbers]
+    return terms or [parameters]
+
+
+def field_covariance(a, b, parameters, lonlat=False, data=None):
+    """Between rows given as dicts of `coords` and perhaps `time` and `replicates`. Compass points are the `data`'s."""
+    total, centre = 0, on_sphere((data or a)["coords"][:, :2]).mean(axis=0) if lonlat else None
+    for own in terms_of(parameters):
+        squares = np.sum(_spatial_lags(a["coords"], b["coords"], lonlat, own, centre) ** 2, axis=2)
+        if "phi_z" in own:
+            squares += (np.subtract.outer(a["coords"][:, 2], b["coords"][:, 2]) / own["phi_z"]) ** 2
+        if "phi_time" in own:
+            squares += (np.subtract.outer(a["time"], b["time"]) / own["phi_time"]) ** 2
+        total = total + own["r"] * matern(np.sqrt(squares), 1, own["nu"])
+    same = np.equal.outer(a["replicates"], b["replicates"]) if "replicates" in a else 1
+    return parameters["sigma2"] * total * same
+
+
+def row_covariance(rows, parameters, lonlat=False, data=None):
+    nugget = parameters["sigma2"] * (1 - sum(own["r"] for own in terms_of(parameters)))
+    noise = nugget + rows.get("errors", np.zeros(len(rows["coords"]))) ** 2
+    return field_covariance(rows, rows, parameters, lonlat, data) + np.diag(noise)
+
+
+def kriged(cov, towards, prior, X, y, new_X):
+    """The mean and joint covariance at some targets, with beta's uncertainty."""
+    (beta, spread), weights = gls(cov, X, y), np.linalg.solve(cov, towards)
+    left = new_X - weights.T @ X
     return new_X @ beta + weights.T @ (y - X @ beta), prior - weights.T @ towards + left @ spread @ left.T

@@ -77,7 +77,7 @@ def test_a_network_that_overflows_is_left_out(data, exact, tmp_path):
     with pytest.raises(ValueError, match="damaged network"):
         sample(gp, correct=False)
     posterior = sample(gp)
-    assert "not usable" in posterior.check.fallback and "not usable" in gp.fit().check.fallback
+    assert "not usable" in posterior.check.fallback
     assert_same_posterior(posterior, exact)
 
 
@@ -168,7 +168,6 @@ def test_an_interpolation_that_covers_little_of_the_posterior_is_widened(data, e
 def test_fixed_values_and_priors_beyond_the_range(data):
     gp = ablink.GP(*data)
     assert "fixed nu = 6" in sample(gp, fixed={"nu": 6}, draws=50).check.fallback
-    assert "fixed nu = 6" in gp.fit(fixed={"nu": 6}).check.fallback
     with pytest.raises(ValueError, match="outside the range"):
         gp.fit(fixed={"nu": 6}, correct=False)
     with pytest.raises(ValueError, match="no mass in the range"):

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ablink
-from ablink._inference import optimise
+from ablink._inference import optimise, scoring
 from tests.conftest import TRUTH, simulated
 
 NAMES = ("phi", "nu", "r", "sigma2")
@@ -78,7 +78,7 @@ def test_ending_on_a_networks_edge_is_not_convergence():
 
 
 def test_a_stalled_search_says_so(gp, monkeypatch):
-    monkeypatch.setattr(optimise, "_MAX_ITERATIONS", 1)
+    monkeypatch.setattr(scoring, "MAX_STEPS", 1)
     with pytest.warns(ablink.ABlinkWarning, match="stalled"):
         fit = gp.fit(engine="exact")
     assert not fit.converged and "NOT converged" in fit.summary()

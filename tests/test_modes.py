@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import ablink
+from ablink._engines.model import Model
 from ablink._inference import estimation, search
 from ablink._inference.optimise import maximise
 from ablink._inference.proposal import Mixture, adapt
@@ -76,12 +77,21 @@ def test_one_mode_raises_no_doubt(posterior):
 
 
 def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
-    near, plain = model.fit(fixed={"nu": 1.1}), estimation._Profile.__call__
+    near, plain = model.fit(fixed={"nu": 1.1}), Model._with_contrasts
 
-    def with_far_peak(profile, points):
-        offsets = np.log(profile.thetas(points)[:, 0] * model._model.sites.frame.unit / (30 * near.params["phi"]))
-        return plain(profile, points) + 60 * np.exp(-2 * offsets**2)
+    def bump(thetas):
+        offsets = np.log(thetas[:, 0] * model._model.units[0] / (30 * near.params["phi"]))
+        return 60 * np.exp(-2 * offsets**2), -4 * offsets
 
-    monkeypatch.setattr(estimation._Profile, "__call__", with_far_peak)
+    def with_far_peak(self, thetas, log_determinants, grams):
+        return plain(self, thetas, log_determinants - 2 * bump(thetas)[0], grams)
+
+    def with_its_slope(self, theta, honest=Model.differentiate):
+        (whitened, slopes), (height, growth) = honest(self, theta), bump(theta[None])
+        slopes.log_det[3] += (height * growth)[0]  # that direction is minus twice the log of phi
+        return whitened, slopes
+
+    monkeypatch.setattr(Model, "_with_contrasts", with_far_peak)
+    monkeypatch.setattr(Model, "differentiate", with_its_slope)
     monkeypatch.setattr(estimation, "candidate_starts", lambda _: np.array([[0.1, 1.1, 0.8]]))
     assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._covariance.matern import Table, correlation_table
+from ablink._covariance.kernel import Kernel
+from ablink._covariance.matern import Table
 from ablink._data.sites import Sites
 from ablink._engines.anchored import BIN_WIDTH, scale_bins
 from ablink._engines.kriging import krige
@@ -50,8 +51,15 @@ class Neighborhoods:
         points = np.column_stack([self.offsets.reshape(-1, 3), np.zeros(count * m)])
         neighbors = np.where(self.present, np.arange(count * m).reshape(count, m), -1).astype(np.int32)
         targets = np.zeros((count, 4))
-        model = np.array([ratio]), _table(ratio, nu), r
-        exact = krige(points, np.empty((count * m, 0)), targets, neighbors, *model, keep_weights=True)
+        exact = krige(
+            points,
+            np.empty((count * m, 0)),
+            targets,
+            neighbors,
+            _kernel(ratio, nu, r),
+            scales=np.array([ratio]),
+            keep_weights=True,
+        )
         return exact.weights, np.log(exact.variances)
 
     def covariances(self, ratio: float, nu: float, r: float) -> np.ndarray:
@@ -59,17 +67,19 @@ class Neighborhoods:
         i, j = np.tril_indices(m, -1)
         squares = sum((axis[:, i] - axis[:, j]) ** 2 for axis in np.moveaxis(self.offsets * ratio, 2, 0).copy())
         covariances = np.ones((len(self.present), m, m))
-        covariances[:, i, j] = covariances[:, j, i] = r * (1 - _look_up(_table(ratio, nu), np.asarray(squares)))
+        covariances[:, i, j] = covariances[:, j, i] = r * (
+            1 - _look_up(_kernel(ratio, nu, r).table, np.asarray(squares))
+        )
         return covariances
 
 
-def _table(ratio: float, nu: float) -> Table:
-    return correlation_table(nu, 1e-7 * ratio, np.inf)
+def _kernel(ratio: float, nu: float, r: float) -> Kernel:
+    return Kernel.isotropic(nu, r, 1e-7 * ratio)
 
 
 def _look_up(table: Table, squares: np.ndarray) -> np.ndarray:
     bits, dropped = squares.view(np.int64), 52 - MANTISSA_BITS
-    cubics = table.cubics.take((bits >> dropped) - table.first_key, axis=0, mode="clip")
+    cubics = table.cubics.take((bits >> dropped) - table.spans[0, 1], axis=0, mode="clip")
     t = (bits & (2**dropped - 1)) * 2.0**-52
     return ((cubics[..., 3] * t + cubics[..., 2]) * t + cubics[..., 1]) * t + cubics[..., 0]
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance.matern import correlation_table, matern
+from ablink._covariance.kernel import Kernel
+from ablink._covariance.matern import matern
 from ablink._data.sites import Sites
 from ablink._engines.kriging import krige
 from ablink._engines.mlp import Perceptron
@@ -73,9 +74,10 @@ def draw_field(recipe: Recipe, band: int, rng: np.random.Generator) -> Examples:
     for span in spans(len(rows), _SITES_PER_DRAW):
         run = rows[span]
         nu, r = rng.uniform(*recipe.nu), rng.uniform(recipe.bands[2 * band], recipe.bands[2 * band + 1])
-        table = correlation_table(nu, 1e-9, np.inf)
-        neighborhoods = sites.points[run], sites.neighbors[run], inverse_ranges[run]
-        exact = krige(sites.points, np.empty((sites.n, 0)), *neighborhoods, table, r, keep_weights=True)
+        neighborhoods = sites.points[run], sites.neighbors[run], Kernel.isotropic(nu, r, 1e-9, axes=2)
+        exact = krige(
+            sites.points, np.empty((sites.n, 0)), *neighborhoods, scales=inverse_ranges[run], keep_weights=True
+        )
         distances = np.hypot(offsets[run, ::2], offsets[run, 1::2])
         inputs = np.column_stack([offsets[run], np.full((len(run), 2), (r, nu))])
         correlations = r * np.interp(distances, grid, matern(grid, phi=1, nu=nu))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ablink._cli import console
 from ablink._models.gp import GP
-from ablink._results.simulation import simulate
+from ablink._models.simulate import simulate
 
 _SITES, _HELD_OUT = 10_000, 1000
 _PHI, _NU, _R = 0.05, 1.0, 0.85

@@ -12,7 +12,7 @@ from numba.core import event
 
 from ablink._cli import console, demo, fit, predict
 from ablink._cli.options import add_file_options, number, setting
-from ablink._engines.model import ENGINES
+from ablink._engines.layout import ENGINES
 from ablink._support.errors import ABlinkWarning
 from ablink._support.version import __version__
 

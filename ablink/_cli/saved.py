@@ -25,7 +25,7 @@ class Saved(NamedTuple):
 def saved_in(result: Result) -> Saved:
     """The roles are as `ablink fit` stored them, or come from the names that a result made in Python has."""
     layout = result._model.layout
-    coords, covariates, lonlat = layout.coords, layout.covariates, layout.lonlat
+    coords, covariates, lonlat = layout.rows.coords, layout.covariates, layout.rows.lonlat
     try:
         roles = Roles(**result.metadata[METADATA_KEY])
     except (KeyError, TypeError):

@@ -175,7 +175,7 @@ class Coordinates:
             return _SHEARED.index(parameter.stem) if parameter.stem in _SHEARED else -1
 
         ranks = np.array([stage(covariance.parameters[k]) for k in self.free])
-        return [(np.flatnonzero(ranks == rank).tolist(), rank >= 0) for rank in np.unique(ranks)]
+        return [(np.flatnonzero(ranks == rank).tolist(), rank >= 0) for rank in sorted(set(ranks.tolist()))]
 
     def shear(self, column: int, thetas: np.ndarray) -> np.ndarray | float:
         """What is added to an unbounded value, to straighten the likelihood's ridges."""
@@ -246,7 +246,10 @@ class Coordinates:
         return replace(windowed, mirrors=windowed.points(theta[np.array(orders)])) if len(orders) > 1 else windowed
 
     def near_limits(self, thetas: np.ndarray) -> np.ndarray:
-        """For each parameter, the share of `thetas` in the outer 3% at its low and its high limit: (parameters, 2)."""
+        """For each parameter, the share of `thetas` in the outer 3% at its low and its high limit: (parameters, 2).
+
+        Angles have no edges, and a ratio of 1 is none.
+        """
         low, high = self.limits[self.free].T
         position = (self.values(thetas) - low) / (high - low)
         margin = np.minimum(0.03, 0.3 / (high - low))
@@ -254,6 +257,7 @@ class Coordinates:
         shares[self.free] = np.column_stack(
             [np.mean(position < margin, axis=0), np.mean(position > 1 - margin, axis=0)]
         )
+        shares[self.free[self.columns(Kind.ANGLE)]] = shares[self.covariance.where(Kind.RATIO), 1] = 0
         return shares
 
     def _axis(self, column: int) -> tuple[float, float, float]:

@@ -18,6 +18,7 @@ from ablink._data.frame import Frame
 from ablink._data.options import as_choice, shown
 from ablink._support.errors import listed
 
+_TINY = 1e-60  # squares of distances over ranges must stay finite
 _ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
 
 
@@ -34,6 +35,7 @@ class Covariance:
         ] + [Parameter("sigma2", "sigma2", Kind.VARIANCE, None)] * has_errors
         self.names = tuple(parameter.name for parameter in self.parameters)
         self.shares, self.ranges = self.where(Kind.SHARE), np.array(starts[:-1])
+        self.smoothnesses = self.where(Kind.SMOOTHNESS)
         self.shapes = [
             np.arange(len(self.names))[columns][term.shape] for term, columns in self.each_term() if term.rotated
         ]
@@ -84,16 +86,28 @@ class Covariance:
                 raise ValueError(f"the shares {listed(shares)} add up to {total:.6g}, and the most is 1")
         return values
 
-    def complete(self, given: Mapping[str, Any]) -> list[float]:
-        """Every parameter's value, in the user's units, from the keywords of a call."""
+    def standard(self, given: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
+        """The theta for the keywords of a call, which must give every parameter."""
         named = given if given.keys() == set(self.names) else self.spelled_out(given, "the parameters")
         if missing := [name for name in self.names if name not in named]:
-            raise ValueError(f"this model needs a value for {listed(missing, 40)}")
+            reason = ", which does not factor out with known errors" * (missing == ["sigma2"])
+            raise ValueError(f"this model needs a value for {listed(missing, 40)}{reason}")
         values = self.checked(named)
-        return [values[name] for name in self.names]
+        return np.array(
+            [
+                min(max(values[name] / unit, _TINY), 1 / _TINY) if kind is Kind.RANGE else values[name] / unit
+                for (name, _, kind, _), unit in zip(self.parameters, units.tolist(), strict=True)
+            ]
+        )
+
+    def natural_steps(self, theta: np.ndarray) -> np.ndarray:
+        """For each parameter, a change over which its term changes by about itself."""
+        steps = theta.copy()
+        steps[self.shares], steps[self.where(Kind.ANGLE)] = 1.0, 10.0
+        return steps
 
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
-        return np.maximum(1 - thetas[:, self.shares].sum(axis=1), 0) * (thetas[:, -1] if self.has_errors else 1)
+        return (1 - thetas[:, self.shares].sum(axis=1)) * (thetas[:, -1] if self.has_errors else 1)
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])
@@ -120,6 +134,13 @@ class Covariance:
         # Of all orders, the one with rising ranges gives the later terms the most weight.
         rising = np.einsum("tok,k->to", np.log(options[:, :, self.ranges]), np.arange(len(self.terms)))
         return options[np.arange(len(thetas)), rising.argmax(axis=1)]
+
+    def around(self, thetas: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """The same covariances, with their angles near those of `centre`."""
+        thetas = thetas.copy()
+        for shape in self.shapes:
+            thetas[:, shape] = rotation.wrapped(thetas[:, shape], centre[shape])
+        return thetas
 
     def unwrapped(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Draws by name, with their angles around their circular means."""

@@ -1,6 +1,7 @@
 """The Matérn correlation: from Bessel functions for users, and as a table for the kernels."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +11,7 @@ from ablink._covariance.parameters import checked
 from ablink.kernels import matern as tables
 from ablink.kernels.simd import aligned_zeros
 
-
-class Theta(NamedTuple):
-    """The parameters of one isotropic term, which is what networks serve."""
-
-    phi: float
-    nu: float
-    r: float
+_NU_STEP = 2e-5
 
 
 def matern(d: ArrayLike, *, phi: float, nu: float) -> np.ndarray:
@@ -38,18 +33,39 @@ def matern(d: ArrayLike, *, phi: float, nu: float) -> np.ndarray:
 
 
 class Table(NamedTuple):
-    """One minus the correlation, as the kernels look it up. Row 0 has the key `first_key`."""
+    """One minus the correlation of some terms, as the kernels look it up.
+
+    Each term has a row of `spans`: its first row of `cubics`, that row's key, and how many rows it has.
+    """
 
     cubics: np.ndarray
-    first_key: int
+    spans: np.ndarray
+
+    def of_nus(self, nus: Sequence[float]) -> "Table":
+        """The table over the same spans for these values of nu."""
+        # Row 1 is put on a cache line, since the vector stores start there.
+        cubics = aligned_zeros(4 * int(self.spans[:, 2].sum()) + 4, np.float64)[4:].reshape(-1, 4)
+        for nu, (start, key, rows) in zip(nus, self.spans.tolist(), strict=True):
+            octave = (key + 1) // tables.CUBICS_PER_OCTAVE - 1023
+            scratch = np.empty(tables.scratch_size(octave))
+            tables.fill_table(nu, octave, tables.mixture_cubics(), scratch, cubics[start : start + rows])
+        return Table(cubics, self.spans)
+
+    def slopes(self, nus: Sequence[float]) -> np.ndarray:
+        """The cubics' derivatives for nu, by a central difference."""
+        ahead, behind = (self.of_nus([nu + step for nu in nus]).cubics for step in (_NU_STEP, -_NU_STEP))
+        ahead -= behind
+        ahead /= 2 * _NU_STEP
+        return ahead
 
 
-def correlation_table(nu: float, smallest: float, largest: float) -> Table:
-    """The table for d / phi from `smallest` to `largest`. Anything below it counts as distance zero."""
-    first = math.floor(2 * math.log2(min(max(smallest, 1e-100), 32.0)) - 0.01)
-    last = min(math.floor(2 * math.log2(min(max(largest, 1e-100), 64.0)) + 0.01), tables.LAST_OCTAVE)
-    rows = 2 + (max(last, first) - first + 1) * tables.CUBICS_PER_OCTAVE
-    # Row 1 is put on a cache line, since the vector stores start there.
-    cubics = aligned_zeros(4 * rows + 4, np.float64)[4:].reshape(rows, 4)
-    tables.fill_table(nu, first, tables.mixture_cubics(), np.empty(tables.scratch_size(first)), cubics)
-    return Table(cubics, (first + 1023) * tables.CUBICS_PER_OCTAVE - 1)
+def correlation_table(nus: Sequence[float], smallest: Sequence[float], largest: Sequence[float]) -> Table:
+    """For each term, d / phi from `smallest` to `largest`. Anything below that counts as distance zero."""
+    spans, start = [], 0
+    for low, high in zip(smallest, largest, strict=True):
+        first = math.floor(2 * math.log2(min(max(low, 1e-100), 32.0)) - 0.01)
+        last = min(math.floor(2 * math.log2(min(max(high, 1e-100), 64.0)) + 0.01), tables.LAST_OCTAVE)
+        rows = 2 + (max(last, first) - first + 1) * tables.CUBICS_PER_OCTAVE
+        spans.append((start, (first + 1023) * tables.CUBICS_PER_OCTAVE - 1, rows))
+        start += rows
+    return Table(np.empty((0, 4)), np.array(spans)).of_nus(nus)

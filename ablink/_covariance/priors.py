@@ -72,7 +72,8 @@ def _around_the_wrap(density: Density, angles: np.ndarray) -> np.ndarray:
 def _check(prior: Any, name: str) -> None:
     if not callable(getattr(prior, "logpdf", None)):
         raise ValueError(f"the prior for {name} needs a logpdf method, as scipy.stats distributions have")
-    if isinstance(prior, type) or getattr(prior, "numargs", 0):
+    arguments, dimensions = getattr(prior, "numargs", 0), getattr(prior, "dim", 1)
+    if isinstance(prior, type) or arguments:
         raise ValueError(f"the prior for {name} lacks its parameters; freeze it, as in stats.gamma(2)")
     try:
         with np.errstate(all="ignore"):
@@ -81,7 +82,6 @@ def _check(prior: Any, name: str) -> None:
         raise ValueError(f"the prior for {name} must be a distribution of one number ({error})") from None
     except ValueError:  # it may refuse a value outside its support
         return
-    dimensions = getattr(prior, "dim", 1)
     if size != 1 or dimensions != 1:
         raise ValueError(f"the prior for {name} must be a distribution of one number, not of {max(size, dimensions)}")
 

@@ -68,8 +68,10 @@ def _as_sites(coords: np.ndarray, lonlat: bool) -> np.ndarray:
     if len(coords) > MAX_SITES:
         raise ValueError(f"{len(coords):,} sites are past the limit of {MAX_SITES:,}")
     if lonlat:
-        if coords.shape[1] != 2:
-            raise ValueError(f"with lonlat=True, coords must be (longitude, latitude), not {coords.shape[1]} columns")
+        if coords.shape[1] == 1:
+            raise ValueError(
+                "with lonlat=True, coords must be (longitude, latitude) and perhaps a height, not 1 column"
+            )
         if (beyond := np.abs(coords[:, 1]) > 90).any():
             raise ValueError(
                 f"latitude is beyond 90 degrees in {rows_where(beyond)}: are the columns "

@@ -22,9 +22,20 @@ def refined(ranks: np.ndarray, columns: np.ndarray, noise: float = 0.0) -> np.nd
     return ranks
 
 
-def position_ranks(positions: np.ndarray) -> np.ndarray:
-    """Each row's index among the distinct positions, sorted."""
-    return refined(np.zeros(len(positions), np.int64), positions, rounding_error(positions))
+def position_ranks(*groups: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+    """Each row's index among the distinct positions, sorted. Each group of columns has a unit of its own.
+
+    With labels `within`, those come first in the sorting.
+    """
+    ranks = np.zeros(len(groups[0]), np.int64) if within is None else np.unique(within, return_inverse=True)[1]
+    for group in groups:
+        ranks = refined(ranks, group, rounding_error(group))
+    return ranks
+
+
+def runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The indices of runs of these lengths from these starts, joined."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def inverse_permutation(permutation: np.ndarray) -> np.ndarray:
@@ -73,9 +84,11 @@ class Places:
         return self.rows[np.lexsort((y[self.rows], self.kind))] if self.repeats else self.rows
 
     def first_seen(self, rows: np.ndarray) -> np.ndarray:
-        """The places, in the order in which the user's `rows` first reach them."""
-        places = self.place[inverse_permutation(self.rows)[rows]]
-        return places[np.sort(np.unique(places, return_index=True)[1])] if self.repeats else places
+        """For each place, where the user's `rows` first reach it."""
+        return np.minimum.reduceat(inverse_permutation(rows)[self.rows], self.starts)
 
-    def means(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self.starts) / self.counts[:, None] if self.repeats else values
+    def rearranged(self, places: np.ndarray) -> "Places":
+        """With the places in this sequence, and numbered anew."""
+        steps = runs(self.starts[places], self.counts[places])
+        place, kind = (np.cumsum(np.diff(ranks[steps], prepend=-1) != 0) - 1 for ranks in (self.place, self.kind))
+        return Places(place, kind, self.rows[steps])

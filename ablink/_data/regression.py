@@ -11,8 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._engines.kriging import padded_columns
 from ablink._support.errors import listed
+
+
+def padded_columns(*blocks: np.ndarray) -> np.ndarray:
+    """Columns side by side, padded with zeros to the multiple of four that the kernels load."""
+    columns = np.column_stack(blocks)
+    padded = np.zeros((len(columns), -(-columns.shape[1] // 4) * 4))
+    padded[:, : columns.shape[1]] = columns
+    return padded
 
 
 def with_intercept(X: np.ndarray, intercept: bool) -> np.ndarray:

@@ -1,11 +1,13 @@
-"""Sites: from the user's coordinates to the order and neighbour sets that every engine shares."""
+"""Sites, with the order and neighbour sets that every engine shares."""
 
+import copy
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ablink._covariance.matern import Table, correlation_table
-from ablink._data.frame import Frame, axis_groups
+from ablink._data.frame import Frame
 from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.tree import Tree
 from ablink.kernels.tree import neighbor_scales
@@ -13,61 +15,74 @@ from ablink.kernels.tree import neighbor_scales
 SCALE_NEIGHBORS = 8
 
 
-class Sites:
-    """A set of sites with its conditioning order and neighbours, each computed when first needed.
+class Search(Protocol):
+    """What nearness means among some sites. The methods are those of `Tree`."""
 
-    Of the `coords` at tied distances, the earlier wins; `order`, if given, lists them in conditioning order. Arrays
-    follow the tree's sorting, and `rows` gives the row of `coords` at each position. `counts` are the readings that
-    each site stands for, if that is not one.
+    def maxmin_order(self, placed: np.ndarray | None = None) -> np.ndarray: ...
+
+    def nearest(self, queries: np.ndarray, m: int) -> np.ndarray: ...
+
+    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = ...) -> np.ndarray: ...
+
+
+class Sites:
+    """Some of a frame's `points`, with their conditioning order and neighbours, each computed when first needed.
+
+    Of points at tied distances, the earlier wins; `order`, if given, lists them in conditioning order. Arrays follow
+    the tree's sorting, and `rows` gives the row of `points` at each position.
     """
 
-    def __init__(
-        self,
-        coords: np.ndarray,
-        lonlat: bool,
-        m: int,
-        order: np.ndarray | None = None,
-        counts: np.ndarray | None = None,
-    ) -> None:
-        self.m, self.n = m, len(coords)
-        self.frame = Frame.around(axis_groups(coords, None, lonlat, False), lonlat)
-        self.tree = Tree(self.frame.points(coords), self.frame.tolerance)
-        self.points, self.rows = self.tree.points, self.tree.labels
-        self.nugget_shares = np.ones(1) if counts is None else 1 / counts[self.rows]
+    def __init__(self, frame: Frame, points: np.ndarray, m: int, order: np.ndarray | None = None) -> None:
+        self.frame, self.m, self.n = frame, m, len(points)
+        self.tree = Tree(points[:, : len(frame.units)], frame.tolerance)
+        self.rows = self.tree.labels
+        self.points = self.tree.points if self.tree.axes <= 3 else points[self.rows]
         self._given_order = order
 
     @classmethod
     def of(cls, coords: np.ndarray, m: int) -> "Sites":
         """Planar sites that carry no values, in max-min order."""
-        return cls(coords[np.argsort(position_ranks(coords), kind="stable")], False, m)
+        coords = coords[np.argsort(position_ranks(coords), kind="stable")]
+        frame = Frame.around({"phi": coords})
+        return cls(frame, frame.points(coords), m)
 
-    @cached_property
-    def unpooled(self) -> np.ndarray:
-        """Which sites are one reading and have only such neighbours, as networks assume."""
-        if len(self.nugget_shares) == 1:
-            return np.ones(self.n, bool)
-        single = np.append(self.nugget_shares == 1, True)
-        return single[:-1] & single[self.neighbors].all(axis=1)
+    def searched(self, search: Search, m: int) -> "Sites":
+        """The same sites, with the order and m neighbours that another notion of nearness gives."""
+        closest, sites = self._closest, copy.copy(self)
+        for name in ("_distances", "spacing"):
+            vars(sites).pop(name, None)
+        sites.m, sites.order = m, self._order_by(search)
+        sites.neighbors, sites.distance_range = sites._neighbors_by(search), (closest, self.tree.diameter)
+        return sites
+
+    def _order_by(self, search: Search) -> np.ndarray:
+        return search.maxmin_order() if self._given_order is None else self.positions[self._given_order]
+
+    def _neighbors_by(self, search: Search) -> np.ndarray:
+        return search.nearest_earlier(inverse_permutation(self.order), max(min(self.m, self.n - 1), 1))
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Where each row of `coords` is: the inverse of `rows`."""
+        """The inverse of `rows`."""
         return inverse_permutation(self.rows)
 
     @cached_property
     def order(self) -> np.ndarray:
-        return self.tree.maxmin_order() if self._given_order is None else self.positions[self._given_order]
+        return self._order_by(self.tree)
 
     @cached_property
     def neighbors(self) -> np.ndarray:
         """(n, min(m, n - 1)), nearest first and padded with -1."""
-        return self.tree.nearest_earlier(inverse_permutation(self.order), max(min(self.m, self.n - 1), 1))
+        return self._neighbors_by(self.tree)
+
+    def _distances_to(self, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        nearest, scales = np.empty(self.n), np.empty(self.n)
+        neighbor_scales(self.tree.points, neighbors, SCALE_NEIGHBORS, nearest, scales)
+        return nearest, scales
 
     @cached_property
     def _distances(self) -> tuple[np.ndarray, np.ndarray]:
-        nearest, scales = np.empty(self.n), np.empty(self.n)
-        neighbor_scales(self.points, self.neighbors, SCALE_NEIGHBORS, nearest, scales)
-        return nearest, scales
+        return self._distances_to(self.neighbors)
 
     @property
     def nearest(self) -> np.ndarray:
@@ -85,13 +100,73 @@ class Sites:
         distinct = self.scales[self.scales > self.frame.tolerance]
         return float(np.median(distinct)) if len(distinct) else 1.0
 
+    def _least(self, distances: np.ndarray) -> float:
+        return float(distances[distances > self.frame.tolerance].min(initial=1.0))
+
+    @cached_property
+    def _closest(self) -> float:
+        return self._least(self._distances_to(self.tree.nearest_earlier(self.rows, 1))[0])
+
     @cached_property
     def distance_range(self) -> tuple[float, float]:
         """Bounds on the distance between two distinct sites."""
-        distinct = self.nearest[self.nearest > self.frame.tolerance]
-        return max(distinct.min(initial=1.0), self.frame.tolerance), self.tree.diameter
+        return self._least(self.nearest), self.tree.diameter
 
-    def table(self, phi: float, nu: float) -> Table:
-        """The correlation table for all pairs of these sites."""
-        smallest, largest = self.distance_range
-        return correlation_table(nu, smallest / phi, largest / phi)
+
+class Panel(NamedTuple):
+    """The sites of some `replicates` that were observed alike, and so share their solves.
+
+    All panels' places are numbered in turn, from `first`: site by site, with a site's copies side by side.
+    """
+
+    sites: Sites
+    replicates: tuple[int, ...]
+    first: int
+
+    @property
+    def copies(self) -> int:
+        return len(self.replicates)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.sites.n * self.copies)
+
+    def places(self, sites: np.ndarray, copy: int | np.ndarray) -> np.ndarray:
+        """The numbers of these sites' places, with -1 kept as padding."""
+        return np.where(sites < 0, -1, self.first + sites * self.copies + copy).astype(np.int32)
+
+    def by_site(self, values: np.ndarray) -> np.ndarray:
+        """From a row for each place of all panels, to a row for each of its own sites."""
+        return values[self.span].reshape(self.sites.n, self.copies * values.shape[1])
+
+    def each_site(self, values: np.ndarray) -> np.ndarray:
+        """Likewise, for one number a place that copies share, or one for all."""
+        return values if len(values) == 1 else np.ascontiguousarray(values[self.span][:: self.copies])
+
+
+def panels_of(
+    frame: Frame,
+    points: np.ndarray,
+    replicates: np.ndarray,
+    m: int,
+    ranks: np.ndarray | None = None,
+    marks: Sequence[bytes] | None = None,
+) -> tuple[list[Panel], np.ndarray]:
+    """The panels of `points`, which are sorted by replicate and position; and the point at each of their places.
+
+    `ranks` give the conditioning order. Replicates are alike if their points, their order and their `marks` are.
+    """
+    starts = np.flatnonzero(np.diff(replicates, prepend=-1)).tolist()
+    groups: dict[tuple[bytes, ...], list[slice]] = {}
+    for k, own in enumerate(map(slice, starts, [*starts[1:], len(points)])):
+        order = b"" if ranks is None else np.argsort(ranks[own]).tobytes()
+        key = (points[own].tobytes(), order, marks[k] if marks else b"") if len(starts) > 1 else ()
+        groups.setdefault(key, []).append(own)
+    panels: list[Panel] = []
+    sorting = []
+    for spans in groups.values():
+        sites = Sites(frame, points[spans[0]], m, None if ranks is None else np.argsort(ranks[spans[0]]))
+        firsts = [span.start for span in spans]
+        panels.append(Panel(sites, tuple(replicates[firsts].tolist()), panels[-1].span.stop if panels else 0))
+        sorting.append((sites.rows[:, None] + firsts).ravel())
+    return panels, np.concatenate(sorting)

@@ -11,20 +11,25 @@ _LEAF_SIZE = 16
 
 
 class Tree:
-    """Points (n, 4) sorted so that near ones are near in memory. Every index refers to that sorting.
+    """Points (n, up to 5 axes) sorted so that near ones are near in memory. Every index refers to that sorting.
 
     `labels` gives each point's row in the input. Of points at tied distances, the earlier row wins.
     """
 
     def __init__(self, points: np.ndarray, tolerance: float) -> None:
-        count = len(points)
+        count, self.axes = points.shape
         leaves = 1 << ((count - 1) // _LEAF_SIZE).bit_length()
-        self.points = np.array(points, order="C")
+        self.points = self._padded(points)
         self.labels = np.arange(count, dtype=np.int32)
         self.tolerance = tolerance
         self._edges = np.arange(leaves + 1, dtype=np.int64) * count // leaves
-        self._boxes = np.empty((2 * leaves, 6))
+        self._boxes = np.empty((2 * leaves, 6 if self.axes <= 3 else 10))
         tree.build(*self._arrays)
+
+    def _padded(self, points: np.ndarray) -> np.ndarray:
+        padded = np.zeros((len(points), 4 if self.axes <= 3 else 5))
+        padded[:, : self.axes] = points[:, : self.axes]
+        return padded
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:
@@ -32,31 +37,45 @@ class Tree:
 
     @property
     def box(self) -> np.ndarray:
-        """The lower and the upper corner, laid out like points."""
-        return np.pad(self._boxes[1].reshape(2, 3), ((0, 0), (0, 1)))
+        """The lower and the upper corner, (2, axes)."""
+        return self._boxes[1].reshape(-1, 2).T[:, : self.axes]
 
     @property
     def diameter(self) -> float:
         """The diagonal of the bounding box."""
-        return float(np.linalg.norm(self._boxes[1, 3:] - self._boxes[1, :3]))
+        return float(np.linalg.norm(np.ptp(self.box, axis=0)))
 
-    def maxmin_order(self) -> np.ndarray:
-        """The point nearest the centroid, and then always the one farthest from all before it."""
+    def maxmin_order(self, placed: np.ndarray | None = None) -> np.ndarray:
+        """The point nearest the centroid, and then always the one farthest from all before it.
+
+        With a mask of some points that are `placed` already, the order of the others.
+        """
         count, nodes = len(self.points), len(self._boxes)
-        order = np.empty(count, np.int32)
-        order[0] = self.nearest(self.points.mean(axis=0, keepdims=True), 1)[0, 0]
-        state = np.full(count, np.inf), np.full(nodes, np.inf), np.full((nodes, 2), -1, np.int32)
+        distances = np.full(count, np.inf)
+        if placed is None or not placed.any():
+            first = self.nearest(self.points.mean(axis=0, keepdims=True), 1)[0, 0]
+        else:
+            others = np.flatnonzero(~placed)
+            nearest = self.nearest_earlier((~placed).astype(np.int32), 1, others)[:, 0]
+            distances[placed], distances[others] = (
+                -1,
+                np.linalg.norm(self.points[others] - self.points[nearest], axis=1),
+            )
+            farthest = np.flatnonzero(distances >= distances.max() - self.tolerance)
+            first, count = farthest[self.labels[farthest].argmin()], len(others)
+        order = np.full(count, first, np.int32)
+        state = distances, np.full(nodes, np.inf), np.full((nodes, 2), -1, np.int32)
         for span in spans(count, 100_000):
             ordering.extend_maxmin(*self._arrays, self.tolerance, *state, order, span.start, span.stop)
         return order
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
-        """The m nearest points to each query, nearest first."""
+        """The m nearest points to each query, nearest first and padded with -1."""
         limits = np.full(len(queries), len(self.points), np.int32)
-        return self._search(self.labels, self._first_labels, queries, limits, m)
+        return self._search(self.labels, self._first_labels, self._padded(queries), limits, m)
 
     def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """For the points `rows`, the m nearest of lower rank, nearest first and padded with -1."""
+        """For the points `rows`, the m nearest of lower rank."""
         return self._search(ranks, self._node_minima(ranks), self.points[rows], ranks[rows], m)
 
     @cached_property

@@ -5,12 +5,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ablink._covariance.matern import Table, Theta, correlation_table
-from ablink._data.sites import Sites
-from ablink._engines.base import Engine, ExactEngine, Sums, add_sums
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.kernel import Kernel
+from ablink._data.sites import Panel, Sites
+from ablink._engines.base import NetworkEngine, Sums, Weights, add_sums
 from ablink._engines.kriging import krige
 from ablink._engines.mlp import tiled
 from ablink._engines.networks import Networks
+from ablink._engines.readings import Readings
 from ablink._support.limits import check_memory, fits_in_memory
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels import anchored
@@ -25,11 +27,11 @@ _THETAS_PER_TASK = 64
 
 
 def scale_bins(sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's log scale, in whole bins, and which sites a network can serve: none that is repeated or pooled."""
+    """Each site's log scale, in whole bins, and which sites a network can serve: all but the repeated ones."""
     served = sites.nearest > np.maximum(_REPEATED * sites.scales, sites.frame.tolerance)
     scales = np.where(served, sites.scales, sites.spacing)
     served |= sites.neighbors[:, 0] < 0  # the first site, whose weights are zero in any bin
-    return np.rint(np.log(scales) / BIN_WIDTH).astype(np.int64), served & sites.unpooled
+    return np.rint(np.log(scales) / BIN_WIDTH).astype(np.int64), served
 
 
 def network_inputs(thetas: np.ndarray, scales: np.ndarray, ratios: tuple[float, float]) -> np.ndarray:
@@ -42,8 +44,9 @@ def network_inputs(thetas: np.ndarray, scales: np.ndarray, ratios: tuple[float, 
 class Tiling:
     """The served sites, sorted by scale into tiles that each hold one bin."""
 
-    def __init__(self, sites: Sites) -> None:
+    def __init__(self, sites: Sites, single: np.ndarray) -> None:
         bins, served = scale_bins(sites)
+        served &= single
         self.repeated = np.flatnonzero(~served)
         rows = np.flatnonzero(served)
         rows = rows[np.argsort(bins[rows], kind="stable")]
@@ -74,15 +77,10 @@ class Tiling:
         return rows[rows >= 0]
 
 
-def anchored_engine(sites: Sites, networks: Networks) -> Engine:
-    """Where the network can serve no site, every one is solved exactly."""
-    return AnchoredEngine(sites, networks) if scale_bins(sites)[1].any() else ExactEngine(sites)
-
-
-class AnchoredEngine(Engine):
-    def __init__(self, sites: Sites, networks: Networks) -> None:
-        super().__init__(sites)
-        self.ranges, self._ratios = networks.ranges, networks.ranges.site
+class AnchoredEngine(NetworkEngine):
+    def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
+        super().__init__(panels, covariance, networks, single)
+        self._ratios = networks.ranges.site
         self._ratio_array = np.array(self._ratios)  # converted once, since a likelihood takes only microseconds
         if counts := networks.recipe.get("m"):
             self.trained_m = min(counts), max(counts)
@@ -105,7 +103,7 @@ class AnchoredEngine(Engine):
             count + 1,
         ):
             raise ValueError("the anchored network does not match its anchors and bases: its file is damaged")
-        self._tiling = Tiling(sites)
+        self._tiling = Tiling(self.sites, single)
         self._spans = spans(len(self._tiling.tile_bins), _SETUP_TILES)
         self._keep = self._backwards = False
         self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -113,10 +111,10 @@ class AnchoredEngine(Engine):
     def expect_more_values(self) -> None:
         self._keep = self._keep or fits_in_memory(2 * 4 * self.sites.neighbors.size * len(self._weight_basis))
 
-    def weights(self, theta: Theta) -> tuple[np.ndarray, np.ndarray] | None:
+    def weights(self, theta: np.ndarray, readings: Readings) -> list[Weights] | None:
         self.expect_more_values()
         tiling, (n, m) = self._tiling, self.sites.neighbors.shape
-        outputs, served = self._coefficients(np.array([theta]))
+        outputs, served = self._coefficients(theta[None])
         weights, log_variances = np.empty((n, m)), np.empty((n, 1))
 
         def mix(tiles: slice) -> None:
@@ -130,13 +128,14 @@ class AnchoredEngine(Engine):
 
         parallel_map(mix, self._spans)
         if len(rows := tiling.rows_outside(*served[0])):
-            exact = self.exact_solver(theta, np.empty((n, 0)), True)(rows)
+            exact = self.exact_solver(theta, readings, True)(rows)
             if exact.singular:
                 return None
             weights[rows], log_variances[rows, 0] = exact.weights, np.log(exact.variances)
-        return weights, log_variances[:, 0]
+        return [(weights, log_variances[:, 0])]
 
-    def bind(self, values: np.ndarray, columns: int) -> Callable[[np.ndarray], Sums]:
+    def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
+        values, columns = readings.means, readings.columns
         tiling, neighbors = self._tiling, self.sites.neighbors
         shape = len(tiling.tile_bins), len(self._variance_basis) + columns * len(self._weight_basis), TILE
         size = shape[0] * shape[1] * TILE
@@ -151,12 +150,14 @@ class AnchoredEngine(Engine):
 
         parallel_map(fill, self._spans)
         groups = [tiling.segments[span] for span in spans(len(tiling.segments), _SEGMENTS_PER_TASK)]
-        return partial(self._sums, values, columns, features, groups)
+        return partial(self._sums, readings, features, groups)
 
     @cached_property
-    def _tables(self) -> list[Table]:
+    def _kernels(self) -> list[Kernel]:
         smallest = self.sites.distance_range[0] / self._tiling.scales[-1]
-        return [correlation_table(nu, ratio * smallest, np.inf) for ratio, nu, _ in self._anchors.tolist()]
+        return [
+            Kernel.isotropic(nu, r, ratio * smallest, self.sites.tree.axes) for ratio, nu, r in self._anchors.tolist()
+        ]
 
     def _terms(self, tiles: slice) -> tuple[np.ndarray, np.ndarray]:
         """Some tiles' log-variances and weights along the network's bases."""
@@ -169,8 +170,8 @@ class AnchoredEngine(Engine):
         weights = np.empty((len(self._anchors), *neighbors.shape))
         logs = np.empty((1 + len(self._anchors), len(slots)))
         logs[0] = neighbors[:, 0] >= 0  # the mix's constant; with no neighbours the variance is exactly 1
-        for k, (ratio, _, r) in enumerate(self._anchors.tolist()):
-            solved = krige(*geometry, ratio * inverse_scales, self._tables[k], r, keep_weights=True)
+        for k, ratio in enumerate(self._anchors[:, 0].tolist()):
+            solved = krige(*geometry, self._kernels[k], scales=ratio * inverse_scales, keep_weights=True)
             weights[k], logs[1 + k] = solved.weights, np.log(solved.variances)
         m = neighbors.shape[1]
         shape = len(slots) // TILE, len(self._weight_basis), m, TILE
@@ -191,14 +192,13 @@ class AnchoredEngine(Engine):
 
     def _sums(
         self,
-        values: np.ndarray,
-        columns: int,
+        readings: Readings,
         features: np.ndarray,
         groups: list[np.ndarray],
         thetas: np.ndarray,
     ) -> Sums:
         if len(thetas) > _THETAS_PER_TASK:
-            batch = partial(self._sums, values, columns, features, groups)
+            batch = partial(self._sums, readings, features, groups)
             logs, grams = zip(
                 *parallel_map(batch, [thetas[s] for s in spans(len(thetas), _THETAS_PER_TASK)]), strict=True
             )
@@ -207,7 +207,7 @@ class AnchoredEngine(Engine):
 
         # A lone theta waits on memory. Turning round on every call starts it on what the last one left in cache.
         self._backwards = backwards = len(thetas) == 1 and not self._backwards
-        mixing = outputs, self._variance_directions, served, columns, backwards
+        mixing = outputs, self._variance_directions, served, readings.columns, backwards
         (log_determinants, gram_sums), *others = parallel_map(
             lambda segments: anchored.segment_sums(features, segments, *mixing), groups
         )
@@ -218,6 +218,6 @@ class AnchoredEngine(Engine):
         for index, (first_bin, end_bin) in enumerate(served.tolist()):
             if len(tiling.repeated) or end_bin - first_bin < len(tiling.scales):
                 rows = tiling.rows_outside(first_bin, end_bin)
-                exact = self.exact_solver(Theta(*thetas[index].tolist()), values)(rows)
-                log_determinants[index] += add_sums(values[rows], exact, gram_sums[index])
+                exact = self.exact_solver(thetas[index], readings)(rows)
+                log_determinants[index] += add_sums(readings.means[rows], exact, gram_sums[index])
         return log_determinants, gram_sums

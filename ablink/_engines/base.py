@@ -4,92 +4,133 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from ablink._covariance.matern import Theta
-from ablink._covariance.parameters import NU_DOMAIN
-from ablink._data.sites import Sites
-from ablink._engines.kriging import Kriged, krige, task_spans
-from ablink._engines.networks import Interval, Ranges
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.kernel import Kernel, Kernels
+from ablink._data.sites import Panel
+from ablink._engines.kriging import Kriged, site_solver, task_spans
+from ablink._engines.networks import Interval, Networks
+from ablink._engines.readings import Pooled, Readings
 from ablink._support.threads import parallel_map
 from ablink.kernels.vecchia import add_whitened
 
 Sums = tuple[np.ndarray, np.ndarray]
-"""For each of several thetas: the log-determinant of the correlation matrix, infinite where it is singular, and
-the lower triangle of the Gram matrix of the whitened columns."""
+"""For each of several thetas: the log-determinant of the places' covariance matrix, infinite where it is singular,
+and the lower triangle of the Gram matrix of their whitened columns."""
 
-Rows = slice | np.ndarray
+Weights = tuple[np.ndarray, np.ndarray]
+"""For a panel's sites: the kriging weights, and the log-variances."""
+
+Solver = Callable[[Any], Kriged]
 
 
 class Engine(ABC):
-    """An engine on one set of sites. Here phi is in the frame's unit, and sites are in the tree's sorting."""
+    """An engine on some panels of sites. Its thetas are in the frame's units."""
 
-    ranges: Ranges | None = None
-    trained_m: Interval = (0, math.inf)
-
-    def __init__(self, sites: Sites) -> None:
-        self.sites = sites
+    def __init__(self, panels: list[Panel], covariance: Covariance) -> None:
+        self.panels, self.covariance = panels, covariance
 
     @abstractmethod
-    def weights(self, theta: Theta) -> tuple[np.ndarray, np.ndarray] | None:
-        """Kriging weights and log-variances, or None where the model is singular."""
+    def weights(self, theta: np.ndarray, readings: Readings) -> list[Weights] | None:
+        """Each panel's, or None where the model is singular."""
 
     @abstractmethod
-    def bind(self, values: np.ndarray, columns: int) -> Callable[[np.ndarray], Sums]:
-        """A function from thetas (count, 3) to the sums of the first `columns` of `values`."""
+    def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
+        """A function from thetas to the sums of the readings' means."""
 
     def expect_more_values(self) -> None:  # noqa: B027
         """Keep whatever makes a further `bind` cheap."""
 
     @cached_property
+    def distance_range(self) -> tuple[float, float]:
+        smallest, largest = zip(*(panel.sites.distance_range for panel in self.panels), strict=True)
+        return min(smallest), max(largest)
+
+    def kernel(self, theta: np.ndarray) -> Kernel:
+        return Kernels(self.covariance, theta[None]).tabulated(0, *self.distance_range)
+
+    def exact_solvers(self, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
+        """For each panel, a function that solves any of its sites exactly."""
+        values, noise = pooled
+        return [
+            site_solver(
+                panel.sites, kernel, panel.by_site(values), noise._replace(own=panel.each_site(noise.own)), keep_weights
+            )
+            for panel in self.panels
+        ]
+
+
+class NetworkEngine(Engine):
+    """It serves one isotropic term on one panel. Sites that are not `single` are left to exact solves."""
+
+    def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
+        super().__init__(panels, covariance)
+        self.sites, self.networks, self.single = panels[0].sites, networks, single
+        self.trained_m: Interval = (0, math.inf)
+
+    @cached_property
     def box(self) -> tuple[Interval, Interval, Interval]:
         """The lowest and highest phi, nu and r that the engine serves."""
-        if self.ranges is None:
-            return (0.0, math.inf), NU_DOMAIN, (0.0, 1.0)
-        low, high = self.ranges.spacing
-        return (self.sites.spacing / high, self.sites.spacing / low), self.ranges.nu, self.ranges.r
+        ranges = self.networks.ranges
+        return (self.sites.spacing / ranges.spacing[1], self.sites.spacing / ranges.spacing[0]), ranges.nu, ranges.r
 
-    def exact_solver(self, theta: Theta, values: np.ndarray, keep_weights: bool = False) -> Callable[[Rows], Kriged]:
-        """A function that solves any of the sites exactly."""
-        sites = self.sites
-        points, neighbors = sites.points, sites.neighbors
-        model = np.array([1 / theta.phi]), sites.table(theta.phi, theta.nu), theta.r
-        shares = sites.nugget_shares
-        solve = partial(krige, points, values, keep_weights=keep_weights, nugget_shares=shares)
-        return lambda rows: solve(
-            points[rows], neighbors[rows], *model, target_shares=shares if len(shares) == 1 else shares[rows]
-        )
+    def exact_solver(self, theta: np.ndarray, readings: Readings, keep_weights: bool = False) -> Solver:
+        kernel = self.kernel(theta)
+        return self.exact_solvers(kernel, readings.pooled(kernel.nugget), keep_weights)[0]
 
 
 class SiteBySiteEngine(Engine):
     """An engine that finds every site's weights anew for each theta."""
 
     @abstractmethod
-    def solver(self, theta: Theta, values: np.ndarray, keep_weights: bool = False) -> Callable[[slice], Kriged]:
-        """A function that kriges `values` to a span of the sites."""
+    def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
+        """For each panel, a function that kriges the pooled values to a span of its sites."""
 
-    def spans(self) -> list[slice]:
-        return task_spans(*self.sites.neighbors.shape)
+    def spans(self, panel: Panel) -> list[slice]:
+        return task_spans(*panel.sites.neighbors.shape)
 
-    def weights(self, theta: Theta) -> tuple[np.ndarray, np.ndarray] | None:
-        parts = parallel_map(self.solver(theta, np.empty((self.sites.n, 0)), True), self.spans())
-        if any(part.singular for part in parts):
-            return None
-        variances = np.concatenate([part.variances for part in parts])
-        return np.concatenate([part.weights for part in parts]), np.log(variances)
+    @cached_property
+    def tasks(self) -> list[tuple[int, slice]]:
+        return [(k, span) for k, panel in enumerate(self.panels) for span in self.spans(panel)]
 
-    def bind(self, values: np.ndarray, columns: int) -> Callable[[np.ndarray], Sums]:
-        return partial(self._sums, values, columns, self.spans())
+    def weights(self, theta: np.ndarray, readings: Readings) -> list[Weights] | None:
+        kernel = self.kernel(theta)
+        values, noise = readings.pooled(kernel.nugget)
+        solvers = self.solvers(theta, kernel, Pooled(np.empty((len(values), 0)), noise), True)
+        parts: list[list[Kriged]] = [[] for _ in solvers]
+        for (k, _), part in zip(
+            self.tasks, parallel_map(lambda task: solvers[task[0]](task[1]), self.tasks), strict=True
+        ):
+            if part.singular:
+                return None
+            parts[k].append(part)
+        return [
+            (np.concatenate([part.weights for part in own]), np.log(np.concatenate([part.variances for part in own])))
+            for own in parts
+        ]
 
-    def _sums(self, values: np.ndarray, columns: int, spans: list[slice], thetas: np.ndarray) -> Sums:
-        log_determinants, grams = np.empty(len(thetas)), np.empty((len(thetas), columns, columns))
+    def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
+        return partial(self._sums, readings, self.tasks, self.distance_range)
+
+    def _sums(
+        self, readings: Readings, tasks: list[tuple[int, slice]], distances: Interval, thetas: np.ndarray
+    ) -> Sums:
+        kernels, shape = Kernels(self.covariance, thetas), (readings.columns, readings.columns)
+        log_determinants, grams = np.empty(len(thetas)), np.empty((len(thetas), *shape))
 
         def evaluate(index: int) -> None:
-            solve = self.solver(Theta(*thetas[index].tolist()), values)
-            parts = np.zeros((len(spans), columns, columns))
-            logs = parallel_map(lambda k: add_sums(values[spans[k]], solve(spans[k]), parts[k]), range(len(spans)))
-            log_determinants[index], grams[index] = sum(logs), parts.sum(axis=0)
+            kernel = kernels.tabulated(index, *distances)
+            pooled = readings.pooled(kernel.nugget)
+            solvers, parts = self.solvers(thetas[index], kernel, pooled), np.zeros((len(tasks), *shape))
+
+            def add(task: int) -> float:
+                k, span = tasks[task]
+                return add_sums(self.panels[k].by_site(pooled.values)[span], solvers[k](span), parts[task])
+
+            log_determinants[index], grams[index] = sum(parallel_map(add, range(len(tasks)))), parts.sum(axis=0)
 
         parallel_map(evaluate, range(len(thetas)))
         return log_determinants, grams
@@ -98,10 +139,3 @@ class SiteBySiteEngine(Engine):
 def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:
     """Add some sites to a Gram matrix, and return their log-determinant."""
     return math.inf if kriged.singular else add_whitened(values, kriged.values, kriged.variances, gram)
-
-
-class ExactEngine(SiteBySiteEngine):
-    """Vecchia's approximation, with a factorisation at every site."""
-
-    def solver(self, theta: Theta, values: np.ndarray, keep_weights: bool = False) -> Callable[[slice], Kriged]:
-        return self.exact_solver(theta, values, keep_weights)

@@ -1,16 +1,21 @@
 """Exact local kriging: the Python side of the Vecchia kernel."""
 
 import threading
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance.matern import Table
+from ablink._covariance.kernel import Kernel
+from ablink._data.sites import Sites
+from ablink._engines.readings import Noise
 from ablink._support.threads import already_parallel, parallel_map, spans
-from ablink.kernels import vecchia
+from ablink.kernels import neighborhood, vecchia
 from ablink.kernels.simd import aligned_zeros
 
-_NO_WEIGHTS, _WHOLE = np.empty((0, 0)), np.ones(1)
+Rows = slice | np.ndarray
+
+_NO_WEIGHTS, _ONE = np.empty((0, 0)), np.ones(1)
 _workspaces = threading.local()
 
 
@@ -19,14 +24,6 @@ class Kriged(NamedTuple):
     variances: np.ndarray
     weights: np.ndarray
     singular: bool
-
-
-def padded_columns(*blocks: np.ndarray) -> np.ndarray:
-    """Columns side by side, padded with zeros to the multiple of four that the kernel loads."""
-    columns = np.column_stack(blocks)
-    padded = np.zeros((len(columns), -(-columns.shape[1] // 4) * 4))
-    padded[:, : columns.shape[1]] = columns
-    return padded
 
 
 def _longest_task(m: int) -> int:
@@ -41,9 +38,9 @@ def task_spans(count: int, m: int) -> list[slice]:
     return spans(count, -(-size // 8) * 8)
 
 
-def _workspace(m: int) -> tuple[np.ndarray, np.ndarray]:
+def workspace(m: int) -> tuple[np.ndarray, np.ndarray]:
     if getattr(_workspaces, "m", None) != m:
-        doubles, integers = vecchia.workspace_sizes(m)
+        doubles, integers = neighborhood.workspace_sizes(m)
         _workspaces.arrays = aligned_zeros(doubles, np.float64), aligned_zeros(integers, np.int64)
         _workspaces.m = m
     return _workspaces.arrays
@@ -54,37 +51,38 @@ def krige(
     values: np.ndarray,
     targets: np.ndarray,
     neighbors: np.ndarray,
-    inverse_ranges: np.ndarray,
-    table: Table,
-    r: float,
+    kernel: Kernel,
+    noise: Noise | None = None,
+    target_noise: np.ndarray | None = None,
     *,
+    scales: np.ndarray = _ONE,
     keep_weights: bool = False,
-    nugget_shares: np.ndarray = _WHOLE,
-    target_shares: np.ndarray = _WHOLE,
 ) -> Kriged:
-    """Krige `values` to `targets`, in parallel. The arguments are those of `kernels.vecchia.condition`."""
+    """Krige `values` to `targets`, in parallel; see `kernels.vecchia.condition`. Noise defaults to the nugget."""
     count, m = neighbors.shape
     kriged, variances = np.empty((count, values.shape[1])), np.empty(count)
     weights = np.empty((count, m)) if keep_weights else _NO_WEIGHTS
+    model = *kernel.arrays, (0.0, kernel.nugget, _ONE) if noise is None else tuple(noise)
+    own_noise = np.array([kernel.nugget]) if target_noise is None else target_noise
 
     def solve(span: slice) -> float:
-        scales, shares = (own if len(own) == 1 else own[span] for own in (inverse_ranges, target_shares))
+        stretch, extra = (each if len(each) == 1 else each[span] for each in (scales, own_noise))
         outputs = kriged[span], variances[span], weights[span]
         return vecchia.condition(
-            points,
-            values,
-            targets[span],
-            neighbors[span],
-            scales,
-            *table,
-            r,
-            nugget_shares,
-            shares,
-            *_workspace(m),
-            *outputs,
+            points, values, targets[span], neighbors[span], stretch, *model, extra, *workspace(m), *outputs
         )
 
     # Where threads have already shared the work out, splitting it again would only cost calls.
     tasks = [slice(None)] if already_parallel() and count <= _longest_task(m) else task_spans(count, m)
     smallest = min(parallel_map(solve, tasks), default=1.0)
-    return Kriged(kriged, variances, weights, not smallest > vecchia.SMALLEST_PIVOT)
+    return Kriged(kriged, variances, weights, not smallest > neighborhood.SMALLEST_PIVOT)
+
+
+def site_solver(
+    sites: Sites, kernel: Kernel, values: np.ndarray, noise: Noise, keep_weights: bool = False
+) -> Callable[[Rows], Kriged]:
+    """A function that kriges any of the sites from its neighbours."""
+    points, neighbors = sites.points, sites.neighbors
+    return lambda rows: krige(
+        points, values, points[rows], neighbors[rows], kernel, noise, noise.at(rows), keep_weights=keep_weights
+    )

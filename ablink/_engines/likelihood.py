@@ -43,6 +43,11 @@ class Whitened(NamedTuple):
         scales = np.exp(np.einsum("tkk->tk", self.factor) / 2)
         return np.where(np.eye(scales.shape[1], dtype=bool), 1.0, self.factor) * scales[:, None, :]
 
+    def best_beta(self) -> np.ndarray:
+        """The generalised least-squares coefficients, (thetas, p)."""
+        lower = np.where(np.eye(self.factor.shape[1], dtype=bool), 1.0, self.factor)
+        return np.linalg.solve(lower[:, :-1, :-1].transpose(0, 2, 1), lower[:, -1, :-1, None])[:, :, 0]
+
     def squares(self, beta: np.ndarray | None = None) -> np.ndarray:
         """The whitened residuals' sum of squares at `beta` (one, or one for each theta), or its least value."""
         if beta is None:
@@ -56,3 +61,27 @@ class Whitened(NamedTuple):
         if sigma2 is None:
             return -0.5 * (self.log_det + n * np.log(squares * (2 * math.pi * math.e / n)))
         return -0.5 * (self.log_det + n * np.log(2 * math.pi * sigma2) + squares / sigma2)
+
+
+class Slopes(NamedTuple):
+    """At one theta, the derivatives of the log-determinant and the Gram matrix, and the Fisher information."""
+
+    log_det: np.ndarray
+    gram: np.ndarray
+    information: np.ndarray
+
+    def along(self, changes: np.ndarray) -> "Slopes":
+        """For new coordinates, each of which moves the old ones by a row of `changes`."""
+        information = np.einsum("ik,jk->ij", changes, np.einsum("jl,kl->jk", changes, self.information))
+        return Slopes(
+            np.einsum("ik,k->i", changes, self.log_det), np.einsum("ik,kab->iab", changes, self.gram), information
+        )
+
+    def squares(self, beta: np.ndarray) -> np.ndarray:
+        """The derivatives of `Whitened.squares`."""
+        residual = np.append(-beta, 1.0)
+        return np.einsum("kab,a,b->k", self.gram, residual, residual)
+
+    def gradient(self, sigma2: float, beta: np.ndarray) -> np.ndarray:
+        """Of the log-likelihood; also of one that is maximised over sigma2 or beta, if these are the best values."""
+        return -(self.log_det + self.squares(beta) / sigma2) / 2

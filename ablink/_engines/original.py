@@ -1,15 +1,15 @@
 """The published A-BLINK engine: a pair of networks for each band of r."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from ablink._covariance.matern import Theta
-from ablink._data.sites import Sites
-from ablink._engines.base import SiteBySiteEngine
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.kernel import Kernel
+from ablink._data.sites import Panel, Sites
+from ablink._engines.base import NetworkEngine, SiteBySiteEngine, Solver
 from ablink._engines.kriging import Kriged
 from ablink._engines.mlp import tiled, untiled
 from ablink._engines.networks import Networks
+from ablink._engines.readings import Pooled
 from ablink._support.threads import spans
 from ablink.kernels.mlp import TILE
 from ablink.kernels.sparse import apply_weights
@@ -32,8 +32,8 @@ def oriented_offsets(sites: Sites, rows: slice) -> np.ndarray:
 
 
 def ordinary_sites(sites: Sites) -> np.ndarray:
-    """Which sites have all their neighbours and repeat none of them, with no pooled readings among them."""
-    return (sites.neighbors[:, -1] >= 0) & (sites.nearest > _REPEATED * sites.scales) & sites.unpooled
+    """Which sites have all their neighbours and repeat none of them."""
+    return (sites.neighbors[:, -1] >= 0) & (sites.nearest > _REPEATED * sites.scales)
 
 
 def band_shares(bands: np.ndarray, r: float) -> list[tuple[int, float]]:
@@ -46,32 +46,33 @@ def band_shares(bands: np.ndarray, r: float) -> list[tuple[int, float]]:
     return [(band, 1 - share), (band + 1, share)]
 
 
-class OriginalEngine(SiteBySiteEngine):
-    def __init__(self, sites: Sites, networks: Networks) -> None:
-        super().__init__(sites)
+class OriginalEngine(NetworkEngine, SiteBySiteEngine):
+    def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
+        super().__init__(panels, covariance, networks, single)
+        sites = self.sites
         m = networks.perceptrons["weights_0"].outputs
         if sites.frame.lonlat or len(sites.frame.centre) != 2 or sites.m != m:
             raise ValueError(
                 f'engine "original" needs planar 2-D sites and the m = {m} that it was trained for; '
                 'use engine="anchored" or engine="exact"'
             )
-        self.ranges, self._networks = networks.ranges, networks
-        self._ordinary = ordinary_sites(sites) & (sites.n > m)
+        self._ordinary = ordinary_sites(sites) & single & (sites.n > m)
         self._inputs = np.zeros((-(-sites.n // TILE), 2 * m + 2, TILE), np.float32)
         if sites.n > m:
-            for span in self.spans():
+            for span in self.spans(panels[0]):
                 self._inputs[_tiles(span), :-2] = tiled(oriented_offsets(sites, span))
 
-    def spans(self) -> list[slice]:
-        return spans(self.sites.n, 1024)
+    def spans(self, panel: Panel) -> list[slice]:
+        return spans(panel.sites.n, 1024)
 
-    def solver(self, theta: Theta, values: np.ndarray, keep_weights: bool = False) -> Callable[[slice], Kriged]:
-        sites, perceptrons = self.sites, self._networks.perceptrons
-        low, high = self._networks.ranges.site
-        shares = band_shares(self._networks.arrays["bands"], theta.r)
-        solve_exactly = self.exact_solver(theta, values, keep_weights)
+    def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
+        (phi, nu, r), values = theta.tolist(), pooled.values
+        sites, perceptrons = self.sites, self.networks.perceptrons
+        low, high = self.networks.ranges.site
+        shares = band_shares(self.networks.arrays["bands"], r)
+        (solve_exactly,) = self.exact_solvers(kernel, pooled, keep_weights)
         if not self._ordinary.any():
-            return solve_exactly
+            return [solve_exactly]
 
         def blended(head: str, inputs: np.ndarray) -> np.ndarray:
             outputs = [perceptrons[f"{head}_{band}"](inputs) for band, _ in shares]
@@ -81,8 +82,8 @@ class OriginalEngine(SiteBySiteEngine):
 
         def solve(span: slice) -> Kriged:
             count = span.stop - span.start
-            inputs = self._inputs[_tiles(span)] * np.float32(1 / theta.phi)
-            inputs[:, -2], inputs[:, -1] = theta.r, theta.nu
+            inputs = self._inputs[_tiles(span)] * np.float32(1 / phi)
+            inputs[:, -2], inputs[:, -1] = r, nu
             tiles = blended("weights", inputs)
             log_variances = blended("log_variance", inputs).ravel()[:count].astype(np.float64)
             variances = np.exp(np.clip(log_variances, -30, 30))
@@ -90,7 +91,7 @@ class OriginalEngine(SiteBySiteEngine):
             apply_weights(tiles, sites.neighbors[span], values, kriged)
             weights = untiled(tiles, count).astype(np.float64) if keep_weights else np.empty((0, 0))
 
-            ratios = sites.scales[span] / theta.phi
+            ratios = sites.scales[span] / phi
             beyond = np.flatnonzero(~self._ordinary[span] | (ratios < low) | (ratios > high))
             exact = solve_exactly(beyond + span.start)
             kriged[beyond], variances[beyond] = exact.values, exact.variances
@@ -98,7 +99,7 @@ class OriginalEngine(SiteBySiteEngine):
                 weights[beyond] = exact.weights
             return Kriged(kriged, variances, weights, exact.singular)
 
-        return solve
+        return [solve]
 
 
 def _tiles(span: slice) -> slice:

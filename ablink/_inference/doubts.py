@@ -1,8 +1,12 @@
 """What the data leave undetermined, in words."""
 
+import math
+from collections.abc import Collection
+
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates, from_unbounded
+from ablink._covariance.parameters import Kind
 from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._inference.correction import TOLERANCE
@@ -15,7 +19,15 @@ _EVIDENCE_NATS = 5.0  # noise alone seldom gains this much from three parameters
 
 def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
     """A parameter has run to a limit: that of the `network` if one is named, or else of the model."""
-    name, _, kind, _ = model.covariance.parameters[index]
+    name, _, kind, term = model.covariance.parameters[index]
+    if kind is Kind.SHARE and not coordinates.stands_alone(index):
+        if side == 1:
+            return "the shares add up to 1, at the edge of their domain: the data show no nugget"
+        return (
+            f"{name} is at the lower edge of its domain (0): the data do not need term {(term or 0) + 1}; leave it out"
+        )
+    if not coordinates.stands_alone(index):
+        return f"term {(term or 0) + 1} is as thin as its domain allows: the data do not determine its ratios"
     limit = from_unbounded(kind, coordinates.limits[index, side]) * model.units[index]
     where = f"{name} is at the {('lower', 'upper')[side]} edge"
     if network:
@@ -27,9 +39,9 @@ def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, netw
 
 def limit_owner(model: Model, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
     """The engine, if its range is what sets this limit."""
-    if engine == "exact":
+    if (network := model.layout.network(engine)) is None:
         return None
-    theirs = model.layout.engine(engine).box[index][side]
+    theirs = network.box[index][side]
     ours = from_unbounded(model.covariance.parameters[index].kind, coordinates.limits[index, side])
     return engine if np.isclose(ours, theirs, rtol=1e-8, atol=0) else None
 
@@ -38,11 +50,26 @@ def is_domain_limit(coordinates: Coordinates, index: int, side: int) -> bool:
     return bool(coordinates.limits[index, side] == coordinates.domain[index, side])
 
 
-def about_structure(model: Model, coordinates: Coordinates, thetas: np.ndarray, whitened: Whitened) -> list[str]:
-    """Doubts that the fitted thetas, and the likelihood there, raise."""
+def _independent(model: Model) -> float:
+    """The highest log-likelihood of the least-squares residuals with no correlation."""
+    if model.readings.variances is None:
+        return -model.n * math.log(2 * math.pi * math.e) / 2
+    squares, known = model.readings.values[:, model.p] ** 2, model.readings.variances
+
+    def loglik(log_nugget: float) -> float:
+        variances = known + math.exp(log_nugget)
+        return -float(np.sum(np.log(2 * math.pi * variances) + squares / variances)) / 2
+
+    rough = max(np.arange(-12.0, 2), key=loglik)
+    return max(map(loglik, rough + np.linspace(-0.5, 0.5, 21)))
+
+
+def about_structure(
+    model: Model, coordinates: Coordinates, thetas: np.ndarray, whitened: Whitened, skipped: Collection[int] = ()
+) -> list[str]:
+    """Doubts that the fitted thetas, and the likelihood there, raise; but for the ranges `skipped`."""
     free = [model.covariance.names[index] for index in coordinates.free]
-    independent = Whitened(np.zeros(1), np.diag(np.full(model.p + 1, np.log(model.n)))[None])
-    if free and whitened.loglik(model.n).max() - independent.loglik(model.n)[0] < _EVIDENCE_NATS:
+    if free and whitened.loglik(model.n, model.standard_factor(None)).max() - _independent(model) < _EVIDENCE_NATS:
         return [f"the data show little spatial correlation, so they do not determine {', '.join(free)}"]
     ranges = {index: np.median(thetas[:, index]) for index in coordinates.free[coordinates.ridges]}
     return [
@@ -50,7 +77,7 @@ def about_structure(model: Model, coordinates: Coordinates, thetas: np.ndarray, 
         f"sites, so the data do not determine {name}, sigma2 and the mean separately; predictions among the sites are "
         "hardly affected"
         for index, phi in ranges.items()
-        if phi > coordinates.scales.extent["phi"] / 2
+        if index not in skipped and phi > coordinates.scales.extent["phi"] / 2
     ]
 
 

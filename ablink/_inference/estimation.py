@@ -1,146 +1,133 @@
-"""Maximum likelihood: a network climbs most of the way, and the exact likelihood finishes."""
+"""Maximum likelihood, by Fisher scoring."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates
 from ablink._engines.model import Model
-from ablink._inference import doubts
+from ablink._inference import doubts, uncertainty
 from ablink._inference.correction import TOLERANCE, discrepancy
-from ablink._inference.modes import other_peaks
-from ablink._inference.optimise import Peak, maximise
+from ablink._inference.modes import bumps
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
+from ablink._inference.pilot import candidate_starts
 from ablink._inference.priors import Values, checked_values
+from ablink._inference.profile import WIDEST, Point, Profile
+from ablink._inference.scoring import Summit
 from ablink._inference.settings import FitSettings
-from ablink._inference.source import Source
-from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
+from ablink._inference.start import check_enough_rows, within_range
 from ablink._inference.target import beta_given, draw_beta
-from ablink._support.errors import Singular
 
 _CHECK_DRAWS = 24
-_FLAT_NATS = 0.01
-_WIDE = 1.05  # an axis that needs more stretching than this marks a flat peak
 
 
-@dataclass(frozen=True)
-class _Profile:
-    """The log-likelihood at points, maximised over sigma2 and beta unless they are fixed."""
-
-    source: Source
-    coordinates: Coordinates
-    fixed: Values
-
-    def thetas(self, points: np.ndarray) -> np.ndarray:
-        return self.coordinates.thetas(self.coordinates.unbounded(points)[0])
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.source(self.thetas(points)).loglik(self.source.model.n, self.fixed.sigma2, self.fixed.beta)
-
-    def sigma2(self, points: np.ndarray) -> np.ndarray:
-        if self.fixed.sigma2 is not None:
-            return np.full(len(points), self.fixed.sigma2)
-        return self.source(self.thetas(points)).squares(self.fixed.beta) / self.source.model.n
-
-    def climb(self, starts: np.ndarray, axes: np.ndarray | None = None) -> Peak:
-        return maximise(self, best_start(self, self.coordinates.points(starts)), axes)
-
-
-def _search(model: Model, engine: str, correct: bool, fixed: Values) -> tuple[_Profile, Peak, str]:
-    """The profile that was maximised last, its peak, and any reason for leaving the engine out."""
-    coordinates = Coordinates.of(model.covariance, model.layout.scales, fixed.theta)
-    exact, starts = _Profile(Source(model, "exact"), coordinates, fixed), candidate_starts(model)
-    model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
-    if engine == "exact" or (correct and len(coordinates.free) == 0):
-        return exact, exact.climb(starts), ""
-    cut = within_range(model, engine, coordinates, required=not correct)
+def _profile(model: Model, settings: FitSettings, fixed: Values) -> Profile:
+    """The exact likelihood has a gradient, so it reaches its peak in less time than a network takes to set up."""
+    exact = Profile.exact(model, fixed)
+    if settings.correct:
+        model.layout.check_suits(settings.engine)
+    if settings.correct or model.layout.network(settings.engine) is None:
+        return exact
+    cut = within_range(model, settings.engine, exact.coordinates)
     if isinstance(cut, str):
-        return exact, exact.climb(starts), cut
-    network = _Profile(replace(exact.source, engine=engine), cut, fixed)
-    if not correct:
-        return network, network.climb(starts), ""
-    try:
-        peak = network.climb(starts)
-    except Singular:
-        return exact, exact.climb(starts), f'with engine "{engine}", the likelihood was not usable'
-    # The other starts stay in the running, in case the network is misleading.
-    return (
-        exact,
-        exact.climb(np.vstack([network.thetas(peak.point[None]), starts]), peak.axes if peak.converged else None),
-        "",
-    )
+        raise ValueError(f'{cut}; use correct=True or engine="exact"')
+    return Profile(replace(exact.source, engine=settings.engine), cut, fixed)
 
 
-def _edges(profile: _Profile, peak: Peak) -> list[tuple[int, int]]:
-    """The (parameter, side) of each limit where the likelihood is as high as at the peak."""
-    free = profile.coordinates.free
-    pushes = 100 * np.vstack([-np.eye(len(free)), np.eye(len(free))])
-    flat = profile(peak.point + pushes).reshape(2, -1) > peak.value - _FLAT_NATS
-    return [(int(free[column]), int(side)) for side, column in np.argwhere(flat)]
+def highest_summit(profile: Profile) -> Summit[Point]:
+    """From the best start, and from any rise that lies along the ranges."""
+    model, coordinates = profile.source.model, profile.coordinates
+    summits = [profile.climb(candidate_starts(model) if len(coordinates.free) else profile.fixed.theta[None])]
+    top = summits[0].top
+    if coordinates.ridges:
+        still = np.zeros(len(top.point))
+        rises = bumps(
+            lambda moves: profile(top.chart.moved(moves)), still, top.value, coordinates.ridges, model.layout.site_count
+        )
+        summits += [profile.climb(coordinates.thetas(top.chart.moved(moves[None]))) for moves in rises]
+    return max(summits, key=lambda summit: summit.top.value)
 
 
-def _standard_errors(profile: _Profile, peak: Peak, sigma2: float) -> tuple[np.ndarray, float]:
-    """For theta and sigma2, by the delta method from the profile's curvature."""
-    step = 0.02
-    points = peak.point + step * np.vstack([peak.axes.T, -peak.axes.T])
-    ahead, behind = np.split(np.column_stack([profile.thetas(points), profile.sigma2(points)]), 2)
-    variances = np.sum(((ahead - behind) / (2 * step) * peak.stretches()[:, None]) ** 2, axis=0)
-    given_theta = 2 * sigma2**2 / profile.source.model.n if profile.fixed.sigma2 is None else 0.0
-    return np.sqrt(variances[:-1]), math.sqrt(variances[-1] + given_theta)
+def _in_standard_order(top: Point) -> Point:
+    coordinates, fixed = top.profile.coordinates, top.profile.fixed.theta
+    theta = coordinates.covariance.folded(top.theta[None], fixed, coordinates.covariance.relabellings(fixed))
+    return top if np.array_equal(theta[0], top.theta) else Point(top.profile, coordinates.values(theta)[0])
 
 
-def _network_error(profile: _Profile, peak: Peak) -> float:
+def _network_error(top: Point, axes: np.ndarray) -> float:
     """The sd of exact less network, over the estimate's sampling distribution."""
-    rng, source, fixed, n = np.random.default_rng(0), profile.source, profile.fixed, profile.source.model.n
-    points = peak.point + rng.normal(size=(_CHECK_DRAWS, len(peak.point))) @ peak.axes.T
-    thetas, sigma2 = profile.thetas(points), profile.sigma2(points)
+    rng, (source, fixed), n = (
+        np.random.default_rng(0),
+        (top.profile.source, top.profile.fixed),
+        top.profile.source.model.n,
+    )
+    steps = (
+        rng.normal(size=(_CHECK_DRAWS, axes.shape[1])) @ (axes / np.maximum(np.linalg.norm(axes, axis=0) / WIDEST, 1)).T
+    )
+    thetas = top.profile.coordinates.thetas(top.chart.moved(steps) if len(top.point) else steps)
+    whitened, sigma2 = source(thetas), np.full(_CHECK_DRAWS, top.sigma2)
     if fixed.sigma2 is None:
-        sigma2 = sigma2 * n / rng.chisquare(n, _CHECK_DRAWS)
-    return discrepancy(n, draw_beta(n, thetas, source(thetas), sigma2, fixed.beta, rng), source.exact(thetas))
+        sigma2 = whitened.squares(fixed.beta) / rng.chisquare(n, _CHECK_DRAWS)
+    return discrepancy(n, draw_beta(n, thetas, whitened, sigma2, fixed.beta, rng), source.exact(thetas))
+
+
+def _undetermined(top: Point, edges: list[uncertainty.Edge]) -> tuple[list[uncertainty.Edge], list[int]]:
+    """The edges worth a word, and the parameters that have no standard error. A term with no share has no others."""
+    covariance = top.profile.coordinates.covariance
+    parameters, several = covariance.parameters, len(covariance.terms) > 1
+    absent = {
+        parameters[index].term for index, side, _ in edges if several and index in covariance.shares and side == 0
+    }
+    told = [
+        edge for edge in edges if parameters[edge.parameter].term not in absent or edge.parameter in covariance.shares
+    ]
+    # With no nugget, the shares of several terms still vary among themselves.
+    lost = [index for index, side, _ in told if not (several and index in covariance.shares and side == 1)]
+    return told, lost + [index for index in top.profile.coordinates.free if parameters[index].term in absent]
 
 
 def estimate(model: Model, settings: FitSettings) -> Outcome:
     given = checked_values(settings.fixed, "fixed", model)
     fixed = Values.of(given, model)
     check_enough_rows(model, fixed)
-    profile, peak, fallback = _search(model, settings.engine, settings.correct, fixed)
-    others = other_peaks(profile, peak.point, peak.value, profile.coordinates.ridges, model.layout.site_count)
-    peak = max([peak, *others], key=lambda found: found.value)
-    if peak.converged and np.any(peak.stretches() > _WIDE):
-        # The curvature dates from before the last step, which on a flat peak is a long one.
-        peak = maximise(profile, peak.point, peak.axes)._replace(converged=True)
-    source, coordinates = profile.source, profile.coordinates
-    thetas = profile.thetas(peak.point[None])
-    whitened, sigma2 = source(thetas), profile.sigma2(peak.point[None])
-    beta, root = beta_given(whitened, sigma2, fixed.beta)
+    profile = _profile(model, settings, fixed)
+    top, converged = highest_summit(profile)
+    top, source, coordinates, names = (
+        _in_standard_order(top),
+        profile.source,
+        profile.coordinates,
+        model.covariance.names,
+    )
+    thetas, sigma2 = (
+        model.covariance.folded(top.theta[None], fixed.theta, [np.arange(len(names))]),
+        np.array([top.sigma2]),
+    )
+    beta, root = beta_given(top.whitened, sigma2, fixed.beta)
     components = Components(in_user_units(model, thetas, sigma2, beta), model.regression.user_root(root))
     params = {name: own[0].copy() if name == "beta" else float(own[0]) for name, own in components.parameters.items()}
 
-    theta_errors, sigma2_error = _standard_errors(profile, peak, float(sigma2[0]))
-    stderr: dict[str, Any] = dict(zip(model.covariance.names, (theta_errors * model.units).tolist(), strict=True))
-    stderr |= {
-        "sigma2": sigma2_error * model.regression.scale**2,
-        "beta": np.linalg.norm(components.beta_root[0], axis=1),
-    }
+    edges, lost = _undetermined(top, uncertainty.edges(top))
+    held = [edge.column for edge in edges] + coordinates.free.searchsorted(lost).tolist()
+    axes = uncertainty.sampling_axes(top, held)
+    errors, sigma2_error = uncertainty.standard_errors(top, axes)
+    errors[lost] = math.nan
+    stderr: dict[str, Any] = dict(zip(names, (errors * model.units).tolist(), strict=True))
+    stderr.setdefault("sigma2", sigma2_error * model.regression.scale**2)
+    stderr["beta"] = np.linalg.norm(components.beta_root[0], axis=1)
 
-    converged, notes = peak.converged, doubts.about_structure(model, coordinates, thetas, whitened)
+    notes = doubts.about_structure(model, coordinates, thetas, top.whitened, lost if len(names) > 3 else [])
     if not converged:
         notes.append("the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again")
-    for index, side in _edges(profile, peak) if len(peak.point) else []:
+    for index, side, _ in edges:
         network = doubts.limit_owner(model, coordinates, index, side, source.engine)
         notes.append(doubts.at_limit(model, coordinates, index, side, network))
-        stderr[model.covariance.names[index]] = math.nan
-        # The ends of nu and r belong to the model, so a maximum can lie there; other limits only stop the search.
-        converged = converged and network is None and model.covariance.names[index] != "phi"
+        # Other edges belong to the model, or to a simpler one within it. A lone term's range only stops the search.
+        converged = converged and network is None and names[index] != "phi"
 
-    error = 0.0 if source.engine == "exact" else _network_error(profile, peak)
+    error = 0.0 if source.engine == "exact" else _network_error(top, axes)
+    fallback = "" if settings.correct or source.engine == settings.engine else model.layout.no_network
     check = Check(error, error <= TOLERANCE, source.method, source.tally.exact_evaluations, fallback)
-    loglik = peak.value - model.n * math.log(model.regression.scale)
-    groups = {
-        "params": params | given,
-        "stderr": stderr,
-        "search": {"loglik": loglik, "converged": converged},
-    }
-    return Outcome(components, check, tuple(given), (*notes, *doubts.about_check(check)), groups)
+    loglik = top.value - model.n * math.log(model.regression.scale)
+    groups = {"params": params | given, "stderr": stderr, "search": {"loglik": loglik, "converged": converged}}
+    return Outcome(components, check, tuple(given), (*dict.fromkeys(notes), *doubts.about_check(check)), groups)

@@ -64,7 +64,12 @@ class Priors:
         coordinates = Coordinates.of(covariance, model.layout.scales, fixed.theta, priors)
         orders = covariance.relabellings(fixed.theta, [_identity(priors.get(name)) for name in covariance.names])
         if paper:
-            return cls(ThetaPrior.of_the_paper(coordinates, model.layout.longest_side), orders)
+            return cls(
+                ThetaPrior.of_the_paper(
+                    coordinates, float(np.ptp(model.layout.box[:, model.layout.frame.groups["phi"]], axis=0).max())
+                ),
+                orders,
+            )
         factored = "sigma2" in priors and not covariance.has_errors
         sigma2 = _sigma2_prior(priors["sigma2"], model) if factored else (0.0, 0.0)
         beta = _beta_prior(priors["beta"], model) if "beta" in priors and model.p else (None, None)

@@ -1,5 +1,6 @@
 """A whole posterior run: sample what the search offers until it passes its test, and report the result."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,20 +45,25 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     beyond = source.engine != "exact" and source.needs_exact(draws.thetas).any()
     method = source.method + "+exact" * bool(beyond)
     check = Check(error, error <= TOLERANCE, method, source.tally.exact_evaluations, "; ".join(search.fallbacks))
+    fold = partial(model.covariance.folded, fixed=target.fixed.theta, relabellings=target.priors.relabellings)
     mean, root = beta_given(exact, chosen.sigma2, target.fixed.beta, target.priors)
-    components = Components(in_user_units(model, chosen.thetas, chosen.sigma2, mean), model.regression.user_root(root))
+    components = Components(
+        in_user_units(model, fold(chosen.thetas), chosen.sigma2, mean), model.regression.user_root(root)
+    )
     named = {
         name: values.reshape(settings.chains, settings.draws, *values.shape[1:])
-        for name, values in in_user_units(model, draws.thetas, draws.sigma2, draws.beta).items()
+        for name, values in in_user_units(model, fold(draws.thetas), draws.sigma2, draws.beta).items()
     }
     for name, value in search.given.items():
         named[name][:] = value  # exactly as given, not through a change of units
 
-    notes = doubts.about_check(check) + doubts.about_structure(model, target.coordinates, chosen.thetas, exact)
+    notes = doubts.about_check(check) + doubts.about_structure(model, target.coordinates, fold(chosen.thetas), exact)
     notes += doubts.about_modes(model, search.modes, draws.thetas)
     for parameter, side in np.argwhere(target.coordinates.near_limits(draws.thetas) > _PILED_UP):
         network = doubts.limit_owner(model, target.coordinates, parameter, side, source.engine)
         if network or doubts.is_domain_limit(target.coordinates, parameter, side):
             notes.append(doubts.at_limit(model, target.coordinates, parameter, side, network))
-    notes += doubts.about_mixing({name: values for name, values in named.items() if name not in search.given})
-    return Outcome(components, check, tuple(search.given), tuple(notes), {"draws": named})
+    notes += doubts.about_mixing(
+        {name: values for name, values in model.covariance.unwrapped(named).items() if name not in search.given}
+    )
+    return Outcome(components, check, tuple(search.given), tuple(dict.fromkeys(notes)), {"draws": named})

@@ -9,21 +9,25 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.starts import off_the_edges
 from ablink._engines.model import Model
 from ablink._inference.chains import guide_through
 from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
 from ablink._inference.modes import other_peaks
 from ablink._inference.optimise import Peak, maximise
+from ablink._inference.pilot import candidate_starts
 from ablink._inference.priors import Priors, Values, checked_values
+from ablink._inference.profile import Profile
 from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.settings import SampleSettings
 from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source
-from ablink._inference.start import best_start, candidate_starts, check_enough_rows, within_range
+from ablink._inference.start import best_start, check_enough_rows, within_range
 from ablink._inference.target import Draws, Target
 from ablink._support.errors import Singular
 
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
+_LEAST_SINGLE = 0.8  # with fewer, the pooled sites that are solved exactly cost more than the network saves
 _NEGLIGIBLE = 10.0  # nats below the peak
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
@@ -35,24 +39,46 @@ class Search:
         fixed = Values.of(self.given, model)
         check_enough_rows(model, fixed)
         priors = Priors.of(settings.priors, model, fixed)
-        coordinates = priors.theta.coordinates
-        self.exact = Target(Source(model, "exact"), coordinates, priors, fixed)
-        self.starts = candidate_starts(model, Values.of(checked_values(settings.init, "init", model), model))
+        self.exact = Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)
+        init = Values.of(checked_values(settings.init, "init", model), model)
+        self.starts = candidate_starts(model, init) if len(self.exact.coordinates.free) else fixed.theta[None]
+        if len(self.exact.coordinates.free) > 3 or len(model.covariance.terms) > 1 or model.covariance.shapes:
+            self._start_from_the_estimate()
         self.fallbacks: list[str] = []
         self.modes = np.empty((0, len(fixed.theta)))
         self._rejected: tuple[Target, Guide, Draws] | None = None
 
+    def _start_from_the_estimate(self) -> None:
+        """In many dimensions scoring is far quicker than differences. It also says where angles and labels lie."""
+        covariance, exact = self.model.covariance, self.exact
+        if len(exact.coordinates.free) == 0:
+            return
+        estimate = (
+            replace(Profile.exact(self.model, exact.fixed), source=exact.source)
+            .climb(self.starts, tolerance=0.01)
+            .top.theta
+        )
+        thetas = estimate, off_the_edges(covariance, estimate, *self.model.layout.scales)
+        relabelled = [theta[order] for theta in thetas for order in covariance.relabellings()]
+        self.starts = exact.priors.theta.supported(np.array([self.starts[0], *relabelled]))
+        centre = exact.thetas(best_start(exact, exact.points(self.starts))[None])[0]
+        self.starts = np.array([covariance.around(self.starts[:1], centre)[0], centre])
+        self.exact = replace(exact, coordinates=exact.coordinates.centred(centre, exact.priors.relabellings))
+
     def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
         """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
-        engine, exact = self.settings.engine, self.exact
-        self.model.layout.engine(engine)  # an engine that does not suit the sites is an error, even if it is not needed
-        if engine != "exact" and (len(exact.coordinates.free) or not self.settings.correct):
+        engine, exact, layout, correct = self.settings.engine, self.exact, self.model.layout, self.settings.correct
+        layout.check_suits(engine)
+        if engine != "exact" and (len(exact.coordinates.free) or not correct):
             network = replace(exact, source=replace(exact.source, engine=engine))
-            cut = within_range(self.model, engine, exact.coordinates, required=not self.settings.correct)
-            unfit = None
-            if isinstance(cut, str):
+            cut, unfit = within_range(self.model, engine, exact.coordinates), None
+            if layout.network(engine) is None or (correct and layout.single.mean() < _LEAST_SINGLE):
+                self.fallbacks.append(layout.no_network)
+            elif isinstance(cut, str):
+                if not correct:
+                    raise ValueError(f'{cut}; use correct=True or engine="exact"')
                 self.fallbacks.append(cut)
-            elif self.settings.correct:
+            elif correct:
                 guide = partial(self._network_guide, network, cut)
                 unfit = yield from self._corrected(network, guide, f'engine "{engine}"')
             else:

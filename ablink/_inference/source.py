@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ablink._engines.likelihood import Whitened
+from ablink._engines.likelihood import Slopes, Whitened
 from ablink._engines.model import Model
 from ablink._inference.smoother import Patchwork, Smoother
 
@@ -36,10 +36,14 @@ class Source:
         self.tally.exact_evaluations += len(thetas)
         return self.model.whiten("exact", thetas)
 
+    def differentiate(self, theta: np.ndarray) -> tuple[Whitened, Slopes]:
+        self.tally.exact_evaluations += 1
+        return self.model.differentiate(theta)
+
     def needs_exact(self, thetas: np.ndarray) -> np.ndarray:
-        if self.engine == "exact":
+        if (network := self.model.layout.network(self.engine)) is None:
             return np.ones(len(thetas), bool) if self.smoother is None else self.smoother.overshoot(thetas) > 1
-        low, high = np.transpose(self.model.layout.engine(self.engine).box)
+        low, high = np.transpose(network.box)
         return np.any((thetas < low) | (thetas > high), axis=1)
 
     def uncorrected(self, thetas: np.ndarray) -> np.ndarray:

@@ -1,19 +1,15 @@
 """The region that a search covers, and where it starts."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates, to_unbounded
-from ablink._covariance.matern import Theta
-from ablink._data.variogram import variogram_start
+from ablink._covariance.starts import first_guesses, variogram_start
 from ablink._engines.model import Model
 from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
 from ablink._support.errors import Singular
-
-_LEAST_UNPOOLED = 0.8  # with fewer, the sites that are solved exactly cost more than the network saves
 
 
 def check_enough_rows(model: Model, fixed: Values) -> None:
@@ -22,24 +18,16 @@ def check_enough_rows(model: Model, fixed: Values) -> None:
         raise ValueError(f"{model.n} rows are fewer than the {count} free parameters; add data, or fix some parameters")
 
 
-def within_range(model: Model, engine: str, coordinates: Coordinates, required: bool) -> Coordinates | str:
-    """The coordinates cut to a network's range; or why nothing is left, which is an error if it is `required`."""
-    if not required and model.sites.unpooled.mean() < _LEAST_UNPOOLED:
-        return "the network does not serve sites with repeated readings, or their neighbours"
-    cut = _cut(model, engine, coordinates)
-    if required and isinstance(cut, str):
-        raise ValueError(f'{cut}; use correct=True or engine="exact"')
-    return cut
-
-
-def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
-    box = np.array(model.layout.engine(engine).box)
-    if fault := model.layout.beyond_range(
-        engine, Theta(*np.where(np.isnan(coordinates.fixed), box[:, 0], coordinates.fixed))
-    ):
+def within_range(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | str:
+    """The coordinates cut to a network's range; or why nothing is left."""
+    if (network := model.layout.network(engine)) is None:
+        return model.layout.no_network
+    if fault := model.layout.beyond_range(engine, coordinates.fixed):
         return f"the fixed {fault}"
     parameters = coordinates.covariance.parameters
-    ends = np.array([to_unbounded(own.kind, interval) for own, interval in zip(parameters, box, strict=True)])
+    ends = np.array(
+        [to_unbounded(own.kind, np.array(interval)) for own, interval in zip(parameters, network.box, strict=True)]
+    )
     low, high = ends.T + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
     limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
     for index in coordinates.free:
@@ -48,14 +36,20 @@ def _cut(model: Model, engine: str, coordinates: Coordinates) -> Coordinates | s
     return replace(coordinates, limits=limits)
 
 
-def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
-    """The variogram's theta, with any given values in its place; then others, in case it misleads."""
-    first = np.array(variogram_start(model.sites.points, model.values[:, model.p]))
-    if init is not None:
-        first = np.where(np.isnan(init.theta), first, init.theta)
-    spacing = model.sites.spacing
-    others = product(np.geomspace(spacing / 2, max(spacing, 0.5), 3), (0.5, 1.5), (0.5, 0.97))
-    return np.array([first, *others])
+def unexplained_variance(model: Model) -> float:
+    """A guess at sigma2 in standard form, where some of the residuals' variance is that of known errors."""
+    known = model.readings.variances
+    return 1.0 if known is None else max(1 - float(np.median(known)), 0.1)
+
+
+def single_term_starts(model: Model) -> np.ndarray:
+    """For one isotropic term: the variogram's theta; then others, in case it misleads."""
+    panel, variance = max(model.layout.panels, key=lambda own: own.sites.n), unexplained_variance(model)
+    others = first_guesses(model.covariance, {"phi": 1.0}, model.layout.scales.spacing, variance)
+    if panel.sites.n < 2:
+        return others
+    first = variogram_start(panel.sites.points, panel.by_site(model.readings.means)[:, model.p])
+    return np.array([[*first, *others[0, 3:]], *others])
 
 
 def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:

@@ -9,45 +9,53 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._covariance.matern import Theta
+from ablink._covariance.forms import Form, Matern, as_form
+from ablink._covariance.kernel import direction_changes
 from ablink._covariance.parameters import checked
 from ablink._data.duplicates import warn_of_copied_rows
-from ablink._data.frame import axis_groups
 from ablink._data.inputs import (
     Seed,
     as_choice,
     as_coefficients,
-    as_coords,
     as_count,
     as_covariates,
     as_generator,
     as_response,
     warn_if_misaligned,
 )
-from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
-from ablink._engines.model import ENGINES, Layout, Model
+from ablink._data.rows import Rows
+from ablink._engines.layout import ENGINES, Layout
+from ablink._engines.model import Model
 from ablink._engines.networks import Networks
 from ablink._inference.estimation import estimate
+from ablink._inference.pilot import with_chosen_neighbors
 from ablink._inference.sampling import sample_posterior
 from ablink._inference.settings import FitSettings, SampleSettings
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
 from ablink._support.atomic import StrPath
 from ablink._support.errors import listed, warn
-from ablink._support.limits import check_neighbors
+
+_DIFFERENCE = 1e-5
 
 
 class GP:
     """y = X beta + e, where Cov(e) = sigma2 (r K + (1 - r) I) and K is the Matérn correlation of `ablink.matern`.
 
-    Everything goes in and comes out in the user's row order and units.
+    With several terms, Cov(e) = sigma2 (r_1 K_1 + ... + (1 - r_1 - ...) I). Known errors add their squares to the
+    diagonal. Everything goes in and comes out in the user's row order and units.
 
     Args:
         coords: The sites, (n, 1 to 3).
         y: The response, (n,).
         X: Covariates, (n, up to 100). A data frame's column names are kept.
+        covariance: An `ablink.Matern`, or a sum of them; by default one isotropic term.
+        time: Numbers, or dates and times, which are then counted in days. Every term gets a range `phi_time`.
+        errors: Known standard deviations of measurement, on top of the nugget.
+        replicates: Labels of independent fields, which share all parameters.
         m: How many earlier sites each is conditioned on, in Vecchia's approximation.
-        lonlat: `coords` are longitude and latitude in degrees. Distances are then chords of the Earth, in km.
+        lonlat: `coords` are longitude and latitude in degrees. Distances are then chords of the Earth, in km. A third
+            column is a height or depth in any unit, for which every term gets a range `phi_z`.
         intercept: Put a constant before the covariates.
         order: "maxmin", or "given" to condition in the rows' order.
         networks: A file from the trainer, used in place of the shipped one for its engine.
@@ -59,37 +67,43 @@ class GP:
         y: ArrayLike,
         X: ArrayLike | None = None,
         *,
+        covariance: Form | None = None,
+        time: Any = None,
+        errors: ArrayLike | None = None,
+        replicates: Any = None,
         m: int = 30,
         lonlat: bool = False,
         intercept: bool = True,
         order: str = "maxmin",
         networks: StrPath | None = None,
     ) -> None:
-        m, lonlat, given = (
-            as_count(m, "m"),
-            bool(lonlat),
-            as_choice(order, "order", ("maxmin", "given")) == "given",
-        )
-        located = as_coords(coords, lonlat)
-        n = len(located.values)
-        if n < 2:
+        form, m = as_form(covariance), as_count(m, "m")
+        given = as_choice(order, "order", ("maxmin", "given")) == "given"
+        rows = Rows.of(coords, bool(lonlat), time, errors, replicates)
+        if (n := len(rows)) < 2:
             raise ValueError(f"coords has {n} rows, too few for a spatial model; it needs one row for each site")
         response, covariates = as_response(y, n), as_covariates(X, n)
-        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X)
-        positions = axis_groups(located.values, None, lonlat, False)["phi"]
-        if np.ptp(positions, axis=0).max() <= rounding_error(positions):
-            raise ValueError("all the sites are at the same place, so there are no distances to model")
-        places = Places.of(position_ranks(positions), covariates.values)
-        check_neighbors(min(m, len(places.starts) - 1), len(places.starts))
-        warn_of_copied_rows(places, response)
+        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X, time=time, errors=errors, replicates=replicates)
         own = None if networks is None else Networks.load(networks)
-        layout = Layout(located, covariates, places, lonlat, m, bool(intercept), np.arange(n) if given else None, own)
-        self._model = Model(layout, response)
+        layout = Layout(rows, covariates, form, m, bool(intercept), np.arange(n) if given else None, own)
+        warn_of_copied_rows(layout.places, response)
+        self._data = Model(layout, response)
+
+    @cached_property
+    def _model(self) -> Model:
+        """The data with their order and neighbours, which are chosen once."""
+        return with_chosen_neighbors(self._data)
+
+    @cached_property
+    def _row_by_row(self) -> Model:
+        layout = self._model.layout
+        return Model(layout.row_by_row(), self._model.y) if layout.places.repeats else self._model
 
     def __repr__(self) -> str:
-        layout = self._model.layout
-        space = "on the sphere" if layout.lonlat else f"in {layout.coords.values.shape[1]}-D"
-        return f"<GP: {layout.size()} {space}, m = {layout.m}, mean of {listed(layout.beta_names) or 'zero'}>"
+        layout = self._data.layout
+        space = "on the sphere" if layout.frame.lonlat else f"in {layout.rows.coords.values.shape[1]}-D"
+        form = "" if layout.form == Matern() else f"{layout.form}, "
+        return f"<GP: {layout.size()} {space}, {form}m = {layout.m}, mean of {listed(layout.beta_names) or 'zero'}>"
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -98,76 +112,92 @@ class GP:
         Where sites repeat, this, `neighbors` and `kriging_weights` are an approximation of their own, row by row,
         while likelihoods and predictions pool each site's rows.
         """
-        return _read_only(self._model.layout.row_by_row().conditioning_rows())
+        layout = self._row_by_row.layout
+        return _read_only(layout.conditioning_rows() if layout.order is None else layout.order.copy())
 
     @cached_property
     def neighbors(self) -> np.ndarray:
-        """Each row's conditioning rows, nearest first and padded with -1, (n, m)."""
-        layout = self._model.layout.row_by_row()
-        return _read_only(
-            self._per_row(np.append(layout.places.rows[layout.sites.rows], -1)[layout.sites.neighbors], -1)
-        )
+        """Each row's conditioning rows, nearest or most correlated first, and padded with -1, (n, m)."""
+        layout = self._row_by_row.layout
+        places = [own.places(own.sites.neighbors[:, None], np.arange(own.copies)[:, None]) for own in layout.panels]
+        return _read_only(np.append(layout.places.rows, -1)[layout.per_row(places, layout.m, -1)])
 
-    @cached_property
-    def _positions(self) -> np.ndarray:
-        layout = self._model.layout.row_by_row()
-        return inverse_permutation(layout.places.rows[layout.sites.rows])
+    def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
+        """In standard form."""
+        covariance = self._data.covariance
+        if covariance.has_errors and sigma2 is not None:
+            parameters = {**parameters, "sigma2": sigma2}
+        return covariance.standard(parameters, self._data.units)
 
-    def _per_row(self, table: np.ndarray, padding: float) -> np.ndarray:
-        table = table.take(self._positions, axis=0)
-        missing = self._model.layout.m - table.shape[1]
-        return np.pad(table, ((0, 0), (0, missing)), constant_values=padding) if missing else table
-
-    def _served(self, layout: Layout, engine: str, phi: float, nu: float, r: float) -> tuple[str, Theta]:
-        """The engine that can evaluate these parameters, and them in standard form."""
-        phi, nu, r = layout.covariance.complete({"phi": phi, "nu": nu, "r": r})
-        theta = Theta(min(max(phi / layout.sites.frame.unit, 1e-100), 1e100), nu, r)
-        as_choice(engine, "engine", ENGINES)
-        if fault := layout.beyond_m(engine) or layout.beyond_range(engine, theta):
-            warn(f"{fault}, so the exact value is returned")
-            return "exact", theta
-        return engine, theta
+    def _mean_and_scale(self, sigma2: float | None, beta: ArrayLike | None) -> tuple[float | None, np.ndarray | None]:
+        model = self._data
+        factor = model.standard_factor(None if sigma2 is None else checked("sigma2", sigma2))
+        return factor, None if beta is None else model.regression.standard_beta(as_coefficients(beta, model.p))
 
     def loglik(
-        self,
-        *,
-        phi: float,
-        nu: float,
-        r: float,
-        sigma2: float | None = None,
-        beta: ArrayLike | None = None,
-        engine: str = "exact",
+        self, *, sigma2: float | None = None, beta: ArrayLike | None = None, engine: str = "exact", **parameters: float
     ) -> float:
         """The engine's own log-likelihood, with its constants; minus infinity where the model is singular.
 
-        A `sigma2` or `beta` of None is maximised over. Beyond a network's range it warns, and is exact.
+        `parameters` are the covariance's, such as `phi`, `nu` and `r`. A `sigma2` or `beta` of None is maximised over,
+        but known errors need a `sigma2`. Beyond a network's range it warns, and is exact.
         """
-        model, regression = self._model, self._model.regression
-        if sigma2 is not None:
-            sigma2 = checked("sigma2", sigma2) / regression.scale**2
-        standard = None if beta is None else regression.standard_beta(as_coefficients(beta, model.p))
-        engine, theta = self._served(model.layout, engine, phi, nu, r)
-        whitened = model.whiten(engine, np.array([theta]))
-        return float(whitened.loglik(model.n, sigma2, standard)[0]) - model.n * math.log(regression.scale)
+        theta, given, model = self._theta(parameters, sigma2), self._mean_and_scale(sigma2, beta), self._model
+        whitened = model.whiten(_served(model, engine, theta), theta[None])
+        return float(whitened.loglik(model.n, *given)[0]) - model.n * math.log(model.regression.scale)
+
+    def score(
+        self, *, sigma2: float | None = None, beta: ArrayLike | None = None, engine: str = "exact", **parameters: float
+    ) -> dict[str, float]:
+        """The derivatives of the exact `loglik` for the covariance's parameters, and for `sigma2` if it is given.
+
+        Each is in its parameter's own units, and an angle's is by the degree. They are exact whatever the `engine`.
+        """
+        theta, (factor, standard), model = (
+            self._theta(parameters, sigma2),
+            self._mean_and_scale(sigma2, beta),
+            self._model,
+        )
+        as_choice(engine, "engine", ENGINES)
+        whitened, slopes = model.differentiate(theta)
+        if not np.isfinite(whitened.log_det[0]):
+            raise _singular(parameters)
+        covariance, squares = model.covariance, float(whitened.squares(standard)[0])
+        nudges = np.diag(_DIFFERENCE * covariance.natural_steps(theta))
+        changes = direction_changes(covariance, theta, theta + nudges, theta - nudges) / (2 * np.diag(nudges))[:, None]
+        gradient = slopes.along(changes).gradient(
+            factor or squares / model.n, whitened.best_beta()[0] if standard is None else standard
+        )
+        derivatives = dict(zip(covariance.names, (gradient / model.units).tolist(), strict=True))
+        # A name without its number moves every term that it stands for.
+        owners = covariance.spelled_out({name: name for name in parameters}, "the parameters")
+        score = {name: sum(derivatives[own] for own in owners if owners[own] == name) for name in parameters}
+        if sigma2 is not None and factor is not None:
+            score["sigma2"] = derivatives.get("sigma2", (squares / factor - model.n) / (2 * float(sigma2)))
+        return score
 
     def kriging_weights(
-        self, *, phi: float, nu: float, r: float, engine: str = "exact"
+        self, *, sigma2: float | None = None, engine: str = "exact", **parameters: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weights (n, m) on `neighbors`, 0 at its padding, and the log conditional variances (n,) at sigma2 = 1."""
-        layout = self._model.layout.row_by_row()
-        engine, theta = self._served(layout, engine, phi, nu, r)
-        if (solved := layout.engine(engine).weights(theta)) is None:
-            raise ValueError(
-                f"the covariance is numerically singular at phi = {phi:g}, nu = {nu:g}, r = {r:.12g}; lower r"
-            )
-        return self._per_row(solved[0], 0), solved[1][self._positions]
+        """The weights (n, m) on `neighbors`, 0 at its padding, and the logs (n,) of the conditional variances / sigma2.
+
+        Only known errors make them depend on `sigma2`.
+        """
+        theta, model = self._theta(parameters, sigma2), self._row_by_row
+        layout = model.layout
+        if (solved := layout.engine(_served(model, engine, theta)).weights(theta, model.readings)) is None:
+            raise _singular(parameters)
+        weights = layout.per_row([own[:, None] for own, _ in solved], layout.m, 0)
+        logs = layout.per_row([own[:, None, None] for _, own in solved], 1, 0)[:, 0]
+        return weights, logs - math.log(theta[-1]) if model.covariance.has_errors else logs
 
     def with_values(self, y: ArrayLike) -> "GP":
-        """A model of a new response with the same sites, covariates and order, which shares their set-up."""
-        layout = self._model.layout
-        child = copy.copy(self)
-        child._model = Model(layout, as_response(y, self._model.n))
+        """A model of a new response with the same sites, covariates and neighbours, which shares their set-up."""
+        layout, response = self._model.layout, as_response(y, self._data.n)
         warn_if_misaligned(coords=self._row_labels, y=y)
+        child = copy.copy(self)
+        child._data = child._model = Model(layout, response)
+        vars(child).pop("_row_by_row", None)
         layout.many_responses = True
         return child
 
@@ -187,7 +217,7 @@ class GP:
         init: Mapping[str, Any] | None = None,
         executor: Any = None,
     ) -> Posterior:
-        """Draw from the posterior of phi, nu, r, sigma2 and beta.
+        """Draw from the posterior of the covariance's parameters, sigma2 and beta.
 
         Args:
             draws: For each chain, after warm-up.
@@ -195,9 +225,9 @@ class GP:
             engine: "anchored", "original" or "exact".
             correct: Correct a network to exact Vecchia, and fall back if the test of that fails. Without it, the
                 posterior is the raw network's, cut to its range. Either way `.check` reports the error.
-            priors: For `phi`, `nu` and `r`, anything with a `logpdf`; for `beta` a frozen `scipy.stats.norm`,
-                and for `sigma2` a frozen `invgamma`. "paper" gives the published priors.
-            fixed: Values for the parameters to hold still.
+            priors: For the covariance's parameters, anything with a `logpdf`; for `beta` a frozen `scipy.stats.norm`,
+                and for `sigma2` a frozen `invgamma`, or with known errors anything. "paper" gives the published priors.
+            fixed: Values for the parameters to hold still. Here and in `priors`, `nu` stands for every term's.
             seed: One seed gives the same draws on any number of threads or workers.
             progress: Show a bar on standard error.
             sampler: "auto", or "metropolis" for the paper's random walk.
@@ -209,8 +239,21 @@ class GP:
         return Posterior._announce(self._model, sample_posterior(self._model, settings, as_generator(seed), executor))
 
     def fit(self, *, engine: str = "anchored", correct: bool = True, fixed: Mapping[str, Any] | None = None) -> Fit:
-        """Maximise the likelihood. With `correct`, the search ends on the exact one; the rest is as for `sample`."""
+        """Maximise the exact likelihood by Fisher scoring, or without `correct` the `engine`'s own. See `sample`."""
         return Fit._announce(self._model, estimate(self._model, FitSettings(engine, correct, fixed)))
+
+
+def _served(model: Model, engine: str, theta: np.ndarray) -> str:
+    """The engine that can evaluate `theta`."""
+    if fault := model.layout.beyond_range(as_choice(engine, "engine", ENGINES), theta, check_m=True):
+        warn(f"{fault}, so the exact value is returned")
+        return "exact"
+    return engine
+
+
+def _singular(parameters: Mapping[str, float]) -> ValueError:
+    values = ", ".join(f"{name} = {float(value):.12g}" for name, value in parameters.items())
+    return ValueError(f"the covariance is numerically singular at {values}; lower r")
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ablink._data.inputs import Seed, as_generator
-from ablink._engines.model import Layout, Model
+from ablink._engines.layout import Layout
+from ablink._engines.model import Model
 from ablink._inference.estimation import estimate
 from ablink._inference.outcome import Outcome
 from ablink._inference.sampling import sample_posterior
@@ -18,6 +19,9 @@ from ablink._results.posterior import Posterior
 from ablink._support.executors import run_tasks
 from ablink._support.progress import progress_bar
 
+Response = tuple[np.ndarray, np.ndarray | None]
+"""y, and its pilot estimate if that is known."""
+
 
 def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
     """With the defaults of the `GP` method, so that they are stated once."""
@@ -25,14 +29,14 @@ def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
     return kind(**{name: method.__kwdefaults__[name] for name in names} | options)
 
 
-def _sample_one(layout: Layout, task: tuple[np.ndarray, SampleSettings, int]) -> Outcome:
-    y, settings, seed = task
-    return sample_posterior(Model(layout, y), settings, np.random.default_rng(seed))
+def _sample_one(layout: Layout, task: tuple[Response, SampleSettings, int]) -> Outcome:
+    response, settings, seed = task
+    return sample_posterior(Model(layout, *response), settings, np.random.default_rng(seed))
 
 
-def _fit_one(layout: Layout, task: tuple[np.ndarray, FitSettings]) -> Outcome:
-    y, settings = task
-    return estimate(Model(layout, y), settings)
+def _fit_one(layout: Layout, task: tuple[Response, FitSettings]) -> Outcome:
+    response, settings = task
+    return estimate(Model(layout, *response), settings)
 
 
 def _run(
@@ -47,7 +51,7 @@ def _run(
         if not isinstance(gp, GP):
             raise ValueError(f"each model must be an ablink.GP, not {type(gp).__name__}")
         models.append(gp._model)
-    tasks = [(model.layout, (model.y, *arguments())) for model in models]
+    tasks = [(model.layout, ((model.y, model.pilot), *arguments())) for model in models]
     done = []
     with progress_bar(progress, len(models), "Fitting", "model") as bar:
         for model, outcome in zip(models, run_tasks(function, tasks, executor), strict=True):

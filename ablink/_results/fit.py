@@ -1,5 +1,6 @@
 """The result of `GP.fit`."""
 
+import math
 from typing import Any
 
 from ablink._engines.model import Model
@@ -11,7 +12,7 @@ class Fit(Result):
     """A maximum-likelihood estimate, made by `GP.fit` or `ablink.load`.
 
     Attributes:
-        params: `phi`, `nu`, `r`, `sigma2`, and the array `beta`.
+        params: The covariance's parameters, `sigma2`, and the array `beta`.
         stderr: Their standard errors: 0 for a fixed parameter, and NaN for one at the edge of its domain.
         loglik: The log-likelihood at the estimate.
         converged: Whether the search ended at a maximum of the model.
@@ -25,18 +26,31 @@ class Fit(Result):
         self.converged: bool = outcome.groups["search"]["converged"]
 
     @property
+    def _free(self) -> int:
+        return sum(self._model.p if name == "beta" else 1 for name in self.params if name not in self._outcome.fixed)
+
+    @property
     def aic(self) -> float:
         """Akaike's criterion, counting the parameters that were free."""
-        free = sum(self._model.p if name == "beta" else 1 for name in self.params if name not in self._outcome.fixed)
-        return 2 * free - 2 * self.loglik
+        return 2 * self._free - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, likewise."""
+        return math.log(self._model.n) * self._free - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"loglik": self.loglik, "aic": self.aic, "converged": self.converged}
+        return super().to_dict() | {
+            "loglik": self.loglik,
+            "aic": self.aic,
+            "bic": self.bic,
+            "converged": self.converged,
+        }
 
     def _title(self) -> str:
         ending = "converged" if self.converged else "NOT converged"
         return (
-            f"Maximum likelihood from {self._model.layout.size()} with m = {self._model.sites.m}: "
+            f"Maximum likelihood from {self._model.layout.size()} with m = {self.m}: "
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {ending}"
         )
 

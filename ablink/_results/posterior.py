@@ -19,7 +19,7 @@ class Posterior(Result):
     """Draws from the posterior, made by `GP.sample` or `ablink.load`.
 
     Attributes:
-        draws: `phi`, `nu`, `r` and `sigma2` as (chains, draws), and `beta` as (chains, draws, p).
+        draws: The covariance's parameters and `sigma2` as (chains, draws), and `beta` as (chains, draws, p).
     """
 
     def __init__(self, model: Model, outcome: Outcome) -> None:
@@ -27,18 +27,18 @@ class Posterior(Result):
         self.draws: dict[str, np.ndarray] = outcome.groups["draws"]
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
-        """The draws as the installed ArviZ takes them. Fixed parameters are left out.
+        """The draws as the installed ArviZ takes them. Fixed parameters are left out, and angles lie around their mean.
 
         With `log_likelihood`, each observation's density given all the others is added, for `arviz.loo`. The draws
         are then thinned to about 1,000, and to as few as 100 for large data.
         """
         arviz, n = require("arviz", "arviz"), self._model.n
-        draws = self.draws
+        draws = self._model.covariance.unwrapped(self.draws)
         groups: dict[str, Any] = {"observed_data": {"y": self._model.y}}
         if log_likelihood:
-            step = -(-draws["phi"].size // int(np.clip(_LOO_VALUES // n, 100, _LOO_DRAWS)))
+            step = -(-draws["sigma2"].size // int(np.clip(_LOO_VALUES // n, 100, _LOO_DRAWS)))
             draws = {name: values[:, ::step] for name, values in draws.items()}
-            check_memory(8 * n * draws["phi"].size, "the pointwise log-likelihood", "use .loo() instead")
+            check_memory(8 * n * draws["sigma2"].size, "the pointwise log-likelihood", "use .loo() instead")
             groups["log_likelihood"] = {"y": pointwise_log_densities(self._model, draws)}
         groups["posterior"] = {
             name: values for name, values in draws.items() if name not in self._outcome.fixed and values.size
@@ -52,12 +52,12 @@ class Posterior(Result):
         return arviz.from_dict(groups, **labels)
 
     def _title(self) -> str:
-        chains, draws = self.draws["phi"].shape
-        return f"Posterior from {self._model.layout.size()} with m = {self._model.sites.m}: {chains} x {draws:,} draws"
+        chains, draws = self.draws["sigma2"].shape
+        return f"Posterior from {self._model.layout.size()} with m = {self.m}: {chains} x {draws:,} draws"
 
     def _rows(self) -> dict[str, dict[str, float]]:
         rows = {}
-        for name, values in self._by_name(self.draws).items():
+        for name, values in self._by_name(self._model.covariance.unwrapped(self.draws)).items():
             lower, upper = np.quantile(values, [0.025, 0.975])
             mean, sd = (values.mean(), values.std(ddof=1)) if np.ptp(values) > 0 else (lower, 0.0)
             rows[name] = {

@@ -95,6 +95,30 @@ class Prediction:
         }
 
 
+class Mixture:
+    """The moments of equally weighted normal distributions at each site, added one at a time."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def add(self, means: np.ndarray, variances: np.ndarray) -> None:
+        if self._count == 0:
+            self._origin, self._sums = means, np.zeros((4, len(means)))
+        offsets = means - self._origin
+        squares = offsets * offsets
+        fourth = squares * (squares + 6 * variances) + 3 * variances * variances
+        self._sums += offsets, squares + variances, offsets * (squares + 3 * variances), fourth
+        self._count += 1
+
+    def moments(self) -> tuple[np.ndarray, ...]:
+        """The mean, sd, skewness and excess kurtosis."""
+        shift, second, third, fourth = self._sums / self._count
+        variance = np.maximum(second - shift**2, 0)
+        fourth = fourth - 4 * shift * third + 6 * shift**2 * second - 3 * shift**4
+        skewness = (third - 3 * shift * second + 2 * shift**3) / np.maximum(variance**1.5, 1e-300)
+        return self._origin + shift, np.sqrt(variance), skewness, fourth / np.maximum(variance**2, 1e-300) - 3
+
+
 def layers_of(prediction: Prediction, level: float, threshold: float | None) -> dict[str, np.ndarray]:
     """What a map or a file holds of a prediction."""
     lower, upper = prediction.interval(level)

@@ -6,12 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._covariance.matern import Table, Theta, correlation_table
+from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.regression import with_intercept
-from ablink._engines.kriging import krige
+from ablink._data.rows import Rows
+from ablink._data.sites import Search
+from ablink._engines.kriging import Kriged, krige
 from ablink._engines.model import Model
+from ablink._engines.neighbors import search_for
+from ablink._engines.readings import Readings
 from ablink._inference.outcome import Components
-from ablink._results.prediction import Prediction
+from ablink._results.prediction import Mixture, Prediction
 from ablink._support.errors import warn
 from ablink._support.executors import run_tasks
 from ablink._support.limits import check_neighbors
@@ -19,13 +23,18 @@ from ablink._support.progress import progress_bar
 from ablink._support.threads import parallel_map, spans
 
 _CHUNK = 16384
-_FAR, _NEARLY_ALL = 0.25, 0.9  # a share of the data's width; a share of the targets
+_NEARLY_ALL = 0.9
+_FAR = {  # as a share of the data's width, and what may have gone wrong
+    "phi": (0.25, "are their coordinates in other units or another system, or are the columns swapped?"),
+    "phi_z": (3.0, "are their heights in other units?"),
+    "phi_time": (3.0, "are their times in other units, or from another origin?"),
+}
 
 
 class Component(NamedTuple):
-    """One parameter value in standard form."""
+    """One parameter value in standard form. `sigma2` is the factor of its kernel."""
 
-    theta: Theta
+    theta: np.ndarray
     sigma2: float
     beta: np.ndarray
     beta_root: np.ndarray
@@ -35,110 +44,195 @@ class Component(NamedTuple):
         p = len(self.beta)
         return values[:, p] - np.einsum("ij,j->i", values[:, :p], self.beta)
 
+    def beta_spread(self, rows: np.ndarray) -> np.ndarray:
+        """How each row times beta moves with independent standard normals."""
+        return np.einsum("ij,jk->ik", rows[:, : len(self.beta)], self.beta_root)
+
     def beta_variance(self, rows: np.ndarray) -> np.ndarray:
-        """The variance of each row times beta."""
-        spread = np.einsum("ij,jk->ik", rows[:, : len(self.beta)], self.beta_root)
+        spread = self.beta_spread(rows)
         return np.einsum("ik,ik->i", spread, spread)
 
 
-def standard_components(model: Model, components: Components) -> Iterator[Component]:
-    regression = model.regression
-    for phi, nu, r, sigma2, beta, root in zip(*components.parameters.values(), components.beta_root, strict=True):
-        theta = Theta(float(phi) / model.sites.frame.unit, float(nu), float(r))
-        yield Component(
-            theta,
-            sigma2 / regression.scale**2,
-            regression.standard_beta(beta),
-            regression.standard_root(root),
+def standard_components(model: Model, components: Components) -> list[Component]:
+    regression, named = model.regression, components.parameters
+    thetas = np.column_stack([named[name] for name in model.covariance.names]) / model.units
+    return [
+        Component(
+            theta, model.standard_factor(sigma2) or 1.0, regression.standard_beta(beta), regression.standard_root(root)
         )
+        for theta, sigma2, beta, root in zip(thetas, named["sigma2"], named["beta"], components.beta_root, strict=True)
+    ]
+
+
+class Targets(NamedTuple):
+    """In standard form. `noise` holds their known variances, and `replicates` may go past the data's."""
+
+    points: np.ndarray
+    design: np.ndarray
+    noise: np.ndarray
+    replicates: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "Targets":
+        return Targets(*(column[rows] for column in self))
+
+
+class Nearby(NamedTuple):
+    """Some places with their readings, and the targets' neighbours among them."""
+
+    points: np.ndarray
+    readings: Readings
+    neighbors: np.ndarray
+
+    def used(self) -> tuple[np.ndarray, "Nearby"]:
+        """The places that are some target's neighbour, and the same with no others."""
+        used = np.unique(self.neighbors)
+        used = used[used >= 0] if used.max(initial=-1) >= 0 else np.zeros(1, np.int64)
+        local = np.where(self.neighbors < 0, -1, used.searchsorted(self.neighbors)).astype(np.int32)
+        return used, Nearby(self.points[used], self.readings.subset(used), local)
+
+    def krige(self, targets: Targets, kernel: Kernel, keep_weights: bool = False) -> Kriged:
+        """To the field without its nugget. The covariates' columns become their excess over the targets' own."""
+        values, noise = self.readings.pooled(kernel.nugget)
+        kriged = krige(
+            self.points, values, targets.points, self.neighbors, kernel, noise, np.zeros(1), keep_weights=keep_weights
+        )
+        kriged.values[:, : targets.design.shape[1]] -= targets.design
+        return kriged
 
 
 class Predictor:
     """Holds only what prediction needs, since it may travel to other machines."""
 
     def __init__(self, model: Model, components: Components, m: int) -> None:
-        self.m = min(m, model.sites.n)
+        layout, regression = model.layout, model.regression
+        self.m, self.sees_all = min(m, layout.most_sites), m >= layout.most_sites
         check_neighbors(self.m, _CHUNK)
-        self.tree, self.frame = model.sites.tree, model.sites.frame
-        self.values, self.scale, self.offset = (
-            model.values,
-            model.regression.scale,
-            model.regression.offset,
+        self.frame, self.covariance, self.panels, self.box = (
+            layout.frame,
+            layout.covariance,
+            layout.unguided,
+            layout.box,
         )
-        self.nugget_shares = model.sites.nugget_shares
-        self._inverse, self._intercept = model.layout.design.inverse, model.layout.intercept
-        self.components = list(standard_components(model, components))
+        self.readings, self.scale, self.offset = model.readings, regression.scale, regression.offset
+        self._inverse, self._intercept = layout.design.inverse, layout.intercept
+        self._homes = {code: (k, copy) for k, own in enumerate(self.panels) for copy, code in enumerate(own.replicates)}
+        self.components = standard_components(model, components)
 
     @cached_property
-    def tables(self) -> list[Table]:
-        return [correlation_table(nu, self.frame.tolerance / phi, np.inf) for (phi, nu, _), *_ in self.components]
+    def _thetas(self) -> Kernels:
+        return Kernels(self.covariance, np.array([component.theta for component in self.components]))
 
-    def warn_if_far(self, coords: np.ndarray) -> None:
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        return [self._thetas.tabulated(k, self.frame.tolerance) for k in range(len(self.components))]
+
+    @cached_property
+    def guide(self) -> Kernel | None:
+        """The covariance that says which sites are near, unless plain distance does."""
+        return None if self.covariance.isotropic else self.kernels[self._thetas.central()]
+
+    @cached_property
+    def _searches(self) -> list[Search]:
+        return [search_for(panel.sites, self.guide) for panel in self.panels]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """Those of all places."""
+        if len(self._homes) == 1:
+            return self.panels[0].sites.points
+        return np.concatenate([np.repeat(panel.sites.points, panel.copies, axis=0) for panel in self.panels])
+
+    @cached_property
+    def replicates(self) -> np.ndarray:
+        """Those of all places."""
+        return np.concatenate([np.tile(panel.replicates, panel.sites.n) for panel in self.panels])
+
+    def targets(self, rows: Rows, X: np.ndarray, span: slice = slice(None)) -> Targets:
+        points = self.frame.points(rows.coords.values[span], None if rows.time is None else rows.time[span])
+        design = np.einsum("ij,jk->ik", with_intercept(X[span], self._intercept), self._inverse)
+        noise = np.zeros(len(points)) if rows.errors is None else (rows.errors[span] / self.scale) ** 2
+        codes = np.zeros(len(points), np.int64) if rows.replicates is None else rows.replicates[span]
+        return Targets(points, design, noise, codes)
+
+    def warn_if_far(self, rows: Rows, X: np.ndarray) -> None:
         """Other units or swapped columns would otherwise give a flat map in silence."""
-        points, data = self.frame.points(coords[:: len(coords) // 1000 + 1]), self.tree.points
-        outside = np.any((points < self.tree.box[0]) | (points > self.tree.box[1]), axis=1)
-        if len(points) and outside.mean() >= _NEARLY_ALL:
-            gaps = np.linalg.norm(points - data[self.tree.nearest(points, 1)[:, 0]], axis=1)
-            if np.mean(outside & (gaps > _FAR)) >= _NEARLY_ALL:
+        if len(rows) == 0:
+            return
+        points = self.targets(rows, X, slice(None, None, len(rows) // 1000 + 1)).points[:, : self.box.shape[1]]
+        beyond = points - np.clip(points, *self.box)
+        for name, axes in self.frame.groups.items():
+            (far, question), gaps = _FAR[name], np.linalg.norm(beyond[:, axes], axis=1)
+            if name == "phi" and np.mean(gaps > 0) >= _NEARLY_ALL:  # the data seldom reach the corners of their box
+                data = self.points[:: len(self.points) // 2000 + 1, axes]
+                nearest = np.array([np.linalg.norm(data - point, axis=1).min() for point in points[::5, axes]])
+                gaps = nearest * (gaps[::5] > 0)
+            if np.mean(gaps > far) >= _NEARLY_ALL:
                 warn(
                     f"nearly all the targets are far from the data, typically by {np.median(gaps):,.1f} times its "
-                    "width; are their coordinates in other units or another system, or are the columns swapped?"
+                    f"width; {question}"
                 )
 
-    def design(self, X: np.ndarray) -> np.ndarray:
-        """The user's covariates as rows of the orthogonal design."""
-        return np.einsum("ij,jk->ik", with_intercept(X, self._intercept), self._inverse)
+    def by_replicate(self, codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        order = np.argsort(codes, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+            yield int(codes[rows[0]]), rows
+
+    def nearby(self, targets: Targets) -> Nearby:
+        """With no neighbours for the targets of a replicate that has no data."""
+        neighbors = np.full((len(targets.points), self.m), -1, np.int32)
+        for code, rows in self.by_replicate(targets.replicates):
+            if code in self._homes:
+                k, copy = self._homes[code]
+                neighbors[rows] = self.panels[k].places(self._searches[k].nearest(targets.points[rows], self.m), copy)
+        return Nearby(self.points, self.readings, neighbors)
 
     def in_user_units(self, design: np.ndarray, standard: np.ndarray) -> np.ndarray:
         """From values (..., sites) in standard form."""
         return np.einsum("ij,j->i", design, self.offset) + self.scale * standard
 
-    def moments(self, task: tuple[np.ndarray, np.ndarray, bool]) -> np.ndarray:
-        """The mean, sd, skewness and excess kurtosis (4, sites) for a task of coordinates, covariates and `latent`."""
-        coords, X, latent = task
-        block = partial(self._block_moments, self.tables, self.frame.points(coords), self.design(X), latent)
+    def add(
+        self, mixture: Mixture, k: int, targets: Targets, kriged: np.ndarray, variances: np.ndarray, latent: bool
+    ) -> None:
+        """Add component k's prediction, from the `kriged` values and the field's own kriging `variances`."""
+        component, variances = self.components[k], np.maximum(variances, 0)
+        own = (
+            component.sigma2 * variances
+            if latent
+            else component.sigma2 * (variances + self.kernels[k].nugget) + targets.noise
+        )
+        mixture.add(component.residuals(kriged), own + component.beta_variance(kriged))
+
+    def finished(self, mixture: Mixture, targets: Targets) -> np.ndarray:
+        """The mean, sd, skewness and excess kurtosis, (4, sites)."""
+        mean, sd, *shape = mixture.moments()
+        return np.array([self.in_user_units(targets.design, mean), self.scale * sd, *shape])
+
+    def moments(self, task: tuple[Targets, bool]) -> np.ndarray:
+        targets, latent = task
         size = max(8, 512 * 70**3 // max(self.m + 10, 70) ** 3) * (1 if len(self.components) > 4 else 2)
-        return np.hstack(parallel_map(block, spans(len(coords), size)))
+        _ = self.kernels, self._searches, self.points  # here, and not on each thread
+        return np.hstack(parallel_map(partial(self._block_moments, targets, latent), spans(len(targets.points), size)))
 
-    def _block_moments(
-        self, tables: list[Table], points: np.ndarray, design: np.ndarray, latent: bool, span: slice
-    ) -> np.ndarray:
-        points, design = points[span], design[span]
-        neighbors = self.tree.nearest(points, self.m)
-        means, variances = np.empty((2, len(points), len(tables)))
-        for k, (component, table) in enumerate(zip(self.components, tables, strict=True)):
-            phi, _, r = component.theta
-            kriged = krige(
-                self.tree.points,
-                self.values,
-                points,
-                neighbors,
-                np.array([1 / phi]),
-                table,
-                r,
-                nugget_shares=self.nugget_shares,
-            )
-            kriged.values[:, : design.shape[1]] -= design
-            means[:, k] = component.residuals(kriged.values)
-            unexplained = np.maximum(kriged.variances - latent * (1 - r), 0)
-            variances[:, k] = component.sigma2 * unexplained + component.beta_variance(kriged.values)
-        mean = means.mean(axis=1)
-        offsets = means - mean[:, None]
-        squares = offsets * offsets
-        variance = np.mean(variances + squares, axis=1)
-        fourth = np.mean(squares * squares + 6 * squares * variances + 3 * variances * variances, axis=1)
-        skewness = np.mean(offsets * (squares + 3 * variances), axis=1) / np.maximum(variance**1.5, 1e-300)
-        excess = fourth / np.maximum(variance * variance, 1e-300) - 3
-        return np.array([self.in_user_units(design, mean), self.scale * np.sqrt(variance), skewness, excess])
+    def _block_moments(self, targets: Targets, latent: bool, span: slice) -> np.ndarray:
+        targets, mixture = targets.take(span), Mixture()
+        nearby = self.nearby(targets)
+        nearby = nearby.used()[1] if self.readings.reweighted else nearby
+        for k, kernel in enumerate(self.kernels):
+            kriged = nearby.krige(targets, kernel)
+            self.add(mixture, k, targets, kriged.values, kriged.variances, latent)
+        return self.finished(mixture, targets)
 
-    def predict(self, coords: np.ndarray, X: np.ndarray, latent: bool, progress: bool, executor: Any) -> Prediction:
-        chunks = spans(len(coords), _CHUNK)
-        tasks = [(self, (coords[chunk], X[chunk], latent)) for chunk in chunks]
-        moments = np.empty((4, len(coords)))
-        with progress_bar(progress and len(chunks) > 1, len(coords), "Predicting", "site") as bar:
-            for chunk, part in zip(chunks, run_tasks(Predictor.moments, tasks, executor), strict=True):
-                moments[:, chunk] = part
-                bar.update(part.shape[1])
+    def prediction(self, moments: np.ndarray) -> Prediction:
         if len(self.components) == 1:
             return Prediction(moments[0], moments[1])
         return Prediction(moments[0], moments[1], _skewness=moments[2], _excess_kurtosis=moments[3])
+
+    def predict(self, rows: Rows, X: np.ndarray, latent: bool, progress: bool, executor: Any) -> Prediction:
+        chunks = spans(len(rows), _CHUNK)
+        tasks = [(self, (self.targets(rows, X, chunk), latent)) for chunk in chunks]
+        moments = np.empty((4, len(rows)))
+        with progress_bar(progress and len(chunks) > 1, len(rows), "Predicting", "site") as bar:
+            for chunk, part in zip(chunks, run_tasks(Predictor.moments, tasks, executor), strict=True):
+                moments[:, chunk] = part
+                bar.update(part.shape[1])
+        return self.prediction(moments)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ablink._covariance.forms import Matern
 from ablink._data.grid import grid_over
 from ablink._data.inputs import (
     Seed,
@@ -15,17 +16,20 @@ from ablink._data.inputs import (
     as_generator,
     as_new_covariates,
     as_probability,
-    as_targets,
     warn_if_misaligned,
 )
+from ablink._data.rows import Rows
 from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
 from ablink._results import storage, validation
+from ablink._results.joint import predict_jointly
 from ablink._results.prediction import Prediction, layers_of
 from ablink._results.predictor import Predictor
 from ablink._results.simulation import simulate_given
+from ablink._results.variogram import Variogram, variogram
 from ablink._support.atomic import StrPath
 from ablink._support.errors import require, warn
+from ablink._support.executors import run_tasks
 from ablink._support.limits import MAX_NEIGHBORS
 
 if TYPE_CHECKING:
@@ -45,12 +49,14 @@ class Result(ABC):
     Attributes:
         check: The test against exact Vecchia.
         beta_names: The names of beta's entries.
+        covariance, m: The form that was fitted, without its values, ready for another `GP`.
         metadata: A dict of the user's own, saved with the result as JSON.
     """
 
     def __init__(self, model: Model, outcome: Outcome) -> None:
         self._model, self._outcome = model.without_engines(), outcome
         self.check, self.beta_names = outcome.check, model.layout.beta_names
+        self.covariance, self.m = model.layout.form, model.layout.m
         self.metadata: dict[str, Any] = {}
 
     @classmethod
@@ -61,23 +67,27 @@ class Result(ABC):
         return cls(model, outcome)
 
     def _prepare(
-        self, coords: ArrayLike, X: ArrayLike | None, m: int | None
-    ) -> tuple[Predictor, np.ndarray, np.ndarray]:
+        self, coords: ArrayLike, X: ArrayLike | None, m: int | None, **columns: Any
+    ) -> tuple[Predictor, Rows, np.ndarray]:
         layout = self._model.layout
-        targets = as_targets(coords, layout.coords, layout.sites.frame.lonlat)
-        m = min(2 * layout.sites.m, MAX_NEIGHBORS) if m is None else as_count(m, "m")
-        covariates = as_new_covariates(X, layout.covariates, len(targets))
-        warn_if_misaligned(coords=coords, X=X)
+        rows = layout.rows.targets(coords, **columns)
+        m = min(2 * layout.m, MAX_NEIGHBORS) if m is None else as_count(m, "m")
+        covariates = as_new_covariates(X, layout.covariates, len(rows))
+        warn_if_misaligned(coords=coords, X=X, **columns)
         predictor = Predictor(self._model, self._outcome.components, m)
-        predictor.warn_if_far(targets)
-        return predictor, targets, covariates
+        predictor.warn_if_far(rows, covariates)
+        return predictor, rows, covariates
 
     def predict(
         self,
         coords: ArrayLike,
         X: ArrayLike | None = None,
         *,
+        time: Any = None,
+        errors: ArrayLike | None = None,
+        replicates: Any = None,
         latent: bool = False,
+        joint: bool = False,
         m: int | None = None,
         progress: bool = True,
         executor: Any = None,
@@ -85,15 +95,24 @@ class Result(ABC):
         """Predict a new observation at each site, with the uncertainty of beta, and of all else in a posterior.
 
         Args:
-            coords: The new sites. No site's prediction depends on the others.
+            coords: The new sites.
             X: Their covariates, matched by name if they come as a data frame.
-            latent: Leave out the nugget, and predict the underlying field.
-            m: How many of the nearest sites each site uses; by default twice the model's m.
+            time: Their times, if the model has any. Like the next two, it may be one value for all.
+            errors: The known standard deviations of the new observations, if any.
+            replicates: Their replicates, if the model has any. A label that the data lack gets the prior.
+            latent: Leave out the nugget and known errors, and predict the underlying field.
+            joint: Let the sites inform each other, which fills large gaps better. Without it, no site's prediction
+                depends on the others.
+            m: How many of the nearest or most correlated sites each one uses; by default twice the model's m.
             progress: Show a bar if there are many sites.
-            executor: A `concurrent.futures` executor or a Dask client to run the chunks on.
+            executor: A `concurrent.futures` executor or a Dask client to run the chunks on. A joint prediction is one
+                chunk.
         """
-        predictor, targets, covariates = self._prepare(coords, X, m)
-        return predictor.predict(targets, covariates, bool(latent), progress, executor)
+        predictor, rows, covariates = self._prepare(coords, X, m, time=time, errors=errors, replicates=replicates)
+        if not joint or predictor.sees_all or len(rows) < 2:  # then other sites have nothing to add
+            return predictor.predict(rows, covariates, bool(latent), progress, executor)
+        task = predictor.targets(rows, covariates), bool(latent), progress and executor is None
+        return next(run_tasks(predict_jointly, [(predictor, task)], executor))
 
     def predict_grid(
         self,
@@ -116,39 +135,50 @@ class Result(ABC):
             bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data.
             level: The probability between `lower` and `upper`.
             threshold: Adds `exceedance`, the probability of a value above it.
-            **options: As for `predict`.
+            **options: As for `predict`, such as one `time` for the whole grid.
 
         Returns:
             `mean`, `sd`, `lower` and `upper`, on (y, x) or (lat, lon).
         """
-        sites = self._model.sites
+        rows = self._model.layout.rows
         require("xarray", "xarray")
         as_probability(level, "level")
-        grid = grid_over(self._model.layout.coords.values, sites.frame.lonlat, cells, spacing, bounds)
+        grid = grid_over(rows.coords.values, rows.lonlat, cells, spacing, bounds)
         centres = grid.centres()
         prediction = self.predict(centres, X(centres) if callable(X) else X, **options)
-        return grid.dataset(layers_of(prediction, level, threshold), sites.frame.lonlat).assign_attrs(level=level)
+        return grid.dataset(layers_of(prediction, level, threshold), rows.lonlat).assign_attrs(level=level)
 
     def simulate(
         self,
         coords: ArrayLike,
         X: ArrayLike | None = None,
         *,
+        time: Any = None,
+        errors: ArrayLike | None = None,
+        replicates: Any = None,
         draws: int = 100,
         latent: bool = False,
         m: int | None = None,
         seed: Seed = None,
     ) -> np.ndarray:
         """Joint draws at new sites given the data, (draws, sites). The other arguments are as for `predict`."""
-        return simulate_given(*self._prepare(coords, X, m), as_count(draws, "draws"), latent, as_generator(seed))
+        predictor, rows, covariates = self._prepare(coords, X, m, time=time, errors=errors, replicates=replicates)
+        draws, rng = as_count(draws, "draws"), as_generator(seed)
+        if len(rows) == 0:
+            return np.empty((draws, 0))
+        return simulate_given(predictor, predictor.targets(rows, covariates), draws, latent, rng)
 
     def loo(self) -> validation.LeaveOneOut:
         """Predict each observation from all the others, through the sparse precision matrix."""
         return validation.leave_one_out(self._model, self._outcome.components)
 
-    def variogram(self, *, bins: int = 20) -> validation.Variogram:
-        """The residuals' empirical variogram beside the fitted one."""
-        return validation.variogram(self._model, self._outcome.components, as_count(bins, "bins", 2))
+    def variogram(self, *, bins: int = 20, direction: float | str | None = None) -> Variogram:
+        """The residuals' empirical variogram beside the fitted one.
+
+        By default it is in space. `direction` may be degrees clockwise from north, "vertical" or "time"; pairs within
+        22.5 degrees of it count.
+        """
+        return variogram(self._model, self._outcome.components, as_count(bins, "bins", 2), direction)
 
     def save(self, path: StrPath) -> None:
         """Write the result and its data to one HDF5 file, for `ablink.load`."""
@@ -159,6 +189,7 @@ class Result(ABC):
         parameters = {name: {key: float(value) for key, value in row.items()} for name, row in self._rows().items()}
         return {
             "n": self._model.n,
+            "covariance": repr(self.covariance),
             "parameters": parameters,
             "fixed": list(self._outcome.fixed),
             "check": asdict(self.check),
@@ -168,15 +199,22 @@ class Result(ABC):
     def summary(self) -> str:
         """A table of the parameters in the data's units, the check against exact Vecchia, and any warnings."""
         rows = self._rows()
-        width, keys = max(map(len, rows)), list(rows["phi"])
+        width, keys = max(map(len, rows)), list(rows["sigma2"])
         lines = [self._title(), " " * width + "".join(f"{_HEADINGS.get(key, key):>12}" for key in keys)]
         for name, row in rows.items():
             cells = [_formatted(name, key, row[key]) for key in keys]
             cells = [cells[0], "fixed"] if name.partition("[")[0] in self._outcome.fixed else cells
             lines.append(f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells))
-        if self._model.sites.frame.lonlat:
-            lines.append("phi is in km.")
+        lines += self._legend()
         return Text("\n".join([*lines, str(self.check), *(f"Warning: {doubt}." for doubt in self._outcome.doubts)]))
+
+    def _legend(self) -> list[str]:
+        layout = self._model.layout
+        units = ["phi is in km"] * layout.rows.lonlat + ["phi_time is in days"] * layout.rows.dated
+        units += ["angle is in degrees clockwise from north"] * bool(layout.covariance.shapes)
+        return [f"Covariance: {self.covariance}."] * (self.covariance != Matern()) + ["; ".join(units) + "."] * bool(
+            units
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -199,6 +237,6 @@ _HEADINGS = {"lower": "2.5%", "upper": "97.5%", "ess": "bulk ESS", "rhat": "R-ha
 def _formatted(name: str, key: str, value: float) -> str:
     if key in ("ess", "rhat"):
         return f"{value:.0f}" if key == "ess" else f"{value:.3f}"
-    if name == "r" and 0.999 < value < 1:  # it is the distance from 1 that matters
+    if name.partition("_")[0] == "r" and 0.999 < value < 1:  # it is the distance from 1 that matters
         return f"{value:.{min(2 - int(np.log10(1 - value)), 9)}f}"
     return f"{value:.5g}"

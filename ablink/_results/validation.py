@@ -1,13 +1,11 @@
-"""Model checking on the fitted data: leave-one-out predictions, and the variogram."""
+"""Model checking on the fitted data: leave-one-out predictions."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ablink._covariance.matern import Theta, matern
 from ablink._data.places import inverse_permutation
-from ablink._data.variogram import binned_variogram
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
 from ablink._results.prediction import Prediction
@@ -31,40 +29,29 @@ class LeaveOneOut(Prediction):
     log_density: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Variogram:
-    """The variogram of the residuals from the fitted mean, one entry for each bin of distance.
-
-    Attributes:
-        distance: The mean distance of the bin's pairs.
-        empirical: Half their mean squared difference.
-        fitted: The model's value at that distance.
-        pairs: How many pairs the bin holds. Past 1,000 sites they are a sample.
-    """
-
-    distance: np.ndarray
-    empirical: np.ndarray
-    fitted: np.ndarray
-    pairs: np.ndarray
-
-
-def precision_products(model: Model, theta: Theta) -> tuple[np.ndarray, np.ndarray]:
-    """Q times the regression's values, and Q's diagonal, for the inverse Q of Vecchia's correlation matrix."""
-    sites, places, values = model.sites, model.layout.places, model.values
-    solve = model.layout.engine("exact").exact_solver(theta, values, keep_weights=True)
-    products, diagonal = np.zeros((sites.n, model.p + 1)), np.zeros(sites.n)
-    for chunk in spans(sites.n, _CHUNK):
-        kriged = solve(chunk)
-        residuals = values[chunk] - kriged.values
-        add_precision(
-            chunk.start, sites.neighbors[chunk], kriged.weights, kriged.variances, residuals, products, diagonal
-        )
-    site, shares = sites.positions[places.place], 1 / places.counts[places.place]
-    products, diagonal = products[site] * shares[:, None], diagonal[site] * shares**2
-    if places.repeats:  # a row is also held to the other rows of its place
-        products += (model.regression.values - values[site])[:, : model.p + 1] / (1 - theta.r)
-        diagonal += (1 - shares) / (1 - theta.r)
-    return products, diagonal
+def precision_products(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Q times the readings' values, and Q's diagonal, for the inverse Q of Vecchia's covariance matrix."""
+    engine, readings = model.layout.exact, model.readings
+    kernel = engine.kernel(theta)
+    pooled = readings.pooled(kernel.nugget)
+    products, diagonals = np.zeros(pooled.values.shape), []
+    for panel, solve in zip(engine.panels, engine.exact_solvers(kernel, pooled, keep_weights=True), strict=True):
+        values, own, diagonal = panel.by_site(pooled.values), panel.by_site(products), np.zeros(panel.sites.n)
+        for chunk in spans(panel.sites.n, _CHUNK):
+            kriged = solve(chunk)
+            neighbors, residuals = panel.sites.neighbors[chunk], values[chunk] - kriged.values
+            add_precision(chunk.start, neighbors, kriged.weights, kriged.variances, residuals, own, diagonal)
+        diagonals.append(np.repeat(diagonal, panel.copies))
+    products, diagonal = products[:, : readings.columns], np.concatenate(diagonals)
+    if readings.counts is None:
+        return products, diagonal
+    # A row has its share of its place's mean, and is also held to the place's other rows.
+    precisions = readings.precisions(kernel.nugget)
+    shares = precisions / readings.each_row(readings.sums(precisions))
+    return (
+        readings.each_row(products) * shares[:, None] + readings.deviations(pooled.values) * precisions[:, None],
+        readings.each_row(diagonal) * shares**2 + (1 - shares) * precisions,
+    )
 
 
 def _normal_log_density(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -96,7 +83,7 @@ def leave_one_out(model: Model, components: Components) -> LeaveOneOut:
 
 def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
     """For each draw, every observation's log density given all the others: (chains, draws, n)."""
-    shape, p = draws["phi"].shape, model.p
+    shape, p = draws["sigma2"].shape, model.p
     flat = {name: values.reshape(math.prod(shape), *values.shape[2:]) for name, values in draws.items()}
     densities = np.empty((math.prod(shape), model.n))
     for k, component in enumerate(standard_components(model, Components(flat, np.zeros((len(densities), p, p))))):
@@ -104,20 +91,3 @@ def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.nd
         standard = _normal_log_density(component.residuals(products) / diagonal, component.sigma2 / diagonal)
         densities[k, model.rows] = standard - math.log(model.regression.scale)
     return densities.reshape(*shape, model.n)
-
-
-def variogram(model: Model, components: Components, bins: int) -> Variogram:
-    standard = list(standard_components(model, components))
-    central = standard[0]._replace(beta=np.mean([component.beta for component in standard], axis=0))
-    places = model.layout.places
-    site = model.sites.positions[places.place]
-    rows = np.argsort(site, kind="stable")
-    # Pairs are picked by position, so the rows of a place must not be in the order of their response.
-    residuals = central.residuals(model.regression.values)[inverse_permutation(model.rows)[places.rows[rows]]]
-    binned = binned_variogram(model.sites.points[site[rows]], residuals, bins, 500_000)
-    distance = binned.distance * model.sites.frame.unit
-    curves = [
-        sigma2 * (1 - r * matern(distance, phi=phi, nu=nu))
-        for phi, nu, r, sigma2, *_ in zip(*components.parameters.values(), strict=True)
-    ]
-    return Variogram(distance, binned.semivariance * model.regression.scale**2, np.mean(curves, axis=0), binned.pairs)

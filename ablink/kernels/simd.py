@@ -263,6 +263,18 @@ def split_bits(typing: Any, a: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def inverse_octave(typing: Any, a: Any) -> Any:
+    """One over the largest power of two that is at most `a`, for positive doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = builder.bitcast(args[0], ir.VectorType(_INT64, a.lanes))
+        exponent = builder.and_(word, _constant(word, 2047 << 52))
+        return builder.bitcast(builder.sub(_constant(word, 2046 << 52), exponent), args[0].type)
+
+    return a(a), emit
+
+
+@intrinsic
 def key_floor(typing: Any, key: Any, bits: Any) -> Any:
     """The least double with this key of `split_bits`, in every lane."""
 

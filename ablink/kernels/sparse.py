@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ablink.kernels.jit import kernel
+from ablink.kernels.jit import helper, kernel
 from ablink.kernels.mlp import TILE
 
 
@@ -62,3 +62,60 @@ def add_precision(
                 diagonal[point] += weight * weight * precision
                 for column in range(products.shape[1]):
                     products[point, column] += weight * precision * residuals[i, column]
+
+
+@helper
+def _push(heap: np.ndarray, size: int, item: int) -> None:
+    while size > 0 and heap[(size - 1) // 2] < item:
+        heap[size] = heap[(size - 1) // 2]
+        size = (size - 1) // 2
+    heap[size] = item
+
+
+@helper
+def _pop(heap: np.ndarray, size: int) -> int:
+    """The largest of `size` items."""
+    top, item, at = heap[0], heap[size - 1], 0
+    while 2 * at + 2 < size:
+        child = 2 * at + 1
+        if child + 2 < size and heap[child + 1] > heap[child]:
+            child += 1
+        if heap[child] <= item:
+            break
+        heap[at], at = heap[child], child
+    heap[at] = item
+    return top
+
+
+@kernel
+def marginal_variances(
+    earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray, small: float, start: int, variances: np.ndarray
+) -> None:
+    """The variances, from site `start` on, of a field in which each site adds an innovation to `earlier` sites' values.
+
+    A site is unrolled into its ancestors' innovations, the latest first. An ancestor whose coefficient is `small`
+    hands all its weight to its nearest neighbour, which keeps the large scales that it stands for.
+    """
+    coefficients, waiting = np.zeros(start + variances.shape[0]), np.zeros(start + variances.shape[0], np.bool_)
+    heap = np.empty(start + variances.shape[0], np.int64)
+    for i in range(variances.shape[0]):
+        heap[0], size, variance = start + i, 1, 0.0
+        coefficients[start + i] = 1.0
+        while size > 0:
+            site = _pop(heap, size)
+            size -= 1
+            coefficient, coefficients[site], waiting[site] = coefficients[site], 0.0, False
+            variance += coefficient * coefficient * innovations[site]
+            nearest = -1
+            for j in range(earlier.shape[1]):
+                parent = earlier[site, j]
+                if parent < 0:
+                    continue
+                if nearest < 0 or abs(coefficient) >= small:
+                    nearest = parent
+                    if not waiting[parent]:
+                        waiting[parent] = True
+                        _push(heap, size, parent)
+                        size += 1
+                coefficients[nearest] += coefficient * weights[site, j]
+        variances[i] = variance

@@ -1,8 +1,8 @@
 """A balanced kd-tree in heap layout, and its search for the nearest earlier points.
 
 Node 1 is the root, node k has children 2k and 2k + 1, and leaf j holds the points from `edges[j]` to
-`edges[j + 1]`. `boxes[node]` is the lower corner and then the upper one. Distances within `tolerance` of each
-other are tied, and the point with the smaller label wins.
+`edges[j + 1]`. A point is three axes and a zero, or five axes, and `boxes[node]` holds each axis's lowest and
+highest value. Distances within `tolerance` of each other are tied, and the point with the smaller label wins.
 """
 
 import math
@@ -11,19 +11,35 @@ import numpy as np
 
 from ablink.kernels.jit import helper, kernel
 
-
-@helper
-def box_distance2(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
-    dx = max(max(boxes[node, 0] - x, x - boxes[node, 3]), 0.0)
-    dy = max(max(boxes[node, 1] - y, y - boxes[node, 4]), 0.0)
-    dz = max(max(boxes[node, 2] - z, z - boxes[node, 5]), 0.0)
-    return dx * dx + dy * dy + dz * dz
+Position = tuple[float, float, float, float, float]
 
 
 @helper
-def distance2(points: np.ndarray, i: int, x: float, y: float, z: float) -> float:
-    dx, dy, dz = points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
-    return dx * dx + dy * dy + dz * dz
+def position(points: np.ndarray, i: int) -> Position:
+    deep = points.shape[1] > 4
+    return points[i, 0], points[i, 1], points[i, 2], points[i, 3], points[i, 4] if deep else 0.0
+
+
+@helper
+def _gap(boxes: np.ndarray, node: int, axis: int, value: float) -> float:
+    gap = max(max(boxes[node, 2 * axis] - value, value - boxes[node, 2 * axis + 1]), 0.0)
+    return gap * gap
+
+
+@helper
+def box_distance2(boxes: np.ndarray, node: int, at: Position) -> float:
+    square = _gap(boxes, node, 0, at[0]) + _gap(boxes, node, 1, at[1]) + _gap(boxes, node, 2, at[2])
+    return square + _gap(boxes, node, 3, at[3]) + _gap(boxes, node, 4, at[4]) if boxes.shape[1] > 6 else square
+
+
+@helper
+def distance2(points: np.ndarray, i: int, at: Position) -> float:
+    dx, dy, dz = points[i, 0] - at[0], points[i, 1] - at[1], points[i, 2] - at[2]
+    square = dx * dx + dy * dy + dz * dz
+    if points.shape[1] > 4:
+        dx, dy = points[i, 3] - at[3], points[i, 4] - at[4]
+        square += dx * dx + dy * dy
+    return square
 
 
 @helper
@@ -40,7 +56,7 @@ def _partition(points: np.ndarray, labels: np.ndarray, axis: int, low: int, high
             while points[j, axis] > pivot:
                 j -= 1
             if i <= j:
-                for k in range(3):
+                for k in range(points.shape[1]):
                     points[i, k], points[j, k] = points[j, k], points[i, k]
                 labels[i], labels[j] = labels[j], labels[i]
                 i, j = i + 1, j - 1
@@ -64,12 +80,12 @@ def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.n
         first_leaf = (node - level_start) * span
         start, stop = edges[first_leaf], edges[first_leaf + span]
         widest = 0
-        for axis in range(3):
+        for axis in range(boxes.shape[1] // 2):
             low, high = np.inf, -np.inf
             for i in range(start, stop):
                 low, high = min(low, points[i, axis]), max(high, points[i, axis])
-            boxes[node, axis], boxes[node, axis + 3] = low, high
-            if high - low > boxes[node, widest + 3] - boxes[node, widest]:
+            boxes[node, 2 * axis], boxes[node, 2 * axis + 1] = low, high
+            if high - low > boxes[node, 2 * widest + 1] - boxes[node, 2 * widest]:
                 widest = axis
         if span > 1:
             _partition(points, labels, widest, start, stop - 1, edges[first_leaf + span // 2])
@@ -98,7 +114,7 @@ def nearest_earlier(
     gaps = np.empty(64)
     stack = np.empty(64, np.int64)
     for q in range(queries.shape[0]):
-        x, y, z, limit = queries[q, 0], queries[q, 1], queries[q, 2], limits[q]
+        query, limit = position(queries, q), limits[q]
         count, depth = 0, 1
         stack[0], gaps[0] = 1, 0.0
         reach2, tied2 = np.inf, np.inf
@@ -111,17 +127,14 @@ def nearest_earlier(
             if gap2 >= tied2 and first_labels[node] > labels[found[q, m - 1]]:
                 continue
             if node < leaves:
-                left, right = (
-                    box_distance2(boxes, 2 * node, x, y, z),
-                    box_distance2(boxes, 2 * node + 1, x, y, z),
-                )
+                left, right = (box_distance2(boxes, 2 * node, query), box_distance2(boxes, 2 * node + 1, query))
                 nearer = 2 * node + (right < left)
                 stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
                 stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)
                 depth += 2
                 continue
             for i in range(edges[node - leaves], edges[node - leaves + 1]):
-                d2 = distance2(points, i, x, y, z)
+                d2 = distance2(points, i, query)
                 if (ranks[i] >= limit) | (d2 > reach2):
                     continue
                 d, at = math.sqrt(d2), count
@@ -150,7 +163,7 @@ def neighbor_scales(
     for i in range(neighbors.shape[0]):
         used, total, first = 0, 0.0, 0.0
         while used < min(count, neighbors.shape[1]) and neighbors[i, used] >= 0:
-            total += distance2(points, neighbors[i, used], points[i, 0], points[i, 1], points[i, 2])
+            total += distance2(points, neighbors[i, used], position(points, i))
             used += 1
             if used == 1:
                 first = total

@@ -1,0 +1,93 @@
+"""A covariance's values as the kernels take them, and the chain rule back to its parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.matern import Table, correlation_table, matern
+
+
+class Kernel(NamedTuple):
+    """The covariance at one theta. Each term has a metric, a span of the table and a sill."""
+
+    metrics: np.ndarray
+    table: Table
+    sills: np.ndarray
+    nugget: float
+
+    @classmethod
+    def isotropic(cls, nu: float, r: float, smallest: float, axes: int = 3) -> "Kernel":
+        """With a range of 1, for distances from `smallest` on."""
+        return cls(np.eye(max(axes, 2))[None], correlation_table([nu], [smallest], [np.inf]), np.array([r]), 1 - r)
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.metrics, *self.table, self.sills
+
+    def term(self, index: int, sill: float, nugget: float) -> "Kernel":
+        """One term alone, with these variances."""
+        own = slice(index, index + 1)
+        return Kernel(self.metrics[own], self.table._replace(spans=self.table.spans[own]), np.array([sill]), nugget)
+
+
+class Kernels:
+    """For several thetas: `metrics` (thetas, terms, axes, axes), `nus` and `sills` (thetas, terms), and `nuggets`."""
+
+    def __init__(self, covariance: Covariance, thetas: np.ndarray) -> None:
+        self.metrics = np.stack([term.metrics(thetas[:, columns]) for term, columns in covariance.each_term()], axis=1)
+        self.nus, self.nuggets = thetas[:, covariance.smoothnesses], covariance.nuggets(thetas)
+        self.sills = thetas[:, covariance.shares] * (thetas[:, -1:] if covariance.has_errors else 1)
+
+    def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
+        """For offsets whose lengths lie between `smallest` and `largest`."""
+        metrics = self.metrics[index]
+        stretches = np.linalg.svd(metrics, compute_uv=False).tolist()
+        bounds = [smallest * own[-1] for own in stretches], [largest * own[0] for own in stretches]
+        if metrics.shape[1] == 1:  # the kernels take at least two axes
+            metrics = metrics * np.diag([1.0, 0.0])
+        table = correlation_table(self.nus[index].tolist(), *bounds)
+        return Kernel(
+            np.ascontiguousarray(metrics), table, np.array(self.sills[index]), max(float(self.nuggets[index]), 0.0)
+        )
+
+    def semivariances(self, offsets: np.ndarray) -> np.ndarray:
+        """(thetas, offsets), with the nugget."""
+        distances = np.linalg.norm(np.einsum("tkab,nb->tkna", self.metrics, offsets), axis=3)
+        values = np.tile(self.nuggets[:, None], len(offsets))
+        for index in np.ndindex(self.nus.shape):
+            values[index[0]] += self.sills[index] * (1 - matern(distances[index], phi=1, nu=float(self.nus[index])))
+        return values
+
+    def central(self) -> int:
+        """The theta whose covariance is most like the others'."""
+        _, stretches, turns = np.linalg.svd(self.metrics)
+        logs = np.einsum("tka,tkai,tkaj->tkij", np.log(stretches + 1e-300), turns, turns).reshape(len(turns), -1)
+        features = np.column_stack(
+            [logs, np.log(self.nus), self.sills / (self.sills.sum(axis=1, keepdims=True) + 1e-300)]
+        )
+        return int(np.abs(features - np.median(features, axis=0)).sum(axis=1).argmin())
+
+
+def axis_pairs(covariance: Covariance) -> np.ndarray:
+    """The rows (term, a, b) that `kernels.gradient` takes."""
+    rows = [(k, a, b) for k, term in enumerate(covariance.terms) for a, b in term.axis_pairs]
+    return np.array(rows, np.int64).reshape(-1, 3)
+
+
+def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """How far the way from each theta `behind` to one `ahead` moves in each direction of `kernels.gradient`.
+
+    Both lie close to `theta`. So a term need only say what its metric is, and not how that changes.
+    """
+    kernels, count = Kernels(covariance, np.vstack([ahead, behind, theta])), len(ahead)
+
+    def change(values: np.ndarray) -> np.ndarray:
+        return values[:count] - values[count:-1]
+
+    relative = np.einsum("tkab,kbc->tkac", kernels.metrics, np.linalg.inv(kernels.metrics[-1]))
+    forms = change(np.einsum("tkab,tkac->tkbc", relative, relative))
+    whole = forms[:, :, 0, 0]
+    pairs = [forms[:, k, a, a] - whole[:, k] if a == b else 2 * forms[:, k, a, b] for k, a, b in axis_pairs(covariance)]
+    terms = np.stack([change(kernels.sills), change(kernels.nus), whole], axis=2).reshape(count, -1)
+    return np.column_stack([change(kernels.nuggets), terms, *pairs])

@@ -1,0 +1,111 @@
+"""Steps from one value of a covariance, in which the likelihood is nearly quadratic right up to the edges.
+
+Towards no nugget, or a term that is not needed, the likelihood is linear in that variance and flat in its log, where a
+search would crawl. So a step changes each variance in proportion, against the one that is largest between neighbours.
+A range in time or height that runs to infinity is treated likewise, through its inverse.
+"""
+
+import numpy as np
+
+from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.kernel import direction_changes
+from ablink._covariance.parameters import Kind
+
+_POWERS = {"r": 1.0, "sigma2": 1.0, "nu": -0.5, "phi_z": -1.0, "phi_time": -1.0}
+_LONGEST_MOVES = {Kind.RANGE: 1.5, Kind.SMOOTHNESS: 0.8, Kind.ANGLE: 0.5, Kind.SHARE: 2.0, Kind.VARIANCE: 2.0}
+_TOWARDS_AN_EDGE = 2.5  # times as far, where the likelihood is linear
+_DIFFERENCE = 3e-4
+
+
+class Steps:
+    """From the unbounded values `origin`. A step's "move" is its size in logs.
+
+    Attributes:
+        nugget: The coordinate that moves the nugget, in place of the largest term's share; or None.
+    """
+
+    def __init__(self, coordinates: Coordinates, origin: np.ndarray) -> None:
+        self.coordinates, self.origin = coordinates, origin
+        size, stems = len(origin), [coordinates.covariance.parameters[k].stem for k in coordinates.free]
+        self._powers = np.array([_POWERS.get(stem, 0.0) for stem in stems])
+        self._limits = coordinates.limits[coordinates.free].T
+        self._shears = self._shears_at(origin[None])[0]
+        self._room, self._basis = self._limits - origin, np.eye(size)
+        self._at_limit = np.abs(self._room).min(axis=0) < 1e-9
+        self._shares = shares = coordinates.columns(Kind.SHARE)
+        self.nugget: int | None = None
+        if shares and (local := (origin + self._shears)[shares]).max() > 0:
+            self.nugget = shares[int(local.argmax())]
+            self._basis[shares, self.nugget] = -1
+            self._room[:, self.nugget] = -self._room[1, shares].min(), -self._room[0, self.nugget]
+        if len(shares) > 1:
+            self._at_limit[shares] = False
+
+    def _shears_at(self, values: np.ndarray) -> np.ndarray:
+        thetas, shears = self.coordinates.thetas(values), np.zeros(values.shape)
+        for columns, sheared in self.coordinates.stages:
+            for column in columns * sheared:
+                shears[:, column] = self.coordinates.shear(column, thetas)
+        return shears
+
+    def _steps_of(self, moves: np.ndarray) -> np.ndarray:
+        powers = np.where(self._powers == 0, 1.0, self._powers)
+        return np.where(self._powers == 0, moves, np.expm1(powers * moves) / powers)
+
+    def moves(self, steps: np.ndarray) -> np.ndarray:
+        powers = np.where(self._powers == 0, 1.0, self._powers)
+        return np.where(self._powers == 0, steps, np.log(np.maximum(1 + powers * steps, 1e-30)) / powers)
+
+    def moved(self, moves: np.ndarray, within: bool = True) -> np.ndarray:
+        """The unbounded values after each row of `moves`, held `within` the limits."""
+        coordinates, values = self.coordinates, self.origin + np.einsum("ij,nj->ni", self._basis, moves)
+        for columns, sheared in coordinates.stages:
+            thetas = coordinates.thetas(values) if sheared else values
+            for column in columns * sheared:
+                if not self._at_limit[column]:  # a shear would push it off its limit, or through
+                    values[:, column] -= coordinates.shear(column, thetas) - self._shears[column]
+            if within:
+                if (
+                    len(self._shares) > 1 and columns == self._shares
+                ):  # the nugget stops, and the terms keep their ratios
+                    values[:, columns] -= np.maximum(values[:, columns] - self._limits[1, columns], 0).max(
+                        axis=1, keepdims=True
+                    )
+                values[:, columns] = np.clip(values[:, columns], *self._limits[:, columns])
+        return values
+
+    def __call__(self, steps: np.ndarray, within: bool = True) -> np.ndarray:
+        return self.moved(self.moves(steps), within)
+
+    def towards(self, values: np.ndarray) -> np.ndarray:
+        """The step that leads to these unbounded values."""
+        sheared = np.where(self._at_limit, 0, self._shears_at(values[None])[0] - self._shears)
+        return self._steps_of(np.linalg.solve(self._basis, values - self.origin + sheared))
+
+    @property
+    def room(self) -> np.ndarray:
+        """The moves to the lower and the upper limits, (2, coordinates)."""
+        return self._room
+
+    def box(self, radius: float, information: np.ndarray) -> np.ndarray:
+        """The lowest and highest steps to trust, (2, coordinates); at their widest with a `radius` of 1."""
+        longest = radius * np.array([_LONGEST_MOVES.get(kind, 0.8) for kind in self.coordinates.kinds])  # type: ignore[arg-type]
+        fading = np.array([self._powers >= 1, self._powers <= -1])
+        low, high = self._steps_of(np.array([-longest, longest]) * np.where(fading, _TOWARDS_AN_EDGE, 1))
+        # What has faded to nothing may come back in one step, as far as the data would notice.
+        noticed = 3 * radius / np.sqrt(np.diag(information) + 1e-30)
+        high = np.where(fading[0], np.maximum(high, noticed), high)
+        return np.clip([low, high], *self._steps_of(self._room))
+
+    def changes(self, step: np.ndarray) -> np.ndarray:
+        """At `step`, how each coordinate moves in the directions of `kernels.gradient`."""
+        coordinates, size = self.coordinates, len(step)
+        nudges = _DIFFERENCE * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
+        values = self.moved(self.moves(step) + nudges, within=False)
+        thetas = coordinates.thetas(values)
+        changes = direction_changes(coordinates.covariance, thetas[-1], thetas[:size], thetas[size:-1])
+        if self._shares:  # one less the shares would lose a tiny nugget in rounding
+            nuggets = coordinates.spare_share / (1 + np.exp(values[:, self._shares]).sum(axis=1))
+            nuggets *= thetas[:, -1] if coordinates.covariance.has_errors else 1
+            changes[:, 0] = nuggets[:size] - nuggets[size:-1]
+        return changes / (2 * _DIFFERENCE * (1 + self._powers * step))[:, None]

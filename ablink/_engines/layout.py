@@ -1,0 +1,261 @@
+"""What several responses can share: the places, their order and neighbours, the covariates, and the engines."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ablink._covariance.coordinates import Scales
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.forms import Form
+from ablink._covariance.kernel import Kernels
+from ablink._data.frame import Frame, axis_groups
+from ablink._data.frames import Columns
+from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
+from ablink._data.regression import Design, with_intercept
+from ablink._data.rows import Rows
+from ablink._data.sites import SCALE_NEIGHBORS, Panel, panels_of
+from ablink._engines.anchored import AnchoredEngine, scale_bins
+from ablink._engines.base import Engine, NetworkEngine
+from ablink._engines.exact import ExactEngine
+from ablink._engines.neighbors import search_for
+from ablink._engines.networks import Networks, shipped
+from ablink._engines.original import OriginalEngine
+from ablink._support.limits import check_neighbors
+
+_NETWORK_ENGINES: dict[str, type[NetworkEngine]] = {"anchored": AnchoredEngine, "original": OriginalEngine}
+ENGINES = (*_NETWORK_ENGINES, "exact")
+
+_NOTHING_TO_MODEL = {
+    "phi": "all the sites are at the same place, so there are no distances to model",
+    "phi_z": "all the sites are at the same height, so there is no vertical range to model; leave that column out",
+    "phi_time": "all the rows have the same time, so there is no range in time to model; leave time out",
+}
+_SPACING_SAMPLE = 2000
+
+
+def frame_and_places(rows: Rows, form: Form, others: np.ndarray) -> tuple[Frame, Places]:
+    """`others` are the columns, but for the response, in which the rows of a place can differ."""
+    vertical = any(term.anisotropy == "vertical" for term in form.terms)
+    groups = axis_groups(rows.coords.values, rows.time, rows.lonlat, vertical)
+    places = Places.of(position_ranks(*groups.values(), within=rows.replicates), others)
+    firsts = places.rows[places.starts]
+    return Frame.around({name: group[firsts] for name, group in groups.items()}, rows.lonlat, places.counts), places
+
+
+@dataclass
+class Layout:
+    """Its places are numbered as its panels'. `order`, if given, lists the user's rows in conditioning order.
+
+    Attributes:
+        pooled: Whether the rows of a place are pooled, or each is a place of its own.
+        guide: The theta whose covariance chooses the order and neighbours. With none, plain distance does.
+    """
+
+    rows: Rows
+    covariates: Columns
+    form: Form
+    m: int
+    intercept: bool
+    order: np.ndarray | None = None
+    networks: Networks | None = None
+    pooled: bool = True
+    guide: np.ndarray | None = None
+    many_responses: bool = False
+
+    def __post_init__(self) -> None:
+        rows, X = self.rows, self.covariates.values
+        names = self.covariates.names or [f"x{k}" for k in range(X.shape[1])]
+        if self.intercept and "intercept" in names:
+            raise ValueError(
+                'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
+            )
+        self.beta_names = ("intercept",) * self.intercept + tuple(names)
+        self.frame, places = frame_and_places(
+            rows, self.form, X if rows.errors is None else np.column_stack([rows.errors, X])
+        )
+        self.covariance = Covariance(self.form, self.frame, rows.errors is not None)
+        self._arrange(places if self.pooled else places.apart())
+        self.design = Design.of(with_intercept(X[self.places.rows], self.intercept), self.beta_names)
+        self._engines: dict[str, Any] = {}
+
+    def _arrange(self, places: Places) -> None:
+        rows, frame, firsts = self.rows, self.frame, places.rows[places.starts]
+        points = frame.points(rows.coords.values[firsts], None if rows.time is None else rows.time[firsts])
+        for name, axes in frame.groups.items():
+            if np.ptp(points[:, axes], axis=0).max() <= rounding_error(
+                points[:, axes] + frame.centre[axes] / frame.units[axes]
+            ):
+                raise ValueError(_NOTHING_TO_MODEL[name])
+        replicates = rows.codes[firsts]
+        check_neighbors(min(self.m, int(np.bincount(replicates).max()) - 1), len(points))
+        marks = None
+        if rows.replicates is not None:  # replicates share their solves only if their noise is alike too
+            noise = np.column_stack(
+                [places.counts[places.place], *([] if rows.errors is None else [rows.errors[places.rows]])]
+            )
+            marks = [own.tobytes() for own in np.split(noise, places.starts[np.flatnonzero(np.diff(replicates)) + 1])]
+        ranks = None if self.order is None else places.first_seen(self.order)
+        self.unguided, sorting = panels_of(frame, points, replicates, self.m, ranks, marks)
+        self.places = places.rearranged(sorting)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_apart"}
+        return state | {"_engines": {}}  # rebuilding an engine is quicker than sending it
+
+    def guided(self, theta: np.ndarray | None, m: int | None = None, form: Form | None = None) -> "Layout":
+        """With another guide, and perhaps another m, or a `form` of some of its terms."""
+        layout = copy.copy(self)
+        for name in ("panels", "scales", "single"):
+            vars(layout).pop(name, None)
+        layout.guide, layout.m, layout.form = theta, m or self.m, form or self.form
+        layout.covariance = Covariance(layout.form, self.frame, self.covariance.has_errors)
+        return layout
+
+    @property
+    def needs_guide(self) -> bool:
+        """Whether the choice of neighbours depends on parameters that are not known yet."""
+        return self.guide is None and not self.covariance.isotropic and self.m < self.most_sites - 1
+
+    @cached_property
+    def panels(self) -> list[Panel]:
+        if self.guide is None and self.m == self.unguided[0].sites.m:
+            return self.unguided
+        kernel = None
+        if self.guide is not None and not self.covariance.isotropic:
+            kernel = Kernels(self.covariance, self.guide[None]).tabulated(0, self.frame.tolerance)
+        return [own._replace(sites=own.sites.searched(search_for(own.sites, kernel), self.m)) for own in self.unguided]
+
+    @cached_property
+    def _apart(self) -> "Layout":
+        return replace(self, pooled=False)
+
+    def row_by_row(self) -> "Layout":
+        """The same data with nothing pooled."""
+        return self._apart if self.places.repeats else self
+
+    @property
+    def site_count(self) -> int:
+        """How many solves a likelihood takes."""
+        return sum(panel.sites.n for panel in self.unguided)
+
+    @property
+    def most_sites(self) -> int:
+        """In one replicate."""
+        return max(panel.sites.n for panel in self.unguided)
+
+    @cached_property
+    def box(self) -> np.ndarray:
+        """The points' lower and upper corner."""
+        corners = np.concatenate([panel.sites.tree.box for panel in self.unguided])
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    @property
+    def extent(self) -> dict[str, float]:
+        """How far the sites reach along the axes of each range."""
+        return {
+            name: float(np.linalg.norm(np.ptp(self.box[:, axes], axis=0))) for name, axes in self.frame.groups.items()
+        }
+
+    @cached_property
+    def scales(self) -> Scales:
+        sites, groups = max((panel.sites for panel in self.panels), key=lambda own: own.n), self.frame.groups
+        if len(groups) == 1:
+            return Scales({"phi": sites.spacing}, self.extent)
+        sample = np.arange(0, sites.n, sites.n // _SPACING_SAMPLE + 1)
+        near = sites.neighbors[sample, :SCALE_NEIGHBORS]
+        squares = (sites.points[near] - sites.points[sample, None]) ** 2 * (near >= 0)[:, :, None]
+        spacing = {}
+        for name, axes in groups.items():
+            lags = np.sqrt(squares[:, :, axes].sum(axis=2).mean(axis=1))
+            # Most sites' neighbours can all be at their own station, or on their own day.
+            spacing[name] = max(float(np.median(lags)), float(lags.mean()) / 4, 0.1 / sites.n)
+        return Scales(spacing, self.extent)
+
+    def size(self) -> str:
+        """In words."""
+        rows, places, labels = len(self.rows), len(self.places.starts), self.rows.labels
+        sites = (
+            f"{rows:,} rows at " * (rows > places)
+            + f"{places:,} sites"
+            + " in space and time" * (self.rows.time is not None)
+        )
+        return sites + f" of {len(labels):,} replicates" * bool(labels)
+
+    def conditioning_rows(self) -> np.ndarray:
+        """The user's rows, by the conditioning order of their places."""
+        order = [panel.places(panel.sites.order, np.arange(panel.copies)[:, None]).ravel() for panel in self.panels]
+        ranks = inverse_permutation(np.concatenate(order))
+        return self.places.rows[np.argsort(ranks[self.places.place], kind="stable")]
+
+    def per_row(self, tables: list[np.ndarray], width: int, padding: float) -> np.ndarray:
+        """(rows, width) in the user's order, from each panel's table (sites, 1 or copies, up to width)."""
+        result = np.empty((len(self.rows), width), tables[0].dtype)
+        for panel, table in zip(self.panels, tables, strict=True):
+            rows = self.places.rows[panel.span].reshape(panel.sites.n, panel.copies)
+            result[rows, : table.shape[2]] = table
+            if table.shape[2] < width:
+                result[rows, table.shape[2] :] = padding
+        return result
+
+    @cached_property
+    def single(self) -> np.ndarray:
+        """Which sites are one reading and have only such neighbours, as networks assume."""
+        alone = np.append(self.places.counts == 1, True)
+        return alone[:-1] & alone[self.panels[0].sites.neighbors].all(axis=1) if self.places.repeats else alone[:-1]
+
+    @property
+    def _suits_networks(self) -> bool:
+        return self.covariance.plain and self.most_sites == len(self.places.starts)
+
+    @property
+    def no_network(self) -> str:
+        """Why no network serves these sites, or few of them, where that is so."""
+        if self._suits_networks:
+            return "the network does not serve sites with repeated readings, or their neighbours"
+        return "the networks serve one isotropic term, without known errors or replicates"
+
+    def check_suits(self, name: str) -> None:
+        """An engine that does not suit the sites is an error, even where it is not needed."""
+        if name == "original":
+            self.engine(name)
+
+    def network(self, name: str) -> NetworkEngine | None:
+        """The engine of that name, if it has a network and that serves any of the sites."""
+        engine = self.engine(name)
+        return engine if isinstance(engine, NetworkEngine) else None
+
+    def engine(self, name: str) -> Engine:
+        if name not in self._engines:
+            if name == "exact":
+                self._engines[name] = ExactEngine(self.panels, self.covariance)
+            elif not self._suits_networks or not (self.single & scale_bins(self.panels[0].sites)[1]).any():
+                self._engines[name] = self.exact
+            else:
+                own = self.networks if self.networks and self.networks.engine == name else shipped(name)
+                self._engines[name] = _NETWORK_ENGINES[name](self.panels, self.covariance, own, self.single)
+        return self._engines[name]
+
+    @property
+    def exact(self) -> ExactEngine:
+        engine = self.engine("exact")
+        assert isinstance(engine, ExactEngine)
+        return engine
+
+    def beyond_range(self, engine: str, theta: np.ndarray, check_m: bool = False) -> str | None:
+        """Why the engine's network cannot be trusted at `theta`, in the user's units; None if it can or it has none."""
+        if (network := self.network(engine)) is None:
+            return None if engine == "exact" or self._suits_networks else self.no_network
+        low, high = network.trained_m
+        if check_m and (self.m < low or min(self.m, self.site_count - 1) > high):
+            return f'm = {self.m} is outside the range of engine "{engine}" ({low} to {high})'
+        for name, value, (low, high) in zip(self.covariance.names, theta.tolist(), network.box, strict=True):
+            if value < low or value > high:
+                unit = self.frame.unit if name == "phi" else 1.0
+                return (
+                    f'{name} = {value * unit:.9g} is outside the range of engine "{engine}" '
+                    f"({low * unit:.7g} to {high * unit:.7g})"
+                )
+        return None

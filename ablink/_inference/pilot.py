@@ -1,0 +1,109 @@
+"""A rough estimate with nothing fixed and few neighbours, which chooses the neighbours and starts the search.
+
+It begins with one term and adds the others in turn, each from several guesses. Whenever the covariance changes shape,
+the neighbours are chosen again; Vecchia's likelihoods are densities of the same data whatever the neighbours.
+"""
+
+import numpy as np
+
+from ablink._covariance import starts
+from ablink._covariance.coordinates import Coordinates, Scales
+from ablink._covariance.forms import Form, form_of
+from ablink._covariance.kernel import Kernels
+from ablink._engines.model import Model
+from ablink._inference.priors import Values
+from ablink._inference.profile import Profile
+from ablink._inference.start import single_term_starts, unexplained_variance
+
+_NEIGHBORS = 16
+_ROUNDS, _SETTLED = 4, 0.25  # a shape has settled when no ratio of its axes changes by more, in logs
+_TRIAL_STEPS, _STEPS, _TOLERANCE = 5, 15, 0.05
+_GRAIN = 1 / 32  # a guide is rounded to this, so that a change of units leaves the neighbours as they are
+
+
+def _profile(model: Model, form: Form, guide: np.ndarray) -> Profile:
+    return Profile.exact(model.on(model.layout.guided(guide, min(model.layout.m, _NEIGHBORS), form)))
+
+
+def _reshaping(profile: Profile, old: np.ndarray, new: np.ndarray) -> float:
+    before, after = Kernels(profile.coordinates.covariance, np.array([old, new])).metrics
+    return float(np.log(np.linalg.cond(after @ np.linalg.inv(before))).max())
+
+
+def _settled(model: Model, form: Form, theta: np.ndarray) -> np.ndarray:
+    for _ in range(_ROUNDS):
+        profile, guide = _profile(model, form, theta), theta
+        theta = profile.climb(theta[None], tolerance=_TOLERANCE, steps=_STEPS).top.theta
+        if profile.coordinates.covariance.isotropic or _reshaping(profile, guide, theta) < _SETTLED:
+            break
+    return theta
+
+
+def _first_term(model: Model, form: Form) -> np.ndarray:
+    covariance, variance = model.layout.guided(None, form=form).covariance, unexplained_variance(model)
+    trials = []
+    for aspect in starts.aspects(covariance):
+        profile = _profile(model, form, starts.first_guesses(covariance, aspect, dict.fromkeys(aspect, 1.0), 1.0)[0])
+        guesses = starts.first_guesses(covariance, aspect, profile.coordinates.scales.spacing, variance)
+        top = profile.climb(guesses, tolerance=_TOLERANCE, steps=2).top
+        trials.append((top.value, top.theta))
+    return _settled(model, form, max(trials, key=lambda trial: trial[0])[1])
+
+
+def _another_term(model: Model, form: Form, theta: np.ndarray) -> np.ndarray:
+    covariance = model.layout.guided(None, form=form).covariance
+    trials, profile = [], None
+    for guess in starts.with_another_term(covariance, theta, model.layout.extent):
+        if profile is None or covariance.terms[-1].own_axes:  # guesses differ in shape only in time and height
+            profile = _profile(model, form, guess)
+        top = profile.climb(guess[None], tolerance=_TOLERANCE, steps=_TRIAL_STEPS).top
+        trials.append((top.value, top.theta))
+    return _settled(model, form, max(trials, key=lambda trial: trial[0])[1])
+
+
+def _explore(model: Model) -> np.ndarray:
+    covariance = model.covariance
+    # The richest terms go first, since they take up the structure that a plainer one would be bent by.
+    order = sorted(range(len(covariance.terms)), key=lambda k: -len(covariance.terms[k].stems))
+    kinds = [covariance.terms[k].anisotropy for k in order]
+    theta = _first_term(model, form_of(kinds[:1]))
+    for count in range(2, len(order) + 1):
+        theta = _another_term(model, form_of(kinds[:count]), theta)
+    index = np.arange(len(theta))
+    written = np.empty(len(theta))
+    written[np.concatenate([*(index[covariance.columns[k]] for k in order), index[covariance.columns[-1].stop :]])] = (
+        theta
+    )
+    return covariance.folded(written[None], np.full(len(theta), np.nan), covariance.relabellings())[0]
+
+
+def pilot(model: Model) -> np.ndarray:
+    if model.pilot is None:
+        model.pilot = _explore(model)
+    return model.pilot
+
+
+def with_chosen_neighbors(model: Model) -> Model:
+    """With the order and neighbours that the pilot's covariance gives, if they depend on it."""
+    if not model.layout.needs_guide:
+        return model
+    theta, unknown = pilot(model), np.full(len(model.units), np.nan)
+    extent = model.layout.extent
+    coordinates = Coordinates.of(
+        model.covariance, Scales(dict.fromkeys(extent, model.layout.frame.tolerance), extent), unknown
+    )
+    guide = coordinates.thetas(_GRAIN * np.rint(coordinates.values(theta[None]) / _GRAIN))[0]
+    return model.on(model.layout.guided(guide))
+
+
+def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
+    """Thetas from which to search. The first has any values of `init` in place of its own."""
+    covariance = model.covariance
+    if len(covariance.terms) == 1 and covariance.isotropic:
+        thetas = single_term_starts(model)
+    else:
+        inside = starts.off_the_edges(covariance, pilot(model), *model.layout.scales)
+        thetas = np.concatenate([theta[np.array(covariance.relabellings())] for theta in (pilot(model), inside)])
+    if init is not None:
+        thetas[0] = np.where(np.isnan(init.theta), thetas[0], init.theta)
+    return thetas
