@@ -1,6 +1,5 @@
 """Where, when and how each row was observed, or is to be predicted: all its columns but y and X."""
 
-import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from ablink._data.arrays import as_floats, rows_where
 from ablink._data.classes import class_label
 from ablink._data.frames import Columns
 from ablink._data.inputs import as_coords, as_targets
-from ablink._data.times import as_times
+from ablink._data.times import as_cells, as_times, date_text, days_of, distinct_cells, is_missing, moment_of
 
 
 def _one_a_row(values: np.ndarray, what: str, count: int) -> np.ndarray:
@@ -30,32 +29,33 @@ def _as_errors(data: Any, count: int) -> np.ndarray:
     return errors
 
 
-def _label(value: Any) -> str | None:
-    if value is None or type(value).__name__ == "NAType" or value != value:
-        return None
-    if isinstance(value, datetime.date | np.datetime64) and not getattr(value, "tzinfo", None):
-        return str(np.datetime_as_string(np.array(value, "datetime64[us]"), "auto"))  # the same label from any library
-    return class_label(value) or None
+def _label(cell: Any) -> str:
+    """Empty if it is missing."""
+    if is_missing(cell):
+        return ""
+    if isinstance(cell, str) or hasattr(cell, "start_time") or (moment := moment_of(cell)) is None:
+        return class_label(cell)  # a pandas Period prints as its year or month
+    days = float(days_of(moment))
+    return date_text(days) if isinstance(moment, np.datetime64) else f"{class_label(days)} days"
+
+
+def _meaning(label: str) -> str:
+    """The same for all ways to write one date."""
+    moment = moment_of(label) if label[4:5] == "-" else None
+    return label if moment is None else _label(moment)
 
 
 def _coded_replicates(data: Any, count: int, known: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's index among the labels: those `known`, and then the others, sorted."""
-    raw = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
-    cells = _one_a_row(raw, "replicates", count)
-    if cells.dtype.kind == "O":
-        position: dict[Any, int] = {}
-        index = np.array([position.setdefault(cell, len(position)) for cell in cells.tolist()], np.int64)
-        distinct = list(position)
-    else:
-        values, index = np.unique(cells, return_inverse=True)
-        distinct = list(values)
-    names = [_label(value) for value in distinct]
-    missing = np.array([name is None for name in names], bool)[index] | np.ravel(np.ma.getmask(data))
-    if missing.any():
+    distinct, index = distinct_cells(_one_a_row(as_cells(data, "replicates"), "replicates", count), "replicates")
+    names = [_label(cell) for cell in distinct]
+    if (missing := np.array([not name for name in names], bool)[index]).any():
         raise ValueError(f"replicates has no label in {rows_where(missing)}; drop or mend those rows")
-    labels = (*known, *sorted({str(name) for name in names} - set(known)))
-    codes = {label: code for code, label in enumerate(labels)}
-    return np.array([codes[str(name)] for name in names], np.int64)[index], labels
+    labels: dict[str, str] = {}
+    for label in (*known, *sorted(names)):
+        labels.setdefault(_meaning(label), label)
+    codes = {meaning: code for code, meaning in enumerate(labels)}
+    return np.array([codes[_meaning(name)] for name in names], np.int64)[index], tuple(labels.values())
 
 
 @dataclass(frozen=True)
@@ -101,8 +101,8 @@ class Rows:
                 raise ValueError(f"the model has {name}, so {name}= must give the targets' too: one value, or one each")
         new = self._checked(located, self.lonlat, time, errors, replicates, self.labels)
         if new.time is not None and len(new) and new.dated != self.dated:
-            forms = ("numbers", "dates")
-            raise ValueError(f"the model's times are {forms[self.dated]}, but the targets' are {forms[new.dated]}")
+            wanted, given = ("dates", "numbers") if self.dated else ("numbers", "dates")
+            raise ValueError(f"the model's times are {wanted}, but the targets' are {given}; give time= as {wanted}")
         return new
 
     def __len__(self) -> int:
