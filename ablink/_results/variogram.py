@@ -7,18 +7,22 @@ from numbers import Real
 import numpy as np
 
 from ablink._covariance.kernel import Kernels
+from ablink._data.frame import Frame
 from ablink._data.options import shown
 from ablink._data.places import inverse_permutation
 from ablink._data.tree import Tree
 from ablink._data.variogram import binned_variogram, sample_pairs
+from ablink._engines.layout import Layout
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
-from ablink._results.predictor import standard_components
+from ablink._results.predictor import Component, standard_components
 
 _MOST_PAIRS = 500_000
-_CONE = math.tan(math.radians(22.5))
+_CONE = math.tan(math.radians(22.5)) * (1 + 1e-9)  # a grid's own directions can lie on its edge
 _SIDEWAYS = 30.0  # how much more a step out of the direction counts, when rows are sorted to find pairs
-_OFFSETS_PER_BIN = 24
+_VALUES_PER_BIN, _FEWEST_OFFSETS = 1000, 48  # of the model, over all parameter values; each costs a Bessel function
+
+Direction = float | str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,87 +42,111 @@ class Variogram:
     pairs: np.ndarray
 
 
-def _axes(model: Model, direction: float | str | None) -> np.ndarray:
+class NoPairs(ValueError):
+    """The model has the direction, but its rows do not."""
+
+
+def _axes(frame: Frame, direction: Direction) -> np.ndarray:
     """A mask of the frame's axes along which distance is measured."""
-    frame = model.layout.frame
     groups, space = frame.groups, frame.groups["phi"].stop
-    flat = slice(0, space if frame.lonlat else min(space, 2))
-    choices = {None: groups["phi"], "time": groups.get("phi_time")}
-    choices["vertical"] = groups.get("phi_z", slice(2, 3) if space > flat.stop else None)
-    if isinstance(direction, Real) and not isinstance(direction, bool) and math.isfinite(direction):
-        axes = flat if space > 1 else None
-    elif direction is None or (isinstance(direction, str) and direction in choices):
-        axes = choices[direction]
+    level = space if frame.lonlat else min(space, 2)
+    if direction is None:
+        axes, needs = groups["phi"], ""
+    elif isinstance(direction, Real) and not isinstance(direction, bool) and math.isfinite(direction):
+        axes, needs = slice(0, level if level > 1 else 0), "two coordinates"
+    elif isinstance(direction, str) and direction == "vertical":
+        axes, needs = groups.get("phi_z", slice(level, space)), "a third coordinate"
+    elif isinstance(direction, str) and direction == "time":
+        axes, needs = groups.get("phi_time", slice(0)), "time="
     else:
         raise ValueError(
             f'direction must be degrees clockwise from north, "vertical" or "time", not {shown(direction)}'
         )
-    if axes is None:
-        raise ValueError(f"the model has no axis for the direction {direction!r}")
     mask = np.zeros(len(frame.units), bool)
     mask[axes] = True
+    if not mask.any():
+        raise ValueError(f"the direction {shown(direction)} needs a model with {needs}")
     return mask
 
 
-def _bearings(model: Model, points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """In radians clockwise from north."""
-    frame = model.layout.frame
+def _bearings(frame: Frame, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """In radians clockwise from north; on the sphere, half way along."""
     if not frame.lonlat:
         return np.arctan2(offsets[:, 0], offsets[:, 1])
-    up = (points + offsets / 2)[:, :3] * frame.unit + frame.centre[:3]
+    up = (starts + offsets / 2)[:, :3] * frame.unit + frame.centre[:3]
     east = np.column_stack([-up[:, 1], up[:, 0], np.zeros(len(up))])
     north = np.cross(up, east) / (np.linalg.norm(up, axis=1, keepdims=True) + 1e-300)
     return np.arctan2(*(np.einsum("ni,ni->n", offsets[:, :3], axis) for axis in (east, north)))
 
 
-def _pairs(model: Model, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of rows of one replicate, at all scales of the `points` times their `weights`."""
-    layout = model.layout
-    rows = Tree(points * weights / weights.max(), layout.frame.tolerance).labels
-    codes = layout.rows.codes[layout.places.rows]
-    rows = rows[np.argsort(codes[rows], kind="stable")]
-    first, second = (rows[own] for own in sample_pairs(len(rows), _MOST_PAIRS))
-    same = codes[first] == codes[second]
-    return first[same], second[same]
-
-
-def variogram(model: Model, components: Components, bins: int, direction: float | str | None) -> Variogram:
-    layout, standard, along = model.layout, standard_components(model, components), _axes(model, direction)
-    kernels = Kernels(model.covariance, np.array([component.theta for component in standard]))
-    # Axes are compared as the largest term sees them, unless they share a unit.
+def inverse_ranges(frame: Frame, kernels: Kernels) -> np.ndarray:
+    """What makes the frame's axes comparable: as the largest term sees them, but alike where they share a unit."""
     central = kernels.central()
     weights = np.linalg.norm(kernels.metrics[central, kernels.sills[central].argmax()], axis=0)
-    for axes in layout.frame.groups.values():
+    for axes in frame.groups.values():
         weights[axes] = weights[axes].mean()
+    return weights
+
+
+def _candidates(points: np.ndarray, replicates: np.ndarray, tolerance: float) -> np.ndarray:
+    """(2, pairs) of rows of one replicate, at all scales."""
+    rows = Tree(points, tolerance).labels
+    rows = rows[np.argsort(replicates[rows], kind="stable")]
+    pairs = rows[np.array(sample_pairs(len(rows), _MOST_PAIRS))]
+    return pairs[:, replicates[pairs[0]] == replicates[pairs[1]]]
+
+
+def _pairs_along(layout: Layout, points: np.ndarray, weights: np.ndarray, direction: Direction) -> np.ndarray:
+    """(2, pairs) of the `points`, which are in the sequence of the layout's places."""
+    frame = layout.frame
+    along = _axes(frame, direction)
+    stretch = weights * np.where(along, 1, _SIDEWAYS)
+    pairs = _candidates(points * stretch / stretch.max(), layout.rows.codes[layout.places.rows], frame.tolerance)
+    offsets = points[pairs[1]] - points[pairs[0]]
+    ahead, aside = (np.linalg.norm((offsets * weights)[:, axes], axis=1) for axes in (along, ~along))
+    kept = aside <= _CONE * ahead
+    if direction is not None:
+        kept &= ahead > 0  # readings at one place have no direction
+    if isinstance(direction, Real):
+        kept &= np.abs(np.tan(_bearings(frame, points[pairs[0]], offsets) - math.radians(direction))) <= _CONE
+    if not kept.any():
+        raise NoPairs(
+            f"no two rows{' of one replicate' * bool(layout.rows.labels)} lie within 22.5 degrees of "
+            f"{'a step in space alone' if direction is None else f'the direction {shown(direction)}'}; try another"
+        )
+    return pairs[:, kept]
+
+
+def _at_length(offsets: np.ndarray, distances: np.ndarray, length: float, most: int) -> np.ndarray:
+    """Some of a bin's offsets, all stretched to one length."""
+    apart = np.flatnonzero(distances > 0)
+    apart = apart[:: len(apart) // most + 1]
+    return offsets[apart] * (length / distances[apart])[:, None] if len(apart) else offsets[:1]
+
+
+def kernels_of(model: Model, standard: list[Component]) -> Kernels:
+    return Kernels(model.covariance, np.array([component.theta for component in standard]))
+
+
+def variogram(model: Model, components: Components, bins: int, direction: Direction) -> Variogram:
+    layout, frame, standard = model.layout, model.layout.frame, standard_components(model, components)
+    kernels, along, variance_unit = kernels_of(model, standard), _axes(frame, direction), model.regression.scale**2
 
     # Pairs are picked by position, so the rows of a place must not be in the order of their response.
     rows, mean = layout.places.rows, standard[0]._replace(beta=np.mean([own.beta for own in standard], axis=0))
     residuals = mean.residuals(model.regression.values)[inverse_permutation(model.rows)[rows]]
-    points = layout.frame.points(layout.rows.coords.values, layout.rows.time)[rows, : len(along)]
-    first, second = _pairs(model, points, weights * np.where(along, 1, _SIDEWAYS))
+    points = frame.points(layout.rows.coords.values, layout.rows.time)[rows, : len(along)]
+    first, second = pairs = _pairs_along(layout, points, inverse_ranges(frame, kernels), direction)
     offsets = points[second] - points[first]
-    ahead, aside = (np.linalg.norm((offsets * weights)[:, axes], axis=1) for axes in (along, ~along))
-    kept = aside <= _CONE * ahead
-    if not (direction is None or isinstance(direction, str)):
-        kept &= (ahead > 0) & (
-            np.abs(np.tan(_bearings(model, points[first], offsets) - math.radians(direction))) <= _CONE
-        )
-    if not kept.any():
-        raise ValueError(f"no two rows lie along the direction {direction!r}")
-    first, second, offsets = first[kept], second[kept], offsets[kept]
     distances = np.linalg.norm(offsets[:, along], axis=1)
     binned = binned_variogram(distances, (residuals[first] - residuals[second]) ** 2 / 2, bins)
 
-    factors, fitted = np.array([component.sigma2 for component in standard]), []
+    factors = variance_unit * np.array([[component.sigma2] for component in standard])
     known = np.zeros(len(rows)) if layout.rows.errors is None else layout.rows.errors[rows] ** 2
+    most, fitted = max(_VALUES_PER_BIN // len(standard), _FEWEST_OFFSETS), []
     for k, distance in enumerate(binned.distance.tolist()):
-        members = np.flatnonzero(binned.members == k)
-        apart = members[distances[members] > 0]
-        apart = apart[:: len(apart) // _OFFSETS_PER_BIN + 1]
-        typical = offsets[apart] * (distance / distances[apart])[:, None] if len(apart) else offsets[members[:1]]
-        own = np.mean(factors[:, None] * kernels.semivariances(typical)) * model.regression.scale**2
-        fitted.append(own + np.mean(known[first[members]] + known[second[members]]) / 2)
-    unit = layout.frame.units[along.argmax()]
-    return Variogram(
-        binned.distance * unit, binned.semivariance * model.regression.scale**2, np.array(fitted), binned.pairs
-    )
+        members = binned.members == k
+        typical = _at_length(offsets[members], distances[members], distance, most)
+        fitted.append(np.mean(factors * kernels.semivariances(typical)) + known[pairs[:, members]].mean())
+    unit = frame.units[along.argmax()]
+    return Variogram(binned.distance * unit, binned.semivariance * variance_unit, np.array(fitted), binned.pairs)
