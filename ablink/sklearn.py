@@ -1,11 +1,13 @@
 """A scikit-learn estimator. Needs the sklearn extra."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ablink._covariance.forms import Form
 from ablink._data.arrays import refuse_masked
 from ablink._data.classes import levels_of
 from ablink._data.covariates import classes_in, columns_of, default_names, encoded, encoded_names
@@ -24,17 +26,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["ABlinkRegressor"]
 
+_ROLES = ("time", "errors", "replicates")
+
 
 class ABlinkRegressor(RegressorMixin, BaseEstimator):
-    """Kriging, with some columns of X as coordinates and the rest as covariates.
+    """Kriging, with some columns of X as coordinates, times, errors or replicates, and the rest as covariates.
 
     A frame's text and categorical columns become indicator columns, as in `ablink.GP`.
     Covariates that are constant or collinear are left out, as one-hot encoders and folds often make them so.
 
     Args:
         coords: The coordinates' columns, by position or by name.
+        time, errors, replicates: The one column, by position or by name, that holds each of these for `ablink.GP`.
         method: "mle" for a maximum-likelihood estimate, or "posterior".
-        m, lonlat: As for `ablink.GP`.
+        covariance, m, lonlat: As for `ablink.GP`.
+        joint: Let the rows of one call to `predict` inform each other.
         engine, fixed, priors, draws, chains: As for `GP.sample`.
         random_state: Seeds the posterior's draws.
 
@@ -46,9 +52,14 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         self,
         *,
         coords: Sequence[int | str] = (0, 1),
+        time: int | str | None = None,
+        errors: int | str | None = None,
+        replicates: int | str | None = None,
         method: str = "mle",
+        covariance: Form | None = None,
         m: int = 30,
         lonlat: bool = False,
+        joint: bool = False,
         engine: str = "anchored",
         fixed: Mapping[str, Any] | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -57,9 +68,14 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         random_state: Any = None,
     ) -> None:
         self.coords = coords
+        self.time = time
+        self.errors = errors
+        self.replicates = replicates
         self.method = method
+        self.covariance = covariance
         self.m = m
         self.lonlat = lonlat
+        self.joint = joint
         self.engine = engine
         self.fixed = fixed
         self.priors = priors
@@ -67,24 +83,36 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         self.chains = chains
         self.random_state = random_state
 
-    def _position(self, column: int | str) -> int:
+    def _position(self, column: Any, role: str) -> int:
+        if not isinstance(column, str | Integral) or isinstance(column, bool):
+            raise ValueError(f"{role} takes a column of X by its position or name, not {shown(column)}")
         names = getattr(self, "feature_names_in_", ())
-        known = list(names if isinstance(column, str) else range(self.n_features_in_))
+        known: list[Any] = list(names if isinstance(column, str) else range(self.n_features_in_))
         if column not in known:
             raise ValueError(
-                f"coords names column {shown(column)}, which X lacks; it has {self.n_features_in_} feature(s)"
+                f"{role} names column {shown(column)}, which X lacks; it has {self.n_features_in_} feature(s)"
             )
         return known.index(column)
+
+    def _assign_columns(self, roles: dict[str, Any]) -> None:
+        self._coords = [self._position(column, "coords") for column in self.coords]
+        self._roles = {role: self._position(column, role) for role, column in roles.items()}
+        owners = dict.fromkeys(self._coords, "coords")
+        for role, k in self._roles.items():
+            if (owner := owners.setdefault(k, role)) != role:
+                raise ValueError(f"{owner} and {role} both name column {shown(roles[role])}; each needs its own")
+        self._others = [k for k in range(self.n_features_in_) if k not in owners]
 
     def _names(self) -> list[str]:
         return list(getattr(self, "feature_names_in_", default_names(self.n_features_in_)))
 
-    def _split(self, columns: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates, and all the covariates with classes as indicators."""
+    def _split(self, columns: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """The coordinates, all the covariates with classes as indicators, and the other columns by their roles."""
         names = self._names()
         coords = as_matrix(Table([columns[k] for k in self._coords]), "coords")
         design = encoded([columns[k] for k in self._others], [names[k] for k in self._others], self._levels)
-        return coords, design if self._others else np.empty((len(coords), 0))
+        roles = {role: columns[k] for role, k in self._roles.items()}
+        return coords, design if self._others else np.empty((len(coords), 0)), roles
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         as_choice(self.method, "method", ("mle", "posterior"))
@@ -92,29 +120,29 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
             raise ValueError('priors have no effect on a maximum-likelihood estimate; pass method="posterior"')
         refuse_masked(X=X, y=y)
         warn_if_misaligned(X=X, y=y)
-        columns = columns_of(X).columns if hasattr(X, "columns") else []
+        roles = {role: column for role in _ROLES if (column := getattr(self, role)) is not None}
+        columns = columns_of(X).columns if roles or hasattr(X, "columns") else []
         classes = {k: found for k, column in enumerate(columns) if (found := classes_in(column, f"x{k}"))}
-        if classes:
+        if classes or roles:  # scikit-learn would refuse their text and dates
             validate_data(self, X, y, skip_check_array=True)
         else:
             table, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
             columns = table.T
         names = self._names()
-        self._coords = [self._position(column) for column in self.coords]
-        self._others = [k for k in range(self.n_features_in_) if k not in self._coords]
+        self._assign_columns(roles)
         self._levels = {  # a fold may hold one class alone, which makes no indicator
             names[k]: levels_of(names[k], found) if len(found) > 1 else list(found)
             for k, found in classes.items()
             if k in self._others
         }
-        coords, design = self._split(columns)
+        coords, design, by_role = self._split(columns)
         labels = encoded_names([names[k] for k in self._others], self._levels)
         self._kept = independent_columns(design)
         sites: Any = coords
         if hasattr(self, "feature_names_in_"):
             sites = NamedMatrix(coords, [names[k] for k in self._coords])
         covariates: Any = NamedMatrix(design[:, self._kept], [labels[k] for k in self._kept])
-        gp = GP(sites, y, covariates, m=self.m, lonlat=self.lonlat)
+        gp = GP(sites, y, covariates, covariance=self.covariance, m=self.m, lonlat=self.lonlat, **by_role)
         options: dict[str, Any] = {"engine": self.engine, "fixed": self.fixed}
         if self.method == "posterior":
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -126,9 +154,10 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         """The predictive mean, and with `return_std` also the sd of a new observation."""
         check_is_fitted(self, "result_")
         refuse_masked(X=X)
-        checked = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=bool(self._levels))
-        coords, design = self._split(columns_of(checked).columns)
-        prediction = self.result_.predict(coords, design[:, self._kept], progress=False)
+        as_given = bool(self._levels or self._roles)
+        checked = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=as_given)
+        coords, design, by_role = self._split(columns_of(checked).columns)
+        prediction = self.result_.predict(coords, design[:, self._kept], joint=self.joint, progress=False, **by_role)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:

@@ -1,0 +1,66 @@
+"""One slice through data that have more than a map can show: a replicate, a time and a height."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._data.options import clipped
+from ablink._data.times import date_text
+from ablink._results.predictor import standard_components
+from ablink._results.result import Result
+from ablink._results.variogram import inverse_ranges, kernels_of
+
+_REACH = 0.5  # in ranges: rows this near the slice are shown with it
+_FEWEST_ROWS = 20
+
+
+class Slice(NamedTuple):
+    """Where a map is drawn.
+
+    Attributes:
+        rows: Those in or near it, the nearest last.
+        columns: Its `time` and `replicates`, for `predict`.
+        height: Its third coordinate, or nothing.
+        words: What is held, and at which values.
+    """
+
+    rows: np.ndarray
+    columns: dict[str, Any]
+    height: list[float]
+    words: list[str]
+
+
+def _middle(values: np.ndarray) -> float:
+    return float(np.quantile(values, 0.5, method="lower"))
+
+
+def _busy_time(times: np.ndarray) -> float:
+    """The middle one of the times that have at least half as many rows as any."""
+    distinct, counts = np.unique(times, return_counts=True)
+    return _middle(distinct[2 * counts >= counts.max()])
+
+
+def telling_slice(result: Result) -> Slice:
+    """The largest replicate, at a time with many rows, and at the median height."""
+    model = result._model
+    data, frame = model.layout.rows, model.layout.frame
+    code = int(np.bincount(data.codes).argmax())
+    rows, columns, height, words = np.flatnonzero(data.codes == code), dict[str, Any](), [], []
+    weights = inverse_ranges(frame, kernels_of(model, standard_components(model, result._outcome.components)))
+    weights, away = weights / frame.units, np.zeros(len(rows))
+    if data.labels:
+        columns["replicates"] = data.labels[code]
+        words.append(f"replicate {clipped(data.labels[code])}")
+    if data.time is not None:
+        time = _busy_time(data.time[rows])
+        away = np.abs(data.time[rows] - time) * weights[frame.own_axes["phi_time"]]
+        columns["time"] = date_text(time) if data.dated else time
+        words.append(f"time {columns['time'] if data.dated else format(time, '.10g')}")
+    if data.coords.values.shape[1] == 3:
+        heights = data.coords.values[rows, 2]
+        height.append(_middle(heights))
+        away = np.hypot(away, (heights - height[0]) * weights[frame.own_axes.get("phi_z", 2)])
+        words.append(f"{data.coords.names[2] if data.coords.names else 'z'} = {height[0]:g}")
+    order = np.argsort(-away, kind="stable")
+    reach = max(_REACH, away[order[-_FEWEST_ROWS:]].max())
+    return Slice(rows[order[away[order] <= reach]], columns, height, words)

@@ -1,0 +1,79 @@
+"""The chains of a posterior."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from ablink._covariance.parameters import Kind
+from ablink._results.posterior import Posterior
+from ablink._results.result import Result
+from ablink.plot._canvas import LITERAL, new_figure
+
+_MOST_COEFFICIENTS = 8
+_MOST_COLUMNS = 7
+
+
+class Chains(NamedTuple):
+    """The draws of the parameters to show, and which of them are angles. `note` tells of any others."""
+
+    draws: dict[str, np.ndarray]
+    angles: set[str]
+    note: str
+
+    @classmethod
+    def of(cls, result: Result) -> "Chains | None":
+        """Every free parameter of the covariance, and the first coefficients."""
+        if not isinstance(result, Posterior):
+            return None
+        covariance = result._model.covariance
+        named = result._by_name(covariance.unwrapped(result.draws))
+        free = [name for name, values in named.items() if np.ptp(values) > 0]
+        others = [name for name in free if name.startswith("beta[")][_MOST_COEFFICIENTS:]
+        note = f"Not shown: the last {len(others)} of {len(result.beta_names)} coefficients" * bool(others)
+        angles = {covariance.names[k] for k in covariance.where(Kind.ANGLE)}
+        return cls({name: named[name] for name in free if name not in others}, angles, note) if free else None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns of parameters."""
+        rows = -(-len(self.draws) // _MOST_COLUMNS)
+        return rows, -(-len(self.draws) // rows)
+
+    def draw(self, figure: Any) -> None:
+        rows, columns = self.shape
+        cells = figure.add_gridspec(2 * rows, columns)
+        for k, (name, values) in enumerate(self.draws.items()):
+            row, column = divmod(k, columns)
+            trace, density = (figure.add_subplot(cells[2 * row + below, column]) for below in (0, 1))
+            skewed = name not in self.angles and values.min() > 0 and values.max() > 8 * values.min()
+            _draw_trace(trace, density, name, values, skewed)
+        if self.note:
+            figure.supxlabel(self.note, fontsize="medium")
+
+
+def _draw_trace(trace: Axes, density: Axes, name: str, values: np.ndarray, skewed: bool) -> None:
+    edges = (np.geomspace if skewed else np.linspace)(values.min(), values.max(), 40)
+    for chain in values:
+        trace.plot(chain, linewidth=0.4, alpha=0.7)
+        density.hist(chain, edges.tolist(), histtype="step")
+    trace.set_title(name, fontsize="medium", **LITERAL)
+    trace.set(yscale="log" if skewed else "linear", xlabel="draw")
+    density.set(xscale="log" if skewed else "linear", yticks=[])
+    density.xaxis.set_minor_formatter(NullFormatter())
+    density.tick_params("x", labelrotation=30)
+
+
+def traces(posterior: Posterior) -> Figure:
+    """Each chain's trace and histogram, for the covariance's free parameters and up to eight coefficients.
+
+    Angles lie around their mean, so they may pass 0 or 180.
+    """
+    if (chains := Chains.of(posterior)) is None:
+        raise ValueError("traces needs a posterior from GP.sample with a parameter that is not fixed")
+    rows, columns = chains.shape
+    figure = new_figure(2.8 * columns, 1 + 4 * rows)
+    chains.draw(figure)
+    return figure

@@ -1,0 +1,94 @@
+"""Variograms, in the directions that a model tells apart."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ablink._results.result import Result
+from ablink._results.variogram import Direction, NoPairs, Variogram
+from ablink.plot._canvas import new_figure
+
+Curves = dict[str, Variogram | None]  # by their names in the legend; None where the rows have no such pairs
+
+
+def _long_axis(result: Result) -> float | None:
+    """The angle of the rotated term with the largest share, if any is rotated."""
+    covariance = result._model.covariance
+    values = covariance.unwrapped(result._outcome.components.parameters)
+    shares = {own.term: values[own.name].mean() for own in covariance.parameters if own.stem == "r"}
+    angles = [(shares[own.term], values[own.name].mean()) for own in covariance.parameters if own.stem == "angle"]
+    return float(max(angles)[1]) if angles else None
+
+
+def model_panels(result: Result) -> dict[str, Curves]:
+    """Space, along and across any long axis; then any height and time that have ranges of their own."""
+    stems, angle = {own.stem for own in result._model.covariance.parameters}, _long_axis(result)
+    directions: dict[str, Direction] = {"": None}
+    if angle is not None:
+        directions = {f"{name}, {round(own) % 180}°": own for name, own in (("along", angle), ("across", angle + 90))}
+    panels = {"space": {name: _curve(result, direction) for name, direction in directions.items()}}
+    for direction, own in (("vertical", {"phi_z", "ratio_z"}), ("time", {"phi_time"})):
+        if stems & own:
+            panels[direction] = {"": _curve(result, direction)}
+    return panels
+
+
+def _curve(result: Result, direction: Direction) -> Variogram | None:
+    try:
+        return result.variogram(direction=direction)
+    except NoPairs:
+        return None
+
+
+def _chosen_panels(result: Result, directions: Sequence[Direction]) -> dict[str, Curves]:
+    panels: dict[str, Curves] = {}
+    for direction in directions:
+        binned = result.variogram(direction=direction)
+        name = f"{direction:g}°" if isinstance(direction, Real) else ""
+        panels.setdefault(direction if isinstance(direction, str) else "space", {})[name] = binned
+    return panels
+
+
+def _draw_curves(axes: Axes, curves: Curves) -> None:
+    for k, (name, binned) in enumerate(curves.items()):
+        if binned is None or not (shown := binned.distance > 0).any():
+            axes.plot([], [], " ", label=f"{name}: no pairs" if name else "no pairs")
+            continue
+        dots, line = (f"C{k}", f"C{k}") if len(curves) > 1 else ("C0", "C1")
+        prefix = f"{name}: " * bool(name)
+        axes.plot(binned.distance[shown], binned.empirical[shown], "o", color=dots, label=f"{prefix}empirical")
+        axes.plot(binned.distance[shown], binned.fitted[shown], color=line, label=f"{prefix}fitted")
+    if any(np.size(line.get_xdata()) for line in axes.lines):
+        axes.set(xscale="log", yscale="log")
+    else:
+        axes.set(xticks=[], yticks=[])
+    axes.legend(fontsize="small")
+
+
+def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) -> None:
+    rows = result._model.layout.rows
+    words = {
+        "space": ("Variogram of the residuals", "distance" + " (km)" * rows.lonlat),
+        "vertical": ("Vertical variogram", "vertical distance"),
+        "time": ("Variogram in time", "lag" + " (days)" * rows.dated),
+    }
+    for axes, (kind, curves) in zip(row, panels.items(), strict=True):
+        _draw_curves(axes, curves)
+        axes.set(title=words[kind][0], xlabel=words[kind][1], ylabel="semivariance")
+        axes.tick_params("x", which="minor", labelsize="x-small", labelrotation=45)
+
+
+def variogram(result: Result, *, direction: Direction | Sequence[Direction] = None) -> Figure:
+    """The empirical variogram against the fitted one.
+
+    `direction` is as for `result.variogram`, or a list of such. By default a rotated model is shown along and across
+    its long axis, and a height and a time get panels of their own.
+    """
+    chosen = np.ravel(np.array(direction, dtype=object)).tolist()
+    panels = model_panels(result) if direction is None or not chosen else _chosen_panels(result, chosen)
+    figure = new_figure(5.5 * len(panels), 4)
+    draw_panels(figure.subplots(1, len(panels), squeeze=False)[0].tolist(), result, panels)
+    return figure
