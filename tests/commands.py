@@ -35,7 +35,8 @@ class Commands:
 
     def error(self, line):
         assert self.status(f"{line} {QUICK}" if line.startswith("fit") else line) == 1
-        (error,) = [said for said in self.said.splitlines() if not said.startswith(("Dropped", "warning", "Compil"))]
+        *notes, error = self.said.splitlines()
+        assert all(note.startswith(("Dropped", "warning", "Compil")) or "so the" in note for note in notes), notes
         assert error.startswith("error: ")
         return error
 

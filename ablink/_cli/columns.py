@@ -4,8 +4,8 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +15,48 @@ from ablink._files.table import Table, plain_name
 from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
+ROW_ROLES = ("time", "errors", "replicates")  # each is an option, a field of `Roles` and an argument of `GP`
+
+
+class Inputs(NamedTuple):
+    """Rows as a model takes them, with NaN, NaT or None where missing. `columns` are by their `ROW_ROLES`."""
+
+    coords: np.ndarray
+    X: np.ndarray
+    columns: dict[str, Any]
+
+    def at(self, rows: np.ndarray) -> "Inputs":
+        return Inputs(self.coords[rows], self.X[rows], {role: values[rows] for role, values in self.columns.items()})
+
+    @property
+    def complete(self) -> np.ndarray:
+        gaps = np.isnan(self.coords).any(axis=1) | np.isnan(self.X).any(axis=1)
+        for values in self.columns.values():
+            gaps |= ~values.astype(bool) if values.dtype == object else np.isnan(values)
+        return ~gaps
+
+
+def _labels(cells: Cells, name: str) -> np.ndarray:
+    """A day has one label, whether its file stores dates or times."""
+    return np.array([label and label.removesuffix("T00:00:00") for label in cells.classes(name)], object)
 
 
 @dataclass(frozen=True)
 class Roles:
-    """`levels` lists each text covariate's classes; the first is the baseline."""
+    """`levels` lists each text covariate's classes; the first is the baseline.
+
+    The time is `dated` unless it is plain numbers, and `date_order` is what the fit's file or options settled.
+    """
 
     coords: list[str]
     value: str
     covariates: list[str]
     levels: dict[str, list[str]]
+    time: str | None = None
+    errors: str | None = None
+    replicates: str | None = None
+    dated: bool = False
+    date_order: str | None = None
 
     def to_metadata(self) -> dict[str, Any]:
         return {METADATA_KEY: asdict(self)}
@@ -37,54 +69,86 @@ class Roles:
             for label in (indicator_names(name, self.levels[name]) if name in self.levels else [name])
         ]
 
-    def renamed(self, coords: list[str], covariates: list[str]) -> "Roles":
-        """Under another file's names. Unless `covariates` are given too, one that is a coordinate follows it."""
+    @property
+    def row_columns(self) -> dict[str, str]:
+        """The column of each of the `ROW_ROLES` that has one."""
+        return {role: name for role in ROW_ROLES if (name := getattr(self, role))}
+
+    @property
+    def height(self) -> str | None:
+        return self.coords[2] if len(self.coords) > 2 else None
+
+    @property
+    def beside_plane(self) -> list[str]:
+        """The columns that a flat map does not give, covariates apart."""
+        return [*self.coords[2:], *self.row_columns.values()]
+
+    def is_in(self, role: str, name: str) -> bool:
+        return role in self.row_columns and plain_name(self.row_columns[role]) == plain_name(name)
+
+    def renamed(self, coords: list[str], covariates: list[str], **columns: Any) -> "Roles":
+        """Under another file's names. Unless `covariates` are given too, one that has another role follows that."""
         for option, new, old in (("--coords", coords, self.coords), ("--covariates", covariates, self.covariates)):
             if len(new) != len(old) and (new or old is self.coords):
                 raise ValueError(f"{option} must name {len(old)} columns, as the fit has ({listed(old) or 'none'})")
-        axes = dict(zip(map(plain_name, self.coords), coords, strict=True))
-        covariates = covariates or [axes.get(plain_name(name), name) for name in self.covariates]
+        moved = dict(zip(map(plain_name, self.coords), coords, strict=True))
+        moved |= {plain_name(name): columns[role] for role, name in self.row_columns.items() if role in columns}
+        covariates = covariates or [moved.get(plain_name(name), name) for name in self.covariates]
         pairs = zip(self.covariates, covariates, strict=True)
-        return Roles(
-            coords, self.value, covariates, {new: self.levels[old] for old, new in pairs if old in self.levels}
-        )
+        levels = {new: self.levels[old] for old, new in pairs if old in self.levels}
+        return replace(self, coords=coords, covariates=covariates, levels=levels, **columns)
 
-    def read(self, cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates and covariates of `rows`, with NaN where they are missing."""
+    def _column(self, cells: Cells, role: str, name: str) -> np.ndarray:
+        if role == "replicates":
+            return _labels(cells, name)
+        if role == "time" and self.dated:
+            return cells.dates(name, self.date_order).values
+        return cells.numbers(name, "; the fit's times are plain numbers" * (role == "time"))
+
+    def read(self, cells: Cells, rows: np.ndarray) -> Inputs:
+        # These come first, so that a covariate that is also the time is known as dates.
+        columns = {role: self._column(cells, role, name)[rows] for role, name in self.row_columns.items()}
         blocks = [
             cells.indicators(name, self.levels[name], rows) if name in self.levels else cells.numbers(name)[rows]
             for name in self.covariates
         ]
         coords = np.column_stack([cells.numbers(name)[rows] for name in self.coords])
-        return coords, np.column_stack([np.empty((len(rows), 0)), *blocks])
+        return Inputs(coords, np.column_stack([np.empty((len(rows), 0)), *blocks]), columns)
 
 
 def assign_roles(
-    cells: Cells, coords: list[str], value: str, covariates: list[str], categorical: list[str]
+    cells: Cells, coords: list[str], value: str, covariates: list[str], categorical: list[str], **columns: Any
 ) -> tuple[Roles, np.ndarray]:
-    """The roles, and the rows that have all of them."""
+    """The roles, and the rows that have all of them. `columns` are named by their `ROW_ROLES`."""
     table, forced = cells.table, set(map(plain_name, categorical))
     covariates = covariates + [name for name in categorical if plain_name(name) not in map(plain_name, covariates)]
-    if len({table.index(name) for name in (*coords, value)}) <= len(coords):
-        raise ValueError("--coords and --value must name different columns")
-    classes = {
-        name: cells.classes(name)
-        for name in covariates
-        if plain_name(name) in forced or cells.is_text(table.index(name))
-    }
+    options = dict.fromkeys(map(table.index, coords), "--coords")
+    if len(options) < len(coords):
+        raise ValueError("--coords must name different columns")
+    for role, name in {"value": value, **columns}.items():
+        if (other := options.setdefault(table.index(name), f"--{role}")) != f"--{role}":
+            raise ValueError(f"{other} and --{role} must name different columns")
     complete = np.ones(len(table.places), bool)
     if len(complete) == 0:
         raise ValueError(f"{table.title} has no {table.rows_word}")
-    for name in (*coords, value, *covariates):
-        if name in classes:
-            complete &= np.array([level is not None for level in classes[name]], bool)
+    dates = cells.dates(columns["time"]) if "time" in columns and cells.holds_dates(columns["time"]) else None
+    classes = {
+        name: cells.classes(name)
+        for name in covariates
+        if plain_name(name) in forced
+        or (options.get(table.index(name)) != "--time" and cells.is_text(table.index(name)))
+    }
+    for name in (*coords, value, *columns.values(), *covariates):
+        if name in classes or options.get(table.index(name)) == "--replicates":
+            complete &= np.array([level is not None for level in cells.classes(name)], bool)
         else:
             complete &= ~np.isnan(cells.numbers(name, ", or pass --categorical" if name in covariates else ""))
         if not complete.any():
             raise ValueError(f"{table.title} has no row with a value in {name} and in every other column in use")
     rows = np.flatnonzero(complete)
     levels = {name: levels_of(name, (str(column[row]) for row in rows)) for name, column in classes.items()}
-    return Roles(coords, value, covariates, levels), rows
+    roles = Roles(coords, value, covariates, levels, **columns)
+    return replace(roles, dated=True, date_order=dates.order) if dates else roles, rows
 
 
 @contextmanager

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import Roles, assign_roles, speaking_of
+from ablink._cli.columns import ROW_ROLES, Roles, assign_roles, speaking_of
 from ablink._cli.location import CRS_KEY, add_rasters, file_system, one_system, open_rasters, sites_of
 from ablink._cli.options import check_distinct, open_cells
+from ablink._covariance.forms import ANISOTROPIES, MOST_TERMS, Form, form_of
 from ablink._data.inputs import NamedMatrix
 from ablink._files.cells import Cells
 from ablink._files.crs import System, system_of
@@ -36,6 +37,18 @@ def held_out(share: float | None, roles: Roles, X: np.ndarray) -> np.ndarray:
     return held
 
 
+def _covariance(scales: int | None, anisotropy: str) -> Form:
+    words = [word.strip().lower() for word in anisotropy.split(",")]
+    if unknown := [word for word in words if word not in (*ANISOTROPIES, "none")]:
+        raise ValueError(f"--anisotropy takes {listed(ANISOTROPIES)} or none, or a list of them, not {unknown[0]!r}")
+    count = len(words) if scales is None else scales
+    if not 1 <= count <= MOST_TERMS:
+        raise ValueError(f"a model can have 1 to {MOST_TERMS} scales, not {count}")
+    if len(words) not in (1, count):
+        raise ValueError(f"--anisotropy lists {len(words)} terms, but --scales is {count}; leave --scales out")
+    return form_of([None if word == "none" else word for word in words] * (count // len(words)))
+
+
 def _check_plot(path: Path) -> None:
     require("matplotlib", "plot").use("Agg")
     formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
@@ -46,13 +59,14 @@ def _check_plot(path: Path) -> None:
 
 def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list[str], str]:
     """As the options name them, or else as the file has them."""
-    coords, value = table.split(arguments.coords) or list(table.coords[:2]), arguments.value or table.value
+    rasters = [name for name, _ in arguments.raster]
+    coords, value = table.split(arguments.coords, rasters) or list(table.coords[:2]), arguments.value or table.value
     if not coords or not value:
         option = "--value" if coords else "--coords"
         raise ValueError(
             f"{option} is needed for {table.title}; its columns are {listed(table.names, 40)}{table.remark}"
         )
-    if clashes := [name for name, _ in arguments.raster if plain_name(name) in map(plain_name, (*coords, value))]:
+    if clashes := [name for name in rasters if plain_name(name) in map(plain_name, (*coords[:2], value))]:
         raise ValueError(f"--raster gives a covariate, but {clashes[0]} is a coordinate or the value; rename it")
     return coords, table.label(value)
 
@@ -60,19 +74,23 @@ def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list
 def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarray, System | None]:
     """The file with the rasters' values, its columns' roles, its complete rows, and its coordinate system."""
     stated = [System(None, True, "--lonlat") if arguments.lonlat else None, system_of(arguments.crs, "--crs")]
-    cells = open_cells(arguments, [arguments.coords, arguments.value, arguments.covariates, arguments.categorical])
+    columns = {role: name for role in ROW_ROLES if (name := getattr(arguments, role).strip())}
+    wanted = [arguments.coords, arguments.value, arguments.covariates, arguments.categorical, *columns.values()]
+    cells = open_cells(arguments, wanted)
     coords, value = _coords_and_value(cells.table, arguments)
     with open_rasters(arguments.raster) as rasters:
-        sites = sites_of(cells, coords)
+        sites = sites_of(cells, coords[:2])
         system = one_system([*stated, file_system(cells, coords)], rasters, sites)
         add_rasters(cells, rasters, sites, bool(system and system.lonlat))
     covariates, categorical = cells.table.split(arguments.covariates), cells.table.split(arguments.categorical)
     covariates += [name for name in rasters if plain_name(name) not in map(plain_name, covariates)]
-    return cells, *assign_roles(cells, coords, value, covariates, categorical), system
+    columns = {role: cells.table.label(name) for role, name in columns.items()}
+    return cells, *assign_roles(cells, coords, value, covariates, categorical, **columns), system
 
 
 def run(arguments: argparse.Namespace) -> None:
     check_distinct(arguments, [arguments.networks], [arguments.out, arguments.plot])
+    covariance = _covariance(arguments.scales, arguments.anisotropy)
     if arguments.out:
         check_writable(arguments.out)
     if arguments.plot:
@@ -81,12 +99,14 @@ def run(arguments: argparse.Namespace) -> None:
     table, lonlat = cells.table, bool(system and system.lonlat)
     if dropped := len(table.places) - len(rows):
         console.tell(f"Dropped {dropped:,} of {len(table.places):,} {table.rows_word} with missing values.")
-    (coords, X), y = roles.read(cells, rows), cells.numbers(roles.value)[rows]
-    held = held_out(arguments.holdout, roles, X)
+    inputs, y = roles.read(cells, rows), cells.numbers(roles.value)[rows]
+    held = held_out(arguments.holdout, roles, inputs.X)
 
     with speaking_of(table, rows[~held]):
-        sites, covariates = NamedMatrix(coords[~held], roles.coords), NamedMatrix(X[~held], roles.design_names)
-        gp = GP(sites, y[~held], covariates, m=arguments.m, lonlat=lonlat, networks=arguments.networks)
+        coords, X, columns = inputs.at(~held)
+        sites, covariates = NamedMatrix(coords, roles.coords), NamedMatrix(X, roles.design_names)
+        model = {"covariance": covariance, "m": arguments.m, "lonlat": lonlat, "networks": arguments.networks}
+        gp = GP(sites, y[~held], covariates, **columns, **model)
     options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
     sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
     result: Result = (
@@ -99,7 +119,8 @@ def run(arguments: argparse.Namespace) -> None:
     report: dict[str, Any] = result.to_dict() | {"dropped": dropped}
     if held.any():
         with speaking_of(table, rows[held]):
-            prediction = result.predict(coords[held], X[held], progress=not arguments.quiet)
+            coords, X, columns = inputs.at(held)
+            prediction = result.predict(coords, X, **columns, progress=not arguments.quiet)
         report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
     if arguments.json:
         console.print_json(report)

@@ -20,11 +20,14 @@ _FIT_EXAMPLES = """examples:
   ablink fit stations.csv --coords lon,lat --lonlat --value tavg_f --covariates elev_m --out fit.h5
   ablink fit soil.csv --coords x,y --value zinc --categorical soil --holdout 0.1 --plot report.png
   ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json
+  ablink fit pm10.csv --coords x,y --value pm10 --time date --scales 2 --mle --out fit.h5
+  ablink fit holes.csv --coords x,y,z --value cu --anisotropy rotated,none --errors cu_se --mle
   ablink fit stations.gpkg --value rain --raster elev=dem.tif --out fit.h5
   ablink fit survey.xlsx:2019 --coords 2,3 --value 5 --crs EPSG:28992"""
 _PREDICT_EXAMPLES = """examples:
   ablink predict fit.h5 sites.csv --out predictions.csv
   ablink predict fit.h5 --grid 400 --set elev_m=0 --out map.nc
+  ablink predict fit.h5 --grid 400 --set date=2005-06-01 --joint --out map.nc
   ablink predict fit.h5 --spacing 40 --crs EPSG:28992 --out map.tif
   ablink predict fit.h5 --raster elev=dem.tif --out map.tif"""
 _FILE = "text, Excel, Parquet, points or a raster; FILE:PART picks a sheet, layer, band or member"
@@ -45,17 +48,29 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("file", help=_FILE)
     add("--coords", default="", metavar="X,Y", help="1 to 3 columns, by name or number (default: the file's own)")
-    add("--lonlat", action="store_true", help="they are longitude and latitude in degrees")
+    add("--lonlat", action="store_true", help="they are longitude and latitude in degrees, and perhaps a height")
     add("--value", default="", metavar="NAME", help="the column to model (default: a raster's only band)")
     add("--covariates", default="", metavar="A,B", help="text columns become indicators")
     add("--categorical", default="", metavar="A,B", help="covariates whose numbers are class codes")
+    add("--time", default="", metavar="NAME", help="a column of dates or numbers; every term gets a range in time")
+    add("--errors", default="", metavar="NAME", help="a column of known standard deviations of measurement")
+    add("--replicates", default="", metavar="NAME", help="a column that labels independent fields")
+    add("--scales", type=int, metavar="N", help="how many Matern terms to add up, from 1 to 4")
+    add("--anisotropy", default="none", metavar="KIND", help="rotated, vertical or none; or a list, one for each term")
     add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
     add("--plot", type=Path, metavar="REPORT.png", help="draw the fit on one page")
     add("--holdout", type=number, metavar="SHARE", help="leave out and score evenly spaced rows, from the first")
     add("--mle", action="store_true", help="maximum likelihood in place of a posterior")
     add("--engine", choices=ENGINES, default="anchored", help="default: %(default)s")
     add("--networks", type=Path, metavar="FILE", help="your own trained networks")
-    add("--fix", type=setting, action="append", default=[], metavar="NAME=VALUE", help="hold phi, nu, r or sigma2")
+    add(
+        "--fix",
+        type=setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="hold a parameter, such as nu, angle or phi_2",
+    )
     add("--m", type=int, default=30, help="neighbours (default: %(default)s)")
     add("--draws", type=int, default=1000, help="for each chain (default: %(default)s)")
     add("--chains", type=int, default=4, help="default: %(default)s")
@@ -70,15 +85,24 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     add("--out", type=Path, required=True, help=".csv, .csv.gz, .nc or .tif")
     add("--coords", default="", metavar="X,Y", help="if they are named differently here")
     add("--covariates", default="", metavar="A,B", help="likewise, in the fit's order")
+    add("--time", default="", metavar="NAME", help="likewise, or one time for all")
+    add("--errors", default="", metavar="NAME", help="likewise, or one standard deviation for all")
+    add("--replicates", default="", metavar="NAME", help="likewise, or one label for all")
     add("--grid", type=int, nargs="+", metavar="CELLS", help="cells along the longest side, or along each")
     add("--spacing", type=number, help="the cells' size, in the coordinates' units")
     add("--bounds", type=number, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
     add(
-        "--set", type=setting, action="append", default=[], metavar="NAME=VALUE", help="a covariate's value on the grid"
+        "--set",
+        type=setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one value of a covariate, time, replicate, error or height, for all cells",
     )
     add("--level", type=number, default=0.95, help="the probability between lower and upper (default: %(default)s)")
     add("--threshold", type=number, help="add the probability of exceeding this")
     add("--latent", action="store_true", help="predict the field without the nugget")
+    add("--joint", action="store_true", help="let the targets inform each other, which fills large gaps better")
     add("--m", type=int, help="neighbours (default: twice the fit's)")
     add_file_options(command)
 

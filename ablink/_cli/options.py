@@ -1,10 +1,11 @@
 """The options that several commands share."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from ablink._files.cells import Cells
+from ablink._files.dates import ORDERS
 from ablink._files.formats import read_table
 from ablink._files.source import path_and_parts
 from ablink._files.table import Request, plain_name
@@ -33,17 +34,24 @@ def add_file_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading the file (each is detected unless given)")
     group.add_argument("--delimiter", choices=DELIMITERS, help="what separates the fields")
     group.add_argument("--decimal", choices=_DECIMALS, help="the decimal mark")
+    group.add_argument("--date-order", choices=ORDERS, help="of day, month and year; ymd also reads 20321127 as a date")
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument("--missing", action="append", default=[], metavar="CODE", help="also means missing; repeatable")
     command.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
-def open_cells(arguments: argparse.Namespace, wanted: Sequence[str], unless_located: Sequence[str] = ()) -> Cells:
-    """The command's file. Of the `wanted` lists of columns, it need not have what rasters supply."""
-    supplied = {plain_name(name) for name, _ in arguments.raster}
+def open_cells(
+    arguments: argparse.Namespace,
+    wanted: Sequence[str],
+    unless_located: Sequence[str] = (),
+    supplied: Collection[str] = (),
+) -> Cells:
+    """The command's file. Of the `wanted` lists of columns, it need not have the rasters' or the `supplied` ones."""
+    supplied = {*supplied, *(plain_name(name) for name, _ in arguments.raster)}
     lists = [",".join(piece for piece in text.split(",") if plain_name(piece) not in supplied) for text in wanted]
     request = Request(lists, unless_located, arguments.delimiter, arguments.encoding, arguments.missing)
-    return Cells(read_table(arguments.file, request), _DECIMALS.get(arguments.decimal), arguments.missing)
+    table = read_table(arguments.file, request)
+    return Cells(table, _DECIMALS.get(arguments.decimal), arguments.missing, arguments.date_order)
 
 
 def check_distinct(

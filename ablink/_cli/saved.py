@@ -1,10 +1,11 @@
 """What `ablink predict` needs to know of a saved result."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._cli.columns import METADATA_KEY, Roles
+from ablink._cli.columns import METADATA_KEY, ROW_ROLES, Roles
 from ablink._cli.location import CRS_KEY
 from ablink._data.classes import indicator_names
 from ablink._data.grid import axis_names
@@ -13,19 +14,24 @@ from ablink._results.result import Result
 
 
 class Saved(NamedTuple):
-    """`design_names` are those by which the result matches the columns of X, if it has any."""
+    """`design_names` are those by which the result matches the columns of X, if it has any.
+
+    `labels` are those of its replicates.
+    """
 
     roles: Roles
     sites: np.ndarray
     lonlat: bool
     crs: str | None
     design_names: Names
+    labels: tuple[str, ...]
 
 
 def saved_in(result: Result) -> Saved:
     """The roles are as `ablink fit` stored them, or come from the names that a result made in Python has."""
     layout = result._model.layout
-    coords, covariates, lonlat = layout.rows.coords, layout.covariates, layout.rows.lonlat
+    rows, covariates = layout.rows, layout.covariates
+    coords, lonlat = rows.coords, rows.lonlat
     try:
         roles = Roles(**result.metadata[METADATA_KEY])
     except (KeyError, TypeError):
@@ -33,5 +39,9 @@ def saved_in(result: Result) -> Saved:
         sources = dict.fromkeys(origin.get(name, name) for name in result.beta_names[layout.intercept :])
         own = coords.names or axis_names(coords.values.shape[1], lonlat)
         roles = Roles(list(own), "", list(sources), dict(covariates.levels))
+    columns: dict[str, Any] = {
+        role: None if getattr(rows, role) is None else getattr(roles, role) or role for role in ROW_ROLES
+    }
+    roles = replace(roles, **columns, dated=rows.dated)
     crs = result.metadata.get(CRS_KEY)
-    return Saved(roles, coords.values, lonlat, crs if isinstance(crs, str) else None, covariates.names)
+    return Saved(roles, coords.values, lonlat, crs if isinstance(crs, str) else None, covariates.names, rows.labels)

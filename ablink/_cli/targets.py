@@ -1,18 +1,20 @@
-"""Where `ablink predict` predicts, and the covariates there: from a file, a raster or a new grid."""
+"""Where `ablink predict` predicts, and the other columns there: from a file, a raster or a new grid."""
 
 import argparse
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ablink._cli.columns import Roles
+from ablink._cli import console
+from ablink._cli.columns import Inputs, Roles
 from ablink._cli.location import Rasters, add_rasters, file_system, one_system, open_rasters, sites_of
-from ablink._cli.options import number, open_cells
+from ablink._cli.options import open_cells
 from ablink._cli.saved import Saved
-from ablink._data.classes import class_label, level_codes
+from ablink._cli.settings import Settings, add_constants, names_column, role_options, settings_of, tell_if_assumed
 from ablink._data.grid import Grid, grid_over, turned_towards
 from ablink._files.cells import Cells
 from ablink._files.crs import System, could_be_degrees, system_of
@@ -22,12 +24,11 @@ from ablink._support.errors import listed, warn
 
 
 class Targets(NamedTuple):
-    """A row of `coords` and `X` for each of `cells`, with NaN where missing. They lie on `grid`, if one is known."""
+    """A row of `inputs` for each of `cells`. They lie on `grid`, if one is known."""
 
     cells: Cells
     roles: Roles
-    coords: np.ndarray
-    X: np.ndarray
+    inputs: Inputs
     grid: Grid | None
     system: System | None
 
@@ -36,81 +37,76 @@ def wants_new_grid(arguments: argparse.Namespace) -> bool:
     return any(option is not None for option in (arguments.grid, arguments.spacing, arguments.bounds))
 
 
-def _check_covariates(roles: Roles, arguments: argparse.Namespace) -> None:
-    known = set(map(plain_name, roles.covariates))
-    rasters, constants = ({plain_name(name) for name, _ in pairs} for pairs in (arguments.raster, arguments.set))
+def _supplied(arguments: argparse.Namespace, roles: Roles) -> set[str]:
+    """The plain names of the columns that come from --raster and --set."""
+    return {plain_name(name) for name, _ in arguments.raster} | set(settings_of(arguments, roles))
+
+
+def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Settings, on_grid: bool) -> None:
+    others = [name for name in roles.beside_plane if name not in roles.covariates]
+    known, rasters = set(map(plain_name, roles.covariates + others)), {plain_name(name) for name, _ in arguments.raster}
+    if not on_grid and set(settings) - set(map(plain_name, roles.beside_plane)):
+        raise ValueError("--set is for grids; a file of sites gives its own covariates")
     for option, given, hint in (
-        ("--set", constants, ""),
+        ("--set", set(settings), ""),
         ("--raster", rasters, "; to take only a raster's grid, give it as the file of sites"),
     ):
         if unknown := sorted(given - known):
-            covariates = listed(roles.covariates) or "none"
-            raise ValueError(f"{option} names {listed(unknown)}, but the covariates are {covariates}{hint}")
-    if both := sorted(rasters & constants):
+            choices = (listed(roles.covariates) or "none") + f", and the other columns {listed(others)}" * bool(others)
+            raise ValueError(f"{option} names {listed(unknown)}, but the covariates are {choices}{hint}")
+    if both := sorted(rasters & set(settings)):
         raise ValueError(f"--set and --raster both give {listed(both)}; keep one")
 
 
-def _in_file(arguments: argparse.Namespace, saved: Saved) -> tuple[Cells, Roles]:
-    """The file's cells, and the roles under its own names for them."""
-    roles, count = saved.roles, len(saved.roles.coords)
-    supplied = set(map(plain_name, (*roles.coords, *dict(arguments.set))))
-    own = [arguments.covariates] if arguments.covariates else roles.covariates
-    wanted = [arguments.coords, *(name for name in own if plain_name(name) not in supplied)]
-    cells = open_cells(arguments, wanted, () if arguments.coords else roles.coords)
-    table = cells.table
-    if arguments.set and table.grid is None:
-        raise ValueError("--set is for grids; a file of sites gives its own covariates")
-    if arguments.coords:
-        coords = table.split(arguments.coords)
+def _with_height(coords: list[str], roles: Roles) -> list[str]:
+    """The fit's third coordinate keeps its name if only two are given."""
+    return coords + roles.coords[2:] if len(coords) == 2 else coords
+
+
+def _own_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
+    """The file's own coordinates, or else the columns that are named as the fit's."""
+    coords, height = saved.roles.coords[:2], saved.roles.height
     # A fit that knows no system may have been made from the columns of these names, and not from the geometry.
-    elif len(table.coords) >= count and (saved.crs or not all(map(table.has, roles.coords))):
-        coords = list(table.coords[:count])
-    else:
-        coords = roles.coords
-    covariates = table.split(arguments.covariates, list(dict(arguments.raster + arguments.set)))
-    return cells, roles.renamed(coords, covariates)
+    located = bool(table.coords) and bool(saved.crs or not all(map(table.has, coords)))
+    coords = list(table.coords[: len(coords)]) if located else coords
+    has_own = len(table.coords) > 2 and plain_name(height or "") not in supplied
+    if height and has_own and (not table.has(height) or (located and height in ("z", "site_z"))):
+        return [*coords, table.coords[2]]
+    return _with_height(coords, saved.roles)
+
+
+def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]) -> tuple[Cells, Roles]:
+    """The file's cells, and the roles under its own names for them. The roles that are `unsure` may have no column."""
+    roles, supplied = saved.roles, _supplied(arguments, saved.roles)
+    elsewhere = supplied | set(map(plain_name, (*roles.coords, *roles.row_columns.values())))
+    covariates = [name for name in roles.covariates if plain_name(name) not in elsewhere]
+    needed = [name for role, name in roles.row_columns.items() if role not in unsure and role != "errors"]
+    wanted = [arguments.coords, *([arguments.covariates] if arguments.covariates else covariates), *needed]
+    coords = [] if arguments.coords else [name for name in roles.coords if plain_name(name) not in supplied]
+    cells = open_cells(arguments, wanted, coords, supplied)
+    table = cells.table
+    named = _with_height(table.split(arguments.coords, list(supplied)), roles)
+    covariates = table.split(arguments.covariates, list(supplied))
+    return cells, roles.renamed(named or _own_coords(table, saved, supplied), covariates)
 
 
 def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> tuple[Cells, Roles]:
+    names = [name.strip() for name in arguments.coords.split(",") if name.strip()]
+    roles = saved.roles.renamed(_with_height(names, saved.roles) or saved.roles.coords, [])
     if wants_new_grid(arguments):
         counts = arguments.grid and (arguments.grid[0] if len(arguments.grid) == 1 else arguments.grid)
-        title, grid = "the grid", grid_over(saved.sites, saved.lonlat, counts, arguments.spacing, arguments.bounds)
+        solid = not saved.lonlat or len(arguments.grid or ()) == 3 or len(arguments.bounds or ()) == 6
+        sites = saved.sites[:, : 2 + (solid and plain_name(roles.height or "") not in _supplied(arguments, roles))]
+        title, grid = "the grid", grid_over(sites, saved.lonlat, counts, arguments.spacing, arguments.bounds)
     else:
         raster, _ = next(iter(rasters.values()))
         title, grid = raster.title, raster.grid
-        if saved.sites.shape[1] != 2:
+        if len(roles.coords) < 2:
             raise ValueError("a raster's grid is 2-D, and the fit is not; give a file of sites, or --grid")
         check_size(title, math.prod(grid.shape), 6 + len(rasters))
-    names = [name.strip() for name in arguments.coords.split(",") if name.strip()]
-    roles, centres = saved.roles.renamed(names or saved.roles.coords, []), grid.centres()
-    places = range(1, len(centres) + 1)
-    table = Table(title, roles.coords, list(centres.T), places, "cell", coords=tuple(roles.coords), grid=grid)
-    return Cells(table, missing=arguments.missing), roles
-
-
-def _add_constants(cells: Cells, roles: Roles, settings: list[tuple[str, str]]) -> None:
-    """Covariates that are coordinates follow the grid, and the others are held at the values set."""
-    given, count = {plain_name(name): value for name, value in settings}, len(cells.table.places)
-    for name in roles.covariates:
-        value = given.get(plain_name(name))
-        if name in roles.coords or (value is None and (cells.table.has(name) or cells.table.grid is None)):
-            continue
-        if value is None:
-            raise ValueError(
-                f"a grid has no values of the covariate {name}; give a file of sites, --raster {name}=FILE, or "
-                f"--set {name}=VALUE"
-            )
-        if name in roles.levels:
-            if class_label(value) not in level_codes(levels := roles.levels[name]):
-                raise ValueError(f"{name}={value} is a level that the fit did not see; it saw {listed(levels, 30)}")
-            cells.add(name, [value] * count)
-            continue
-        constant = math.nan
-        with suppress(ValueError):
-            constant = number(value)
-        if not math.isfinite(constant):
-            raise ValueError(f"--set {name} needs a number, not {value!r}")
-        cells.add(name, np.full(count, constant))
+    axes, centres = roles.coords[: len(grid.axes)], grid.centres()
+    table = Table(title, axes, list(centres.T), range(1, len(centres) + 1), "cell", coords=tuple(axes), grid=grid)
+    return Cells(table, missing=arguments.missing, date_order=arguments.date_order), roles
 
 
 def _stated_systems(arguments: argparse.Namespace, saved: Saved) -> list[System | None]:
@@ -131,20 +127,43 @@ def _check_degrees(system: System | None, saved: Saved) -> None:
     warn(f"{system.origin} has longitude and latitude, but the fit took its coordinates as planar; fit with --lonlat")
 
 
+def _with_errors_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
+    """Unless they are asked for, the targets need no errors of their own."""
+    if not roles.errors or plain_name(roles.errors) in settings or (arguments.errors and not arguments.latent):
+        return roles
+    if table.has(roles.errors) and not arguments.latent:
+        return roles
+    if arguments.file and not arguments.latent:
+        console.tell(f"{table.title} has no column {roles.errors}, so the predictions are without known errors.")
+    return replace(roles, errors=None)
+
+
 def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
-    stated = _stated_systems(arguments, saved)
+    stated, (names, values) = _stated_systems(arguments, saved), role_options(arguments, saved)
+    names |= {"errors": "errors"} if "errors" in values and not saved.roles.errors else {}
+    saved = saved._replace(roles=saved.roles.renamed(saved.roles.coords, [], **names))
     with open_rasters(arguments.raster) as rasters:
-        cells, roles = _in_file(arguments, saved) if arguments.file else _on_grid(arguments, saved, rasters)
-        _check_covariates(roles, arguments)
+        cells, roles = _in_file(arguments, saved, values) if arguments.file else _on_grid(arguments, saved, rasters)
+        columns = {role: text for role, text in values.items() if names_column(cells.table, role, text)}
+        roles = roles.renamed(roles.coords, [], **{role: cells.table.label(text) for role, text in columns.items()})
+        settings = settings_of(arguments, roles)
+        settings |= {plain_name(roles.row_columns[role]): values[role] for role in values.keys() - columns}
+        _check_supplied(arguments, roles, settings, cells.table.grid is not None)
         system = one_system([*stated, file_system(cells, roles.coords)], rasters, saved.sites)
         _check_degrees(system, saved)
-        add_rasters(cells, rasters, sites_of(cells, roles.coords), bool(system and system.lonlat))
-    filled = copy.copy(cells)  # the constants are not written out
-    _add_constants(filled, roles, arguments.set)
-    coords, X = roles.read(filled, np.arange(len(cells.table.places)))
+        add_rasters(cells, rasters, sites_of(cells, roles.coords[:2]), bool(system and system.lonlat))
+    roles, table = _with_errors_at_hand(arguments, roles, cells.table, settings), cells.table
+    own_axes = list(map(table.index, table.coords))
+    on_own_grid = table.grid and list(map(table.index, roles.coords[: len(own_axes)])) == own_axes
+    add_constants(cells, roles, roles.beside_plane, settings)
+    filled = copy.copy(cells)  # constant covariates are not written out
+    placing = set(map(plain_name, roles.coords + roles.beside_plane))
+    add_constants(filled, roles, [name for name in roles.covariates if plain_name(name) not in placing], settings)
+    inputs = roles.read(filled, np.arange(len(table.places)))
+    if roles.time and roles.dated:
+        tell_if_assumed(filled.dates(roles.time), roles.time)
     if saved.lonlat and roles.coords[0] in roles.design_names:
         # A trend in longitude holds only in the fit's own convention.
         k, middle = roles.design_names.index(roles.coords[0]), (saved.sites[:, 0].min() + saved.sites[:, 0].max()) / 2
-        X[:, k] = turned_towards(X[:, k], middle)
-    on_own_grid = list(map(cells.table.index, roles.coords)) == list(map(cells.table.index, cells.table.coords))
-    return Targets(cells, roles, coords, X, cells.table.grid if on_own_grid else None, system)
+        inputs.X[:, k] = turned_towards(inputs.X[:, k], middle)
+    return Targets(cells, roles, inputs, table.grid if on_own_grid else None, system)

@@ -1,5 +1,6 @@
 """Regular grids of cells over a region."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _CF_AXES = {
     "z": {"axis": "Z"},
 }
 _CONVENTIONS = {"Conventions": "CF-1.8"}
+MOST_CELLS_PER_SITE = 50  # sites that fill less of a grid are better listed
+_HEIGHTS = 10  # levels above the sphere, by default
 _ROUNDING = 0.02  # of a cell: how far printed or single-precision centres may be off
 
 
@@ -59,10 +62,13 @@ class Grid(NamedTuple):
             indices[:, k] = np.where((values >= edges[0] - slack) & (values <= edges[-1] + slack), index, -1)
         return indices
 
-    def dataset(self, layers: dict[str, np.ndarray], lonlat: bool) -> Any:
-        """With the CF attributes by which other programs know its axes."""
+    def dataset(self, layers: dict[str, np.ndarray], lonlat: bool, stacked: Sequence[str] = ()) -> Any:
+        """With the CF attributes by which other programs know its axes. Layers may lead with `stacked` dimensions."""
         names = axis_names(len(self.axes), lonlat)
-        variables = {name: (names[::-1], values.reshape(self.shape)) for name, values in layers.items()}
+        variables = {
+            name: ((*stacked, *names[::-1]), values.reshape(*values.shape[: len(stacked)], *self.shape))
+            for name, values in layers.items()
+        }
         axes = {name: (name, axis, _CF_AXES[name]) for name, axis in zip(names, self.axes, strict=True)}
         return require("xarray", "xarray").Dataset(variables, axes, _CONVENTIONS)
 
@@ -86,7 +92,7 @@ def scattered_dataset(coords: np.ndarray, layers: dict[str, np.ndarray], lonlat:
 
 
 def axis_names(dimensions: int, lonlat: bool) -> tuple[str, ...]:
-    return ("lon", "lat") if lonlat else ("x", "y", "z")[:dimensions]
+    return (("lon", "lat", "z") if lonlat else ("x", "y", "z"))[:dimensions]
 
 
 def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
@@ -99,7 +105,7 @@ def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
         # Printed coordinates are rounded, so the step comes from the whole span and not from one gap.
         gaps = np.diff(distinct)
         count = np.rint(gaps / np.median(gaps[gaps < 1.5 * gaps.min()])).sum()
-        if count > 50 * len(coords):
+        if count > MOST_CELLS_PER_SITE * len(coords):
             return None
         step = (distinct[-1] - distinct[0]) / count
         position = (values - distinct[0]) / step
@@ -109,7 +115,7 @@ def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
         steps.append(float(step))
         indices.append(np.rint(position).astype(np.int64))
     shape = [len(axis) for axis in reversed(axes)]
-    if np.prod(shape, dtype=float) > 50 * len(coords):
+    if np.prod(shape, dtype=float) > MOST_CELLS_PER_SITE * len(coords):
         return None
     cells = np.ravel_multi_index(indices[::-1], shape)
     return (Grid(axes, steps), np.asarray(cells)) if len(np.unique(cells)) == len(coords) else None
@@ -126,6 +132,27 @@ def _covering_longitudes(longitudes: np.ndarray) -> tuple[float, float]:
     return west, west + width
 
 
+def _counts_and_steps(extent: np.ndarray, lonlat: bool, cells: Any, spacing: Any) -> tuple[np.ndarray, np.ndarray]:
+    dimensions = len(extent)
+    if lonlat and dimensions == 3 and np.ndim(cells) == np.ndim(spacing) == 0:
+        # A height is not in degrees, so one number cannot speak for it too.
+        counts, steps = _counts_and_steps(extent[:2], lonlat, cells, spacing)
+        return np.append(counts, _HEIGHTS), np.append(steps, extent[2] / _HEIGHTS)
+    if spacing is not None:
+        steps = as_floats(spacing, "spacing")
+        if steps.shape not in ((), (dimensions,)) or np.any(steps <= 0):
+            raise ValueError(f"spacing must be one positive number, or {dimensions} of them")
+        return np.maximum(np.ceil(extent / steps - 1e-9), 1), np.broadcast_to(steps, dimensions)
+    if np.ndim(cells) == 0:
+        longest = as_count(200 if cells is None else cells, "cells")
+        counts = np.maximum(np.rint(extent / (extent.max() or 1) * longest), 1)
+    else:
+        counts = np.array([as_count(count, "cells") for count in cells], dtype=float)
+        if len(counts) != dimensions:
+            raise ValueError(f"cells must be one number, or {dimensions} of them")
+    return counts, extent / counts
+
+
 def grid_over(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds: Any) -> Grid:
     """A grid over the sites. The arguments are those of `predict_grid`."""
     dimensions = coords.shape[1]
@@ -138,28 +165,17 @@ def grid_over(coords: np.ndarray, lonlat: bool, cells: Any, spacing: Any, bounds
         if len(corners) != 2 * dimensions:
             raise ValueError(f"bounds must be {2 * dimensions} numbers: the lower corner, then the upper one")
         low, high = corners.reshape(2, dimensions)
-    if np.any(high <= low):
+    if np.any(high < low) or np.all(high == low):
         raise ValueError("the grid has no extent: give bounds with the lower corner first, as (xmin, ymin, xmax, ymax)")
     if cells is not None and spacing is not None:
         raise ValueError("give cells or spacing, not both")
 
-    extent = high - low
-    if spacing is not None:
-        steps = as_floats(spacing, "spacing")
-        if steps.shape not in ((), (dimensions,)) or np.any(steps <= 0):
-            raise ValueError(f"spacing must be one positive number, or {dimensions} of them")
-        counts = np.maximum(np.ceil(extent / steps - 1e-9), 1)
-    elif np.ndim(cells) == 0:
-        longest = as_count(200 if cells is None else cells, "cells")
-        counts = np.maximum(np.rint(extent / extent.max() * longest), 1)
-        steps = extent / counts
-    else:
-        counts = np.array([as_count(count, "cells") for count in cells], dtype=float)
-        if len(counts) != dimensions:
-            raise ValueError(f"cells must be one number, or {dimensions} of them")
-        steps = extent / counts
+    counts, steps = _counts_and_steps(high - low, lonlat, cells, spacing)
+    # An axis with no extent is one slice, through the middle of cells as thick as the others are wide.
+    flat = high == low
+    counts, steps = np.where(flat, 1, counts), np.where(flat, steps[~flat][0], steps)
     check_memory(160 * counts.prod(), f"a grid of {counts.prod():,.0f} cells", "use larger cells")
-    axes = [start + step * (np.arange(count) + 0.5) for start, step, count in np.broadcast(low, steps, counts)]
+    axes = [low[k] + steps[k] * (np.arange(counts[k]) + 0.5 * (not flat[k])) for k in range(dimensions)]
     if lonlat:
         axes[1] = axes[1][: max(np.sum(axes[1] <= 90), 1)]  # a last row of cells can overhang the pole
-    return Grid(axes, np.broadcast_to(steps, dimensions).tolist())
+    return Grid(axes, steps.tolist())

@@ -1,12 +1,13 @@
-"""From a table's cells to numbers and classes: decimal marks, missing values and stray words."""
+"""From a table's cells to numbers, dates and classes: decimal marks, missing values and stray words."""
 
 import re
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ablink._data.classes import class_label, level_codes
+from ablink._files.dates import Dates, is_year_first_date, read_dates
 from ablink._files.numerals import Numeral, as_numbers, looks_numeric, missing_words, proven_mark, readings
 from ablink._files.table import Column, Table, texts_of
 from ablink._support.errors import listed, warn
@@ -24,10 +25,16 @@ def _as_number(word: str) -> float:
 
 
 class Cells:
-    """Reads a table's columns. `decimal` is "." or "," if the user said which; `missing` adds missing values."""
+    """Reads a table's columns. `missing` adds missing values.
 
-    def __init__(self, table: Table, decimal: str | None = None, missing: Sequence[str] = ()) -> None:
-        self.table, self._decimal = table, decimal
+    `decimal` is "." or ",", and `date_order` such as "dmy", if the user said which.
+    """
+
+    def __init__(
+        self, table: Table, decimal: str | None = None, missing: Sequence[str] = (), date_order: str | None = None
+    ) -> None:
+        self.table, self._decimal, self.date_order = table, decimal, date_order
+        self._dates: dict[int, Dates] = {}
         self._in_use: dict[int, np.ndarray] = {}
         self._missing_words = missing_words(missing)
         self._missing_numbers = np.array(list(map(_as_number, missing)))
@@ -140,6 +147,35 @@ class Cells:
                     f"{self._where(index, rows[0])} ({len(rows)} in all) lies far from its other values; "
                     f"if it means missing, pass --missing={ends[code].removesuffix('.0')}"
                 )
+
+    def _date_texts(self, index: int) -> list[str]:
+        """Empty where they are missing."""
+        texts = texts_of(self.table.columns[index])
+        absent = {cell for cell in set(texts) if cell == "NaT" or self._is_missing(cell.removesuffix(".0"))}
+        return ["" if cell in absent else cell for cell in texts]
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column of times is dates. Numbers are only if the user gave an order."""
+        index = self.table.index(name)
+        texts = self._date_texts(index)
+        present = set(texts) - {""}
+        if self.date_order or 2 * sum(map(looks_numeric, present)) < len(present):
+            return True
+        if present and all(map(is_year_first_date, present)):
+            warn(
+                f"{self._where(index, texts.index(min(present)))} and the others look like YYYYMMDD, but are taken as "
+                "plain numbers; to read them as dates, pass --date-order ymd"
+            )
+        return False
+
+    def dates(self, name: str, fallback: str | None = None) -> Dates:
+        """A column of dates, in the `fallback` order if it proves none. From now on its numbers are days since 1970."""
+        index = self.table.index(name)
+        if index not in self._dates:
+            dates = read_dates(self._date_texts(index), partial(self._where, index), self.date_order, fallback)
+            self._dates[index] = dates
+            self._in_use[index] = (dates.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+        return self._dates[index]
 
     def classes(self, name: str) -> list[str | None]:
         """The column's labels, with None where they are missing."""

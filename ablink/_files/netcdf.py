@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ablink._data.grid import Grid
@@ -95,13 +96,14 @@ class NetCDF:
         steps = [float(np.ptp(axis)) / (len(axis) - 1) for axis in (x, y)]
         return Grid([np.sort(x), np.sort(y)], steps), (bool(x[0] > x[-1]), bool(y[0] > y[-1]))
 
-    def _other_dimensions(self, names: list[str], allowed: set[str]) -> list[str]:
+    def _other_dimensions(self, names: list[str], allowed: set[str] | None) -> list[str]:
         """Those beside x's and y's. Steps along one are never pooled unless the user names it."""
         others = dict.fromkeys(dim for name in names for dim in self._dataset[name].dims if dim not in self._plane)
         for dimension in others:
-            if (size := self._dataset.sizes[dimension]) != 1 and plain_name(dimension) not in allowed:
+            if (size := self._dataset.sizes[dimension]) != 1 and plain_name(dimension) not in (allowed or ()):
                 raise ValueError(
                     f"{self._title} has {size} steps along {dimension}; save one of them, as xarray's isel or ncks does"
+                    + ("" if allowed is None else f", or name it, as in --time {dimension}")
                 )
         return list(others)
 
@@ -110,7 +112,7 @@ class NetCDF:
         if (found := self._grid(axes, system)) is None:
             raise ValueError(f"{self._title} is not on a grid with an axis each for x and y; regrid it first")
         (x,), (y,) = self._dataset[self._x].dims, self._dataset[self._y].dims
-        variable = self._dataset[name].variable.isel(dict.fromkeys(self._other_dimensions([name], set()), 0))
+        variable = self._dataset[name].variable.isel(dict.fromkeys(self._other_dimensions([name], None), 0))
 
         def read(band: int, rows: slice, columns: slice) -> np.ndarray:
             with unreadable_as_error(self._title, "NetCDF"):
@@ -198,6 +200,7 @@ def write_netcdf(path: Path, dataset: Any, crs: str | None) -> None:
         file.dimensions = dict(dataset.sizes)
         for name, variable in dataset.variables.items():
             fill = np.nan if name in layers else None
-            stored = file.create_variable(name, variable.dims, data=variable.values, fillvalue=fill)
+            values = variable.values.astype(h5py.string_dtype()) if variable.dtype.kind in "OU" else variable.values
+            stored = file.create_variable(name, variable.dims, values.dtype, data=values, fillvalue=fill)
             stored.attrs.update(variable.attrs | ({"coordinates": beside} if beside and name in layers else {}))
     write_bytes(path, image.getbuffer())

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ablink._data.grid import Grid, scattered_dataset
+from ablink._files.arrangement import Arrangement, Layers
 from ablink._files.cells import Cells
 from ablink._files.geotiff import write_geotiff
 from ablink._files.netcdf import write_netcdf
@@ -18,8 +18,6 @@ from ablink._files.numerals import looks_numeric
 from ablink._files.table import plain_name, texts_of
 from ablink._support.atomic import check_writable, replacing, write_bytes
 from ablink._support.errors import require
-
-Layers = dict[str, np.ndarray]
 
 _FORMATS = {".csv": "csv", ".csv.gz": "csv", ".nc": "netcdf", ".tif": "geotiff", ".tiff": "geotiff"}
 _EXTRAS = {"csv": (), "netcdf": ("xarray", "h5netcdf", "pyproj"), "geotiff": ("rasterio",)}
@@ -84,15 +82,13 @@ def write_csv(path: Path, cells: Cells, numeric: Sequence[str], layers: Layers) 
         writer.writerows(zip(*columns, *map(_in_blocks, layers.values()), strict=True))
 
 
-def write_map(path: Path, kind: str, where: Grid | np.ndarray, layers: Layers, lonlat: bool, crs: str | None) -> None:
+def write_map(path: Path, kind: str, where: Arrangement, layers: Layers, lonlat: bool, crs: str | None) -> None:
     """On a grid, or in NetCDF also at scattered sites. What a GIS derived from an older map goes with that map."""
     notes = None
-    if not isinstance(where, Grid):
-        write_netcdf(path, scattered_dataset(where, layers, lonlat), crs)
-    elif kind == "netcdf":
-        write_netcdf(path, where.dataset(layers, lonlat), crs)
+    if kind == "geotiff" and where.grid:
+        notes = write_geotiff(path, where.grid, {name: where.filled(values) for name, values in layers.items()}, crs)
     else:
-        notes = write_geotiff(path, where, layers, crs)
+        write_netcdf(path, where.dataset(layers, lonlat), crs)
     for name in {path, path.resolve()}:
         for suffix in _DERIVED:
             Path(f"{name}{suffix}").unlink(missing_ok=True)

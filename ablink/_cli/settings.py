@@ -1,0 +1,95 @@
+"""The columns that `ablink predict` takes from its options: one value for all the targets."""
+
+import argparse
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from ablink._cli import console
+from ablink._cli.columns import ROW_ROLES, Roles
+from ablink._cli.options import number
+from ablink._cli.saved import Saved
+from ablink._data.classes import class_label, level_codes
+from ablink._files.cells import Cells
+from ablink._files.dates import Dates, looks_like_date, read_dates
+from ablink._files.numerals import looks_numeric
+from ablink._files.table import Column, Table, iso_texts, plain_name
+from ablink._support.errors import listed
+
+Settings = dict[str, str]
+"""The text of each value, by its column's plain name."""
+
+
+def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
+    """Those of --set, where a role's own word, such as time, also names its column."""
+    height = roles.height
+    columns = roles.row_columns | ({"z": height, "height": height} if height else {})
+    columns |= {"replicate": roles.replicates} if roles.replicates else {}
+    columns |= {plain_name(name): name for name in roles.covariates + roles.beside_plane}
+    return {plain_name(columns.get(plain_name(name), name)): value for name, value in arguments.set}
+
+
+def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str, str], dict[str, str]]:
+    """What --time, --errors and --replicates say, by role: the names of columns, and what may be values instead."""
+    names: dict[str, str] = {}
+    values: dict[str, str] = {}
+    supplied = {plain_name(name) for name, _ in arguments.raster + arguments.set}
+    for role in ROW_ROLES:
+        if not (text := getattr(arguments, role).strip()):
+            continue
+        if role != "errors" and role not in saved.roles.row_columns:
+            raise ValueError(
+                f"the fit has no {role}, so the targets cannot have any; fit with --{role}, or leave it out"
+            )
+        like_value = looks_numeric(text) or looks_like_date(text) or class_label(text) in saved.labels
+        is_value = plain_name(text) not in supplied and (like_value or not arguments.file)
+        (values if is_value else names)[role] = text
+    return names, values
+
+
+def names_column(table: Table, role: str, text: str) -> bool:
+    """Whether an option that may be a value is a column's name, or in a table of sites its number."""
+    if table.has(text) or table.grid or not (text.isdecimal() and 1 <= int(text) <= len(table.names)):
+        return table.has(text)
+    console.tell(f"Taking --{role} {text} as the column {table.label(text)}; for a value, use --set {role}={text}.")
+    return True
+
+
+def tell_if_assumed(dates: Dates, name: str) -> None:
+    if dates.assumed:
+        console.tell(f"Reading the dates in {name} in the fit's order, {dates.order}; --date-order changes that.")
+
+
+def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
+    count = len(cells.table.places)
+    if name in roles.levels and class_label(value) not in level_codes(levels := roles.levels[name]):
+        raise ValueError(f"{name}={value} is a level that the fit did not see; it saw {listed(levels, 30)}")
+    if not value:
+        raise ValueError(f"--set {name} needs a value")
+    if name in roles.levels or roles.is_in("replicates", name):
+        return [value] * count
+    if roles.dated and roles.is_in("time", name):
+        dates = read_dates([value], lambda _: f"{name}={value}", cells.date_order, roles.date_order)
+        tell_if_assumed(dates, name)
+        return iso_texts(dates.values) * count
+    constant = math.nan
+    with suppress(ValueError):
+        constant = number(value)
+    if not math.isfinite(constant) or (constant < 0 and roles.is_in("errors", name)):
+        raise ValueError(f"--set {name} needs a number{' of at least 0' * (constant < 0)}, not {value!r}")
+    return np.full(count, constant)
+
+
+def add_constants(cells: Cells, roles: Roles, names: list[str], settings: Settings) -> None:
+    """A column for each of `names` that is set. A grid must have the others already."""
+    for name in names:
+        if (value := settings.get(plain_name(name))) is not None:
+            cells.add(name, _constant(name, value, cells, roles))
+        elif cells.table.grid and not cells.table.has(name):
+            role = next((role for role in ("time", "replicates") if roles.is_in(role, name)), None)
+            what = f"{role} column" if role else "third coordinate" if name == roles.height else "covariate"
+            raster = "" if role else f" --raster {name}=FILE,"
+            raise ValueError(
+                f"a grid has no values of the {what} {name}; give a file of sites,{raster} or --set {name}=VALUE"
+            )

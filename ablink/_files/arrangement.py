@@ -1,0 +1,101 @@
+"""Where each target goes in a map: in a cell of a grid, in one of a stack of grids, or in a list of sites."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._data.grid import MOST_CELLS_PER_SITE, Grid, grid_through, scattered_dataset
+
+Layers = dict[str, np.ndarray]
+
+_CF_DATES = {"standard_name": "time", "units": "seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_CF_ROLES = {"time": {"axis": "T"}, "replicate": {"long_name": "replicate"}, "z": {"axis": "Z"}}
+
+
+def placed(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """The values at these places of a longer array that is otherwise empty."""
+    if len(places) == count:
+        return values[np.argsort(places)]
+    spread = np.full(count, "", object) if values.dtype == object else np.full(count, np.nan)
+    spread[places] = values
+    return spread
+
+
+def _storable(name: str, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
+    """As numbers where they can be, with the attributes that say what they are."""
+    if values.dtype.kind == "M":
+        return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), _CF_ROLES[name] | _CF_DATES
+    if values.dtype == object and all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", label) for label in set(values)):
+        values = values.astype(np.int64)
+    return values, _CF_ROLES[name]
+
+
+class Arrangement(NamedTuple):
+    """The targets' `places` in the flattened map. With no `grid`, the map is a list of all the `sites`.
+
+    `labels` holds what else tells the targets apart: any time, replicate or z. Those that are `stacked` are dimensions
+    before the grid's, of the given steps.
+    """
+
+    sites: np.ndarray
+    grid: Grid | None
+    places: np.ndarray
+    labels: dict[str, tuple[np.ndarray, dict[str, str]]]
+    stacked: dict[str, np.ndarray]
+
+    @property
+    def shape(self) -> list[int]:
+        return [*map(len, self.stacked.values()), *self.grid.shape] if self.grid else [len(self.sites)]
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """The map of a value for each target."""
+        return placed(values, self.places, math.prod(self.shape)).reshape(self.shape)
+
+    def dataset(self, layers: Layers, lonlat: bool) -> Any:
+        maps = {name: self.filled(values) for name, values in layers.items()}
+        if self.grid is None:
+            dataset = scattered_dataset(self.sites, maps, lonlat)
+        else:
+            dataset = self.grid.dataset(maps, lonlat, list(self.stacked))
+        dimensions = next(iter(dataset.data_vars.values())).dims
+        for name, (values, about) in self.labels.items():
+            if name in self.stacked:
+                dataset.coords[name] = name, self.stacked[name], about
+            elif len(values) and (values == values[0]).all():
+                dataset.coords[name] = (), values[:1].reshape(()), about
+            else:
+                dataset.coords[name] = dimensions, self.filled(values), about
+        return dataset
+
+
+def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Grid, np.ndarray] | None:
+    """The grid that the sites lie on, and their cells. It is flat if every place has just one height."""
+    if known:
+        return known, np.ravel_multi_index(tuple(known.locate(coords, lonlat).T[::-1]), known.shape)
+    distinct, index = np.unique(coords, axis=0, return_inverse=True)
+    flat = len(np.unique(distinct[:, :2], axis=0)) == len(distinct)
+    found = grid_through(distinct[:, :2] if flat else distinct)
+    return found and (found[0], found[1][index.ravel()])
+
+
+def arrange(sites: np.ndarray, rows: np.ndarray, labels: Layers, lonlat: bool, known: Grid | None) -> Arrangement:
+    """For the targets at these `rows` of the sites, with their `labels`. No two ever share a place."""
+    stored = {name: _storable(name, values) for name, values in labels.items()}
+    scattered = Arrangement(sites, None, rows, stored, {})
+    if (found := _cells_of(sites[rows], lonlat, known)) is None:
+        return scattered
+    grid, places = found
+    stacked: Layers = {}
+    size = math.prod(grid.shape)
+    if len(np.unique(places)) < len(rows):
+        for name, (values, _) in reversed(stored.items()):
+            steps, index = np.unique(values, return_inverse=True)
+            if len(steps) > 1:
+                stacked, places, size = {name: steps, **stacked}, places + size * index, size * len(steps)
+        if size > MOST_CELLS_PER_SITE * len(rows) or len(np.unique(places)) < len(rows):
+            return scattered
+    if sites.shape[1] > len(grid.axes):
+        stored = stored | {"z": _storable("z", sites[rows, 2])}
+    return Arrangement(sites, grid, places, stored, stacked)
