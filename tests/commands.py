@@ -1,5 +1,6 @@
 """Runs commands in a scratch folder, and writes the files that they read."""
 
+import re
 import shlex
 
 import geopandas
@@ -36,7 +37,7 @@ class Commands:
     def error(self, line):
         assert self.status(f"{line} {QUICK}" if line.startswith("fit") else line) == 1
         *notes, error = self.said.splitlines()
-        assert all(note.startswith(("Dropped", "warning", "Compil")) or "so the" in note for note in notes), notes
+        assert all(re.match(r"Dropped|warning|Compil|.*, so the(ir)? ", note) for note in notes), notes
         assert error.startswith("error: ")
         return error
 

@@ -1,6 +1,7 @@
 """The command line on models with time, scales, directions, heights, known errors and replicates."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -47,15 +48,16 @@ def test_every_model_agrees_with_dense_formulas(run, kind):
     assert ("no data for replicates_column new, other" in run.said) == ("replicates" in made.rows)
 
 
-def test_holdout_and_json_on_the_fullest_model(run, capfd):
+def test_holdout_json_and_plot_on_the_fullest_model(run, capfd):
     made = case("everything")
     frame_of(made.rows, v=made.y, w=made.X).to_csv("in.csv", index=False)
-    assert main(f"fit in.csv {options_of(made)} --holdout 0.1 --json".split()) == 0
+    assert main(f"fit in.csv {options_of(made)} --holdout 0.1 --json --plot report.png".split()) == 0
     report, held = json.loads(capfd.readouterr().out), np.arange(len(made.y)) % 10 == 0
     columns = {name: values[held] for name, values in made.rows.items()}
     prediction = made.gp(rows=~held).fit(fixed=made.parameters).predict(X=made.X[held], **columns)
     assert report["holdout"] == pytest.approx({"n": held.sum()} | prediction.scores(made.y[held]))
     assert report["covariance"] == repr(made.options["covariance"])
+    assert Path("report.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.fixture
