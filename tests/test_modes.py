@@ -93,5 +93,5 @@ def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
 
     monkeypatch.setattr(Model, "_with_contrasts", with_far_peak)
     monkeypatch.setattr(Model, "differentiate", with_its_slope)
-    monkeypatch.setattr(estimation, "candidate_starts", lambda _: np.array([[0.1, 1.1, 0.8]]))
+    monkeypatch.setattr(estimation, "starts_for", lambda _: np.array([[0.1, 1.1, 0.8]]))
     assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)

@@ -157,12 +157,12 @@ class Coordinates:
             whole[:, shape] = rotation.to_logs(thetas[:, shape])
         return np.clip(whole, *self.limits.T)[:, self.free]
 
-    def log_volume(self, unbounded: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-        """The log-Jacobian of `thetas`, up to a constant."""
+    def log_volume(self, unbounded: np.ndarray) -> np.ndarray:
+        """The log-Jacobian of `thetas` up to a constant, but for logged shapes, whose prior is on their logs."""
         logs = unbounded[:, self.columns(*set(Kind) - {Kind.ANGLE})].sum(axis=1)
         if shares := self.columns(Kind.SHARE):
             logs -= (1 + len(shares)) * np.logaddexp.reduce(unbounded[:, shares], axis=1, initial=0.0)
-        return logs + sum(rotation.log_volume(thetas[:, shape]) for shape in self.logged_shapes)
+        return logs
 
     @cached_property
     def stages(self) -> list[tuple[list[int], bool]]:

@@ -23,7 +23,7 @@ def _log_normal(median: float, sd: float, values: np.ndarray) -> np.ndarray:
 
 
 def _log_rayleigh(ratios: np.ndarray) -> np.ndarray:
-    """With a uniform angle, this is normal in the log of the shape."""
+    """With a uniform angle, this is the normal prior that the log of a flat shape has."""
     thinness = np.maximum(-np.log(ratios), 1e-100)
     return np.log(thinness) - 0.5 * (thinness / _RATIO_SCALE) ** 2 + thinness
 
@@ -136,13 +136,13 @@ class ThetaPrior:
             coordinates, tuple((_DEFAULTS | published)[own.stem] for own in coordinates.covariance.parameters), {}
         )
 
-    def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        values, logs = thetas.copy(), np.zeros(len(thetas))
-        for shape in self.coordinates.logged_shapes:
-            if len(shape) > 2:  # ratio_z is below ratio, so its prior is that of their quotient
-                values[:, shape[2]] /= values[:, shape[0]]
-                logs -= np.log(values[:, shape[0]])
-        return logs + sum(self.densities[index](values[:, index]) for index in self.coordinates.free)
+    def __call__(self, unbounded: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        """The log-density of the unbounded values, which give these thetas."""
+        coordinates = self.coordinates
+        logs = coordinates.log_volume(unbounded) - np.sum(
+            (unbounded[:, coordinates.columns(None)] / _RATIO_SCALE) ** 2, axis=1
+        )
+        return logs + sum(self.densities[k](thetas[:, k]) for k in coordinates.free[coordinates.columns(*Kind)])
 
     def supported(self, thetas: np.ndarray) -> np.ndarray:
         """With a typical value wherever a user's prior has no mass, and no limit keeps the parameter from there."""

@@ -103,12 +103,3 @@ def from_logs(logs: np.ndarray) -> np.ndarray:
     _, level, upright = _level_axes(angle, dip)
     roll = np.arctan2(*(np.einsum("ti,ti->t", vectors[:, :, 1], axis) for axis in (upright, level)))
     return folded(np.column_stack([ratios[:, 0], np.degrees(angle), ratios[:, 1], np.degrees(dip), np.degrees(roll)]))
-
-
-def log_volume(shapes: np.ndarray) -> np.ndarray:
-    """The log-determinant of the derivative of `from_logs`, up to a constant."""
-    logs = np.log(lengths(shapes))
-    gaps = [np.abs(a - b) for a, b in combinations(logs.T, 2)]
-    if _dimensions(shapes) == 3:
-        gaps.append(np.cos(np.radians(shapes[:, 3])))
-    return logs.sum(axis=1) - np.log(np.maximum(gaps, 1e-100)).sum(axis=0)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import combinations, product
 
 import numpy as np
 
@@ -63,27 +63,49 @@ def _ranges(term: Term, values: np.ndarray) -> dict[str, float]:
     return ranges | {"phi": ranges["phi"] * float(np.exp(term.log_thinness(values[None])).ravel()[0])}
 
 
-def with_another_term(covariance: Covariance, theta: np.ndarray, extent: Ranges) -> np.ndarray:
-    """Thetas of `covariance` from a `theta` of all its terms but the last: shorter, between and longer ones."""
+def _scaled(ranges: Ranges, space: float, others: float, extent: Ranges) -> Ranges:
+    return {stem: min(own * (space if stem == "phi" else others), 2 * extent[stem]) for stem, own in ranges.items()}
+
+
+def with_another_term(covariance: Covariance, theta: np.ndarray, spacing: Ranges, extent: Ranges) -> np.ndarray:
+    """Thetas of `covariance`, from a `theta` of all its terms but the last."""
     *old, (new, _) = covariance.each_term()
-    known = sorted((_ranges(term, theta[columns]) for term, columns in old), key=lambda ranges: ranges["phi"])
-    middle = known[len(known) // 2]
-    guesses: list[tuple[Ranges, Sequence[float]]] = [(known[0], [1 / _APART] * 3), (known[-1], [_APART] * 3)]
-    guesses += [(middle, [1.5] * 3)] if new.rotated or len(old) > 1 else []
-    guesses += [(known[-1], [_APART**2] * 3)] if known[-1]["phi"] * _APART**2 < extent["phi"] else []
+    known = [_ranges(term, theta[columns]) for term, columns in old]
+    shortest, longest = (pick(known, key=lambda ranges: ranges["phi"]) for pick in (min, max))
+    end, shares = covariance.columns[-1].start, covariance.shares[:-1]
+    largest = int(theta[shares].argmax())
+    guesses = [_scaled(shortest, 1 / _APART, 1 / _APART, extent), _scaled(longest, _APART, _APART, extent)]
+    guesses += [_scaled(known[largest], 1.5, 1.5, extent)] * (new.rotated or len(old) > 1)
     if new.own_axes:  # such as what is local and lasting, or widespread and brief
-        guesses += [(middle, [factor, factor**-2, factor**-2]) for factor in (1 / _APART, _APART)]
-    kept, shares = theta[: covariance.columns[-1].start].copy(), covariance.shares[:-1]
-    share = kept[shares].sum() / 4
+        guesses += [_scaled(known[largest], factor, factor**-2, extent) for factor in (1 / _APART, _APART)]
+    kept = theta[:end].copy()
     kept[shares] *= 0.75
-    thetas = []
-    for ranges, factors in guesses:
-        scaled = {
-            stem: min(own * factor, 2 * extent[stem])
-            for (stem, own), factor in zip(ranges.items(), factors, strict=False)
-        }
-        thetas.append([*kept, *_values(new, scaled, 0.8, share), *theta[len(kept) :]])
+    thetas = [[*kept, *_values(new, ranges, 0.8, theta[shares].sum() / 4), *theta[end:]] for ranges in guesses]
+
+    # One rough term can pass for two smooth ones, and then leaves nothing for a new one to find. So it is split.
+    (term, columns), ranges = old[largest], known[largest]
+    fine = 0.5 * math.hypot(*(spacing[stem] / own for stem, own in ranges.items()))
+    coarse = max(min(1.0, extent["phi"] / 8 / ranges["phi"]), _APART * fine)
+    for ours, theirs in [(coarse, fine), (fine, coarse)][: 1 + (term.stems != new.stems)]:
+        kept, share = theta[:end].copy(), 0.45 * theta[shares[largest]]
+        split = _values(term, _scaled(ranges, ours, ours, extent), 1.5, share)
+        kept[columns] = np.where(np.isin(term.stems, list(_ROUND)), kept[columns], split)
+        thetas.append([*kept, *_values(new, _scaled(ranges, theirs, theirs, extent), 1.5, share), *theta[end:]])
     return np.array(thetas)
+
+
+def exchanged(covariance: Covariance, theta: np.ndarray, orders: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Thetas in which two terms have traded their ranges, nu and shares, unless one of the `orders` does just that."""
+    thetas = []
+    for pair in combinations(range(len(covariance.terms)), 2):
+        first, second = (covariance.columns[k] for k in pair)
+        if not any(order[first.start] == second.start for order in orders):
+            thetas.append(theta.copy())
+            for taker, giver in (pair, pair[::-1]):
+                values = theta[covariance.columns[giver]]
+                ranges = _ranges(covariance.terms[giver], values)
+                thetas[-1][covariance.columns[taker]] = _values(covariance.terms[taker], ranges, *values[1:3])
+    return thetas
 
 
 def off_the_edges(covariance: Covariance, theta: np.ndarray, spacing: Ranges, extent: Ranges) -> np.ndarray:

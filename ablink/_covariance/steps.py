@@ -2,44 +2,67 @@
 
 Towards no nugget, or a term that is not needed, the likelihood is linear in that variance and flat in its log, where a
 search would crawl. So a step changes each variance in proportion, against the one that is largest between neighbours.
-A range in time or height that runs to infinity is treated likewise, through its inverse.
+A range in time or height that runs to infinity is treated likewise, through a negative power.
 """
+
+import copy
 
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.kernel import direction_changes
-from ablink._covariance.parameters import Kind
+from ablink._covariance.parameters import Kind, Parameter
 
-_POWERS = {"r": 1.0, "sigma2": 1.0, "nu": -0.5, "phi_z": -1.0, "phi_time": -1.0}
-_LONGEST_MOVES = {Kind.RANGE: 1.5, Kind.SMOOTHNESS: 0.8, Kind.ANGLE: 0.5, Kind.SHARE: 2.0, Kind.VARIANCE: 2.0}
+_LONGEST_MOVES: dict[Kind | None, float] = {
+    Kind.RANGE: 1.5,
+    Kind.SMOOTHNESS: 0.8,
+    Kind.ANGLE: 0.5,
+    Kind.SHARE: 2.0,
+    Kind.VARIANCE: 2.0,
+}
 _TOWARDS_AN_EDGE = 2.5  # times as far, where the likelihood is linear
+_FIRM = 10.0  # the information about the log of a variance that is clearly there
 _DIFFERENCE = 3e-4
+
+
+def _power(parameter: Parameter, nus: list[float]) -> float:
+    """That of the parameter in which steps are taken; 0 stands for its log."""
+    if parameter.stem in ("phi_z", "phi_time"):
+        return -min(2 * nus[parameter.term or 0], 1.0)
+    return {"r": 1.0, "sigma2": 1.0, "nu": -0.5}.get(parameter.stem, 0.0)
 
 
 class Steps:
     """From the unbounded values `origin`. A step's "move" is its size in logs.
 
     Attributes:
+        room: The moves to the lower and the upper limits, (2, coordinates).
         nugget: The coordinate that moves the nugget, in place of the largest term's share; or None.
     """
 
     def __init__(self, coordinates: Coordinates, origin: np.ndarray) -> None:
         self.coordinates, self.origin = coordinates, origin
-        size, stems = len(origin), [coordinates.covariance.parameters[k].stem for k in coordinates.free]
-        self._powers = np.array([_POWERS.get(stem, 0.0) for stem in stems])
+        size, covariance = len(origin), coordinates.covariance
+        nus = coordinates.thetas(origin[None])[0, covariance.smoothnesses].tolist()
+        self._powers = np.array([_power(covariance.parameters[k], nus) for k in coordinates.free])
         self._limits = coordinates.limits[coordinates.free].T
         self._shears = self._shears_at(origin[None])[0]
-        self._room, self._basis = self._limits - origin, np.eye(size)
-        self._at_limit = np.abs(self._room).min(axis=0) < 1e-9
+        self.room, self._basis = self._limits - origin, np.eye(size)
+        self._at_limit = np.abs(self.room).min(axis=0) < 1e-9
         self._shares = shares = coordinates.columns(Kind.SHARE)
         self.nugget: int | None = None
         if shares and (local := (origin + self._shears)[shares]).max() > 0:
             self.nugget = shares[int(local.argmax())]
             self._basis[shares, self.nugget] = -1
-            self._room[:, self.nugget] = -self._room[1, shares].min(), -self._room[0, self.nugget]
+            self.room[:, self.nugget] = -self.room[1, shares].min(), -self.room[0, self.nugget]
         if len(shares) > 1:
             self._at_limit[shares] = False
+
+    def straightened(self, information: np.ndarray) -> "Steps":
+        """With steps in the log of each term's variance that is far from fading, since ridges are straight there."""
+        steps, firm = copy.copy(self), [k for k in self._shares if k != self.nugget and information[k, k] > _FIRM]
+        steps._powers = np.where(np.isin(np.arange(len(self.origin)), firm), 0.0, self._powers)
+        return steps
 
     def _shears_at(self, values: np.ndarray) -> np.ndarray:
         thetas, shears = self.coordinates.thetas(values), np.zeros(values.shape)
@@ -82,20 +105,15 @@ class Steps:
         sheared = np.where(self._at_limit, 0, self._shears_at(values[None])[0] - self._shears)
         return self._steps_of(np.linalg.solve(self._basis, values - self.origin + sheared))
 
-    @property
-    def room(self) -> np.ndarray:
-        """The moves to the lower and the upper limits, (2, coordinates)."""
-        return self._room
-
     def box(self, radius: float, information: np.ndarray) -> np.ndarray:
         """The lowest and highest steps to trust, (2, coordinates); at their widest with a `radius` of 1."""
-        longest = radius * np.array([_LONGEST_MOVES.get(kind, 0.8) for kind in self.coordinates.kinds])  # type: ignore[arg-type]
+        longest = radius * np.array([_LONGEST_MOVES.get(kind, 0.8) for kind in self.coordinates.kinds])
         fading = np.array([self._powers >= 1, self._powers <= -1])
         low, high = self._steps_of(np.array([-longest, longest]) * np.where(fading, _TOWARDS_AN_EDGE, 1))
         # What has faded to nothing may come back in one step, as far as the data would notice.
         noticed = 3 * radius / np.sqrt(np.diag(information) + 1e-30)
         high = np.where(fading[0], np.maximum(high, noticed), high)
-        return np.clip([low, high], *self._steps_of(self._room))
+        return np.clip([low, high], *self._steps_of(self.room))
 
     def changes(self, step: np.ndarray) -> np.ndarray:
         """At `step`, how each coordinate moves in the directions of `kernels.gradient`."""

@@ -14,7 +14,7 @@ from ablink._data.sites import Panel
 from ablink._engines.kriging import Kriged, site_solver, task_spans
 from ablink._engines.networks import Interval, Networks
 from ablink._engines.readings import Pooled, Readings
-from ablink._support.threads import parallel_map
+from ablink._support.threads import parallel_map, spans
 from ablink.kernels.vecchia import add_whitened
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -25,6 +25,8 @@ Weights = tuple[np.ndarray, np.ndarray]
 """For a panel's sites: the kriging weights, and the log-variances."""
 
 Solver = Callable[[Any], Kriged]
+
+_PATCH = 256
 
 
 class Engine(ABC):
@@ -85,6 +87,8 @@ class NetworkEngine(Engine):
 class SiteBySiteEngine(Engine):
     """An engine that finds every site's weights anew for each theta."""
 
+    scale_up = 1.0
+
     @abstractmethod
     def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
         """For each panel, a function that kriges the pooled values to a span of its sites."""
@@ -112,6 +116,13 @@ class SiteBySiteEngine(Engine):
             for own in parts
         ]
 
+    def sample_sites(self, most: int) -> None:
+        """From now on, estimate the sums from evenly spread patches of about this many sites in all."""
+        patches = [(k, span) for k, panel in enumerate(self.panels) for span in spans(panel.sites.n, _PATCH)]
+        sizes = np.array([(span.stop - span.start) * self.panels[k].copies for k, span in patches])
+        if (step := sum(panel.sites.n for panel in self.panels) // most) > 1:
+            self.tasks, self.scale_up = patches[::step], float(sizes.sum() / sizes[::step].sum())
+
     def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
         return partial(self._sums, readings, self.tasks, self.distance_range)
 
@@ -133,7 +144,7 @@ class SiteBySiteEngine(Engine):
             log_determinants[index], grams[index] = sum(parallel_map(add, range(len(tasks)))), parts.sum(axis=0)
 
         parallel_map(evaluate, range(len(thetas)))
-        return log_determinants, grams
+        return self.scale_up * log_determinants, self.scale_up * grams
 
 
 def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:

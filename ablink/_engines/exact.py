@@ -40,7 +40,7 @@ class ExactEngine(SiteBySiteEngine):
 
         with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing
             logs, halves, lower = (
-                np.sum(parts, axis=0) for parts in zip(*parallel_map(solve, self.tasks), strict=True)
+                self.scale_up * np.sum(parts, axis=0) for parts in zip(*parallel_map(solve, self.tasks), strict=True)
             )
             whole, size = halves + halves.transpose(0, 2, 1), readings.columns
             grams, information = whole[:, :size, :size].copy(), lower + np.tril(lower, -1).T

@@ -34,7 +34,7 @@ def task_spans(count: int, m: int) -> list[slice]:
     """Split sites into tasks of at most some milliseconds. The split ignores the number of threads, so
     that sums do too."""
     longest = _longest_task(m)
-    size = min(max(-(-count // 12), longest // 16), longest)
+    size = min(max(-(-count // 12), longest // 8), longest)
     return spans(count, -(-size // 8) * 8)
 
 

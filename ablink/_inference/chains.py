@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ablink._inference.diagnostics import bulk_ess
-from ablink._inference.proposal import Guide, adapt
+from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
 from ablink._inference.source import Tally
@@ -65,9 +65,8 @@ class Chains:
             if thinning == _MAX_THINNING or not self._sticky(target, draws):
                 return draws, guide
             # The proposal missed part of the posterior, which the chains have now found.
-            guide = adapt(
-                target, guide_through(target, guide, draws, self.rng).proposal, self.rng, target.coordinates.ridges
-            )
+            both = Mixture.union([guide.proposal, guide_through(target, guide, draws, self.rng).proposal], [1, 1])
+            guide = adapt(target, both, self.rng, target.coordinates.ridges)
             thinning = min(3 * thinning, _MAX_THINNING)
 
     def _sticky(self, target: Target, draws: Draws) -> bool:

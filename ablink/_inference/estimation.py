@@ -11,7 +11,7 @@ from ablink._inference import doubts, uncertainty
 from ablink._inference.correction import TOLERANCE, discrepancy
 from ablink._inference.modes import bumps
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
-from ablink._inference.pilot import candidate_starts
+from ablink._inference.pilot import starts_for
 from ablink._inference.priors import Values, checked_values
 from ablink._inference.profile import WIDEST, Point, Profile
 from ablink._inference.scoring import Summit
@@ -38,7 +38,7 @@ def _profile(model: Model, settings: FitSettings, fixed: Values) -> Profile:
 def highest_summit(profile: Profile) -> Summit[Point]:
     """From the best start, and from any rise that lies along the ranges."""
     model, coordinates = profile.source.model, profile.coordinates
-    summits = [profile.climb(candidate_starts(model) if len(coordinates.free) else profile.fixed.theta[None])]
+    summits = [profile.climb(starts_for(profile) if len(coordinates.free) else profile.fixed.theta[None])]
     top = summits[0].top
     if coordinates.ridges:
         still = np.zeros(len(top.point))

@@ -45,10 +45,10 @@ def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence
     return tops
 
 
-def other_peaks(density: LogDensity, point: np.ndarray, value: float, ridges: list[int], n: int) -> list[Peak]:
-    """Peaks away from the one at or near `point`."""
+def other_peaks(density: LogDensity, point: np.ndarray, starts: list[np.ndarray], ridges: list[int]) -> list[Peak]:
+    """The peaks above some `starts` whose ranges are not those of the one at or near `point`."""
     peaks: list[Peak] = []
-    for start in bumps(density, point, value, ridges, n):
+    for start in starts:
         peak = maximise(density, start)
         known = np.array([point, *(other.point for other in peaks)])
         if np.abs(known - peak.point)[:, ridges].max(axis=1).min() > RIDGE_STEP:

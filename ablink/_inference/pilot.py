@@ -1,8 +1,11 @@
-"""A rough estimate with nothing fixed and few neighbours, which chooses the neighbours and starts the search.
+"""A rough estimate with nothing fixed, few neighbours and a sample of the sites.
 
-It begins with one term and adds the others in turn, each from several guesses. Whenever the covariance changes shape,
-the neighbours are chosen again; Vecchia's likelihoods are densities of the same data whatever the neighbours.
+It chooses the neighbours and starts the search. It begins with one term and adds the others in turn, each from several
+guesses. Whenever the covariance changes shape, the neighbours are chosen again; Vecchia's likelihoods are densities of
+the same data whatever the neighbours, so they can be compared.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +14,30 @@ from ablink._covariance.coordinates import Coordinates, Scales
 from ablink._covariance.forms import Form, form_of
 from ablink._covariance.kernel import Kernels
 from ablink._engines.model import Model
-from ablink._inference.priors import Values
-from ablink._inference.profile import Profile
+from ablink._inference.profile import Point, Profile
 from ablink._inference.start import single_term_starts, unexplained_variance
 
-_NEIGHBORS = 16
+_NEIGHBORS, _SITES = 16, 16_000
 _ROUNDS, _SETTLED = 4, 0.25  # a shape has settled when no ratio of its axes changes by more, in logs
 _TRIAL_STEPS, _STEPS, _TOLERANCE = 5, 15, 0.05
 _GRAIN = 1 / 32  # a guide is rounded to this, so that a change of units leaves the neighbours as they are
 
 
+class Rough(NamedTuple):
+    """An estimate of some of the terms, and the scales of the neighbours that it had."""
+
+    theta: np.ndarray
+    scales: Scales
+
+
 def _profile(model: Model, form: Form, guide: np.ndarray) -> Profile:
-    return Profile.exact(model.on(model.layout.guided(guide, min(model.layout.m, _NEIGHBORS), form)))
+    layout = model.layout.guided(guide, min(model.layout.m, _NEIGHBORS), form)
+    layout.exact.sample_sites(_SITES)
+    return Profile.exact(model.on(layout))
+
+
+def _climbed(profile: Profile, thetas: np.ndarray, steps: int) -> Point:
+    return profile.climb(thetas, tolerance=_TOLERANCE * profile.source.model.layout.exact.scale_up, steps=steps).top
 
 
 def _reshaping(profile: Profile, old: np.ndarray, new: np.ndarray) -> float:
@@ -30,33 +45,33 @@ def _reshaping(profile: Profile, old: np.ndarray, new: np.ndarray) -> float:
     return float(np.log(np.linalg.cond(after @ np.linalg.inv(before))).max())
 
 
-def _settled(model: Model, form: Form, theta: np.ndarray) -> np.ndarray:
+def _settled(model: Model, form: Form, theta: np.ndarray) -> Rough:
     for _ in range(_ROUNDS):
         profile, guide = _profile(model, form, theta), theta
-        theta = profile.climb(theta[None], tolerance=_TOLERANCE, steps=_STEPS).top.theta
+        theta = _climbed(profile, theta[None], _STEPS).theta
         if profile.coordinates.covariance.isotropic or _reshaping(profile, guide, theta) < _SETTLED:
             break
-    return theta
+    return Rough(theta, profile.coordinates.scales)
 
 
-def _first_term(model: Model, form: Form) -> np.ndarray:
+def _first_term(model: Model, form: Form) -> Rough:
     covariance, variance = model.layout.guided(None, form=form).covariance, unexplained_variance(model)
     trials = []
     for aspect in starts.aspects(covariance):
         profile = _profile(model, form, starts.first_guesses(covariance, aspect, dict.fromkeys(aspect, 1.0), 1.0)[0])
         guesses = starts.first_guesses(covariance, aspect, profile.coordinates.scales.spacing, variance)
-        top = profile.climb(guesses, tolerance=_TOLERANCE, steps=2).top
+        top = _climbed(profile, guesses, 2)
         trials.append((top.value, top.theta))
     return _settled(model, form, max(trials, key=lambda trial: trial[0])[1])
 
 
-def _another_term(model: Model, form: Form, theta: np.ndarray) -> np.ndarray:
+def _another_term(model: Model, form: Form, rough: Rough) -> Rough:
     covariance = model.layout.guided(None, form=form).covariance
     trials, profile = [], None
-    for guess in starts.with_another_term(covariance, theta, model.layout.extent):
+    for guess in starts.with_another_term(covariance, rough.theta, *rough.scales):
         if profile is None or covariance.terms[-1].own_axes:  # guesses differ in shape only in time and height
             profile = _profile(model, form, guess)
-        top = profile.climb(guess[None], tolerance=_TOLERANCE, steps=_TRIAL_STEPS).top
+        top = _climbed(profile, guess[None], _TRIAL_STEPS)
         trials.append((top.value, top.theta))
     return _settled(model, form, max(trials, key=lambda trial: trial[0])[1])
 
@@ -66,9 +81,10 @@ def _explore(model: Model) -> np.ndarray:
     # The richest terms go first, since they take up the structure that a plainer one would be bent by.
     order = sorted(range(len(covariance.terms)), key=lambda k: -len(covariance.terms[k].stems))
     kinds = [covariance.terms[k].anisotropy for k in order]
-    theta = _first_term(model, form_of(kinds[:1]))
+    rough = _first_term(model, form_of(kinds[:1]))
     for count in range(2, len(order) + 1):
-        theta = _another_term(model, form_of(kinds[:count]), theta)
+        rough = _another_term(model, form_of(kinds[:count]), rough)
+    theta = rough.theta
     index = np.arange(len(theta))
     written = np.empty(len(theta))
     written[np.concatenate([*(index[covariance.columns[k]] for k in order), index[covariance.columns[-1].stop :]])] = (
@@ -96,14 +112,24 @@ def with_chosen_neighbors(model: Model) -> Model:
     return model.on(model.layout.guided(guide))
 
 
-def candidate_starts(model: Model, init: Values | None = None) -> np.ndarray:
-    """Thetas from which to search. The first has any values of `init` in place of its own."""
-    covariance = model.covariance
-    if len(covariance.terms) == 1 and covariance.isotropic:
-        thetas = single_term_starts(model)
-    else:
-        inside = starts.off_the_edges(covariance, pilot(model), *model.layout.scales)
-        thetas = np.concatenate([theta[np.array(covariance.relabellings())] for theta in (pilot(model), inside)])
-    if init is not None:
-        thetas[0] = np.where(np.isnan(init.theta), thetas[0], init.theta)
-    return thetas
+def candidate_starts(model: Model) -> np.ndarray:
+    """Thetas from which to search."""
+    if len(model.covariance.terms) == 1 and model.covariance.isotropic:
+        return single_term_starts(model)
+    return np.array([pilot(model), starts.off_the_edges(model.covariance, pilot(model), *model.layout.scales)])
+
+
+def starts_for(profile: Profile) -> np.ndarray:
+    """Thetas from which to climb. Fixed values may ask for the pilot's terms in another order, so each is tried."""
+    covariance, fixed = profile.coordinates.covariance, profile.fixed.theta
+    thetas = candidate_starts(profile.source.model)
+    if len(covariance.terms) == 1 or np.isnan(fixed[: covariance.columns[-1].stop]).all():
+        return thetas
+    alike = covariance.relabellings(fixed)
+    orders = {min(tuple(order[same]) for same in alike) for order in covariance.relabellings()}
+    options = [thetas[:, list(order)] for order in sorted(orders)]
+    options += [own[None] for own in starts.exchanged(covariance, thetas[1], covariance.relabellings())]
+    if len(options) == 1:
+        return thetas
+    tops = [_climbed(profile, own, 2 * _TRIAL_STEPS) for own in options]
+    return max(tops, key=lambda top: top.value).theta[None]

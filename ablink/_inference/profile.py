@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,14 @@ class Profile:
         return scoring.climb(lambda point: Point(self, point), start, **limits)
 
 
+class Derivatives(NamedTuple):
+    """The exact profile's gradient and information, and the gradient of the best sigma2."""
+
+    gradient: np.ndarray
+    information: np.ndarray
+    sigma2: np.ndarray
+
+
 class Point:
     """The profile at one point, with the exact likelihood's derivatives there."""
 
@@ -67,23 +75,35 @@ class Point:
         self.sigma2 = fixed.sigma2 or float(self.whitened.squares(fixed.beta)[0]) / source.model.n
 
     @cached_property
-    def chart(self) -> Steps:
-        return Steps(self.profile.coordinates, self.point)
+    def _origin(self) -> tuple[Steps, Derivatives]:
+        steps = Steps(self.profile.coordinates, self.point)
+        derivatives = self.derivatives_in(steps, np.zeros(len(self.point)))
+        return steps.straightened(derivatives.information), derivatives
 
-    def exact_slopes(self, chart: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The exact profile's gradient and information, and the derivatives of the best sigma2."""
+    @property
+    def chart(self) -> Steps:
+        return self._origin[0]
+
+    @property
+    def derivatives(self) -> Derivatives:
+        """In its own chart."""
+        return self._origin[1]
+
+    def derivatives_in(self, chart: Steps, step: np.ndarray) -> Derivatives:
+        """In a chart in which this point lies at `step`."""
         assert self._slopes is not None
-        slopes: Slopes = self._slopes.along(chart.changes(step))
+        slopes = self._slopes.along(chart.changes(step))
         fixed, n = self.profile.fixed, self.profile.source.model.n
         beta = self.exact.best_beta()[0] if fixed.beta is None else fixed.beta
         if fixed.sigma2 is not None:
-            return slopes.gradient(fixed.sigma2, beta), slopes.information, np.zeros(len(step))
+            return Derivatives(slopes.gradient(fixed.sigma2, beta), slopes.information, np.zeros(len(step)))
         information = slopes.information - np.outer(slopes.log_det, slopes.log_det) / (2 * n)
         information[np.diag_indices(len(step))] = np.maximum(np.diag(information), 1e-10 * np.diag(slopes.information))
-        return slopes.gradient(self.exact.squares(fixed.beta)[0] / n, beta), information, slopes.squares(beta) / n
+        gradient = slopes.gradient(self.exact.squares(fixed.beta)[0] / n, beta)
+        return Derivatives(gradient, information, slopes.squares(beta) / n)
 
     def slopes(self, chart: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gradient, information, _ = self.exact_slopes(chart, step)
+        gradient, information, _ = self.derivatives if chart is self.chart else self.derivatives_in(chart, step)
         if self.profile.source.engine == "exact":
             return gradient, information
         # A network has no derivatives, so they come from differences.

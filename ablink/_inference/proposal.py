@@ -13,8 +13,13 @@ from ablink._support.errors import Singular
 _DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10
+_FEW = 4  # with more dimensions than this, every sample and mixture grows
 _GOOD_EFFICIENCY = 0.8
 _SHOULDER_DEPTH = 9.0  # nats
+
+
+def _round_size(dimensions: int) -> int:
+    return _ROUND_SIZE * max(dimensions, _FEW) // _FEW
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -74,9 +79,11 @@ def _fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Gen
     # With too few effective points, flatter weights move the mixture part of the way.
     usable = np.isfinite(log_weights)
     points, log_weights, size = points[usable], log_weights[usable], points.shape[1]
-    while (effective := 1 / np.sum((weights := normalised(log_weights)) ** 2)) < min(40, len(points) / 2):
+    while (effective := 1 / np.sum((weights := normalised(log_weights)) ** 2)) < min(
+        10 * max(size, _FEW), len(points) / 2
+    ):
         log_weights = 0.7 * log_weights
-    count = int(np.clip(effective // 70, 1, 6))
+    count = int(np.clip(effective // max(70, 1.5 * size**2), 1, 6 if size <= _FEW else 12))
     _, overall = moments(points, weights)
     overall = overall + 1e-14 * np.eye(size)
     shares, centres = np.full(count, 1 / count), points[rng.choice(len(points), count, p=weights)]
@@ -106,7 +113,7 @@ class Guide(NamedTuple):
     def from_peak(cls, peak: Peak, rng: np.random.Generator) -> "Guide":
         """For the Gaussian at a peak, with no evaluation of the density."""
         proposal = Mixture.at(peak)
-        points = proposal.draw(_ROUND_SIZE, rng)
+        points = proposal.draw(_round_size(len(peak.point)), rng)
         log_densities = -0.5 * proposal.parts(points)[1][0]
         return cls(proposal, points, log_densities, normalised(log_densities - proposal.logpdf(points)))
 
@@ -122,7 +129,7 @@ class Guide(NamedTuple):
     def joined(cls, density: LogDensity, proposals: list[Mixture], rng: np.random.Generator) -> "Guide":
         """With one proposal for each mode, each in proportion to the mass that it covers."""
         union = Mixture.union(proposals, [1.0] * len(proposals))
-        points = union.draw(_ROUND_SIZE, rng)
+        points = union.draw(_round_size(union.centres.shape[1]), rng)
         values = density(points)
         weights = normalised(values - union.logpdf(points))
         covers = np.array([proposal.logpdf(points) for proposal in proposals]).argmax(axis=0)
@@ -181,15 +188,16 @@ def adapt(
     """
     proposals: list[Mixture] = []
     points, values = np.empty((0, proposal.centres.shape[1])), np.empty(0)
+    count = _round_size(points.shape[1])
     for done in range(1, rounds + 1):
         proposals.append(proposal)
-        fresh = proposal.draw(_ROUND_SIZE, rng)
+        fresh = proposal.draw(count, rng)
         points, values = np.concatenate([points, fresh]), np.concatenate([values, density(fresh)])
         if np.isfinite(values).sum() < 10:
             raise Singular("the model is numerically singular almost everywhere near its best fit; fix r below 1")
         log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)
-        latest = values[-_ROUND_SIZE:] - proposal.logpdf(fresh)
-        efficiency = 1 / np.sum(normalised(latest) ** 2) / _ROUND_SIZE if np.isfinite(latest).any() else 0.0
+        latest = values[-count:] - proposal.logpdf(fresh)
+        efficiency = 1 / np.sum(normalised(latest) ** 2) / count if np.isfinite(latest).any() else 0.0
         proposal = _fit_mixture(points, log_weights, rng)
         if done == 1:
             first = Guide(proposal, points, values, normalised(log_weights))

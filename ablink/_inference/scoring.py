@@ -90,39 +90,46 @@ def _bent(information: np.ndarray, gradient: np.ndarray, chart: Chart, earlier: 
     return curvature
 
 
+class _Quadratic:
+    """What the gradient and information at a point predict."""
+
+    def __init__(self, point: Point, earlier: list[Point]) -> None:
+        self.chart = point.chart
+        self.gradient, information = point.slopes(self.chart, np.zeros(len(point.point)))
+        self._information = _damped(information, np.abs(self.chart.box(1.0, information)).max(axis=0))
+        self._curvature = _bent(self._information, self.gradient, self.chart, earlier)
+
+    def step(self, radius: float) -> np.ndarray:
+        return best_step(self.gradient, self._curvature, self.chart.box(radius, self._information))
+
+    def gain(self, step: np.ndarray) -> float:
+        return float(step @ (self.gradient - self._curvature @ step / 2))
+
+    def radius(self, step: np.ndarray) -> float:
+        """Roughly, of the least box that holds `step`."""
+        low, high = self.chart.box(1.0, self._information)
+        return float(np.max(np.abs(step) / np.maximum(np.maximum(-low, high), 1e-300)))
+
+
 def climb(
     evaluate: Callable[[np.ndarray], Point], start: np.ndarray, tolerance: float = _TOLERANCE, steps: int | None = None
 ) -> Summit[Point]:
     """From `start`, where the function must be finite, with at most so many further evaluations."""
     here, radius, left = evaluate(start), 1.0, MAX_STEPS if steps is None else steps
-    earlier: list[Point] = []
-    while len(start) and np.isfinite(here.value):
-        chart = here.chart
-        gradient, information = here.slopes(chart, np.zeros(len(start)))
-        widest = chart.box(1.0, information)
-        information = _damped(information, np.abs(widest).max(axis=0))
-        curvature = _bent(information, gradient, chart, earlier)
-        step = best_step(gradient, curvature, widest)
-        if (gain := step @ (gradient - curvature @ step / 2)) < tolerance:
-            return Summit(here, True)
-        if radius < 1:
-            step = best_step(gradient, curvature, chart.box(radius, information))
-        for _ in range(8):
-            if left == 0:
-                return Summit(here, False)
-            trial, left = evaluate(chart(step[None])[0]), left - 1
-            rise, slope = trial.value - here.value, step @ gradient
-            if rise > 0:
-                break
-            if gain < _ROUNDING and slope < _ROUNDING / 10:
-                return Summit(here, True)
-            step = step * float(np.clip(slope / (2 * (slope - rise)), 0.1, 0.5))
-            radius = max(
-                min(radius, 2 * float(np.max(step / np.where(step < 0, widest[0] - 1e-300, widest[1] + 1e-300)))), 0.05
-            )
-        else:
-            return Summit(here, False)
-        if rise > slope / 4:
+    if len(start) == 0 or not np.isfinite(here.value):
+        return Summit(here, len(start) == 0)
+    model, earlier = _Quadratic(here, []), [here]
+    while (gain := model.gain(model.step(1.0))) >= tolerance:
+        step = model.step(radius)
+        if left <= 0 or radius < 1e-4 or (gain < _ROUNDING and radius < 0.01):
+            return Summit(here, gain < _ROUNDING)
+        trial, left = evaluate(model.chart(step[None])[0]), left - 1
+        promised, reach = model.gain(step), min(model.radius(step), radius)
+        rise = trial.value - here.value
+        if not rise > promised / 4:
+            radius = reach / 2 if rise > 0 else reach / 3
+        elif rise > promised / 2:
             radius = min(2 * radius, 1.0)
-        here, earlier = trial, [*earlier[-_REMEMBERED:], here]
-    return Summit(here, len(start) == 0)
+        if rise > 0:
+            here, model, earlier = trial, _Quadratic(trial, earlier), [*earlier[-_REMEMBERED:], trial]
+    return Summit(here, True)

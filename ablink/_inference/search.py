@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._covariance.starts import off_the_edges
+from ablink._covariance.starts import exchanged, off_the_edges
 from ablink._engines.model import Model
 from ablink._inference.chains import guide_through
 from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
-from ablink._inference.modes import other_peaks
+from ablink._inference.modes import bumps, other_peaks
 from ablink._inference.optimise import Peak, maximise
-from ablink._inference.pilot import candidate_starts
+from ablink._inference.pilot import candidate_starts, starts_for
 from ablink._inference.priors import Priors, Values, checked_values
 from ablink._inference.profile import Profile
 from ablink._inference.proposal import Guide, Mixture, adapt
@@ -32,6 +32,11 @@ _NEGLIGIBLE = 10.0  # nats below the peak
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
+def _hinted(starts: np.ndarray, init: np.ndarray) -> np.ndarray:
+    """With the user's initial values in the first."""
+    return np.vstack([np.where(np.isnan(init), starts[0], init), starts[1:]])
+
+
 class Search:
     def __init__(self, model: Model, settings: SampleSettings, rng: np.random.Generator, bar: Any) -> None:
         self.model, self.settings, self.rng, self.bar = model, settings, rng, bar
@@ -40,27 +45,33 @@ class Search:
         check_enough_rows(model, fixed)
         priors = Priors.of(settings.priors, model, fixed)
         self.exact = Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)
-        init = Values.of(checked_values(settings.init, "init", model), model)
-        self.starts = candidate_starts(model, init) if len(self.exact.coordinates.free) else fixed.theta[None]
-        if len(self.exact.coordinates.free) > 3 or len(model.covariance.terms) > 1 or model.covariance.shapes:
-            self._start_from_the_estimate()
+        self._rivals: list[np.ndarray] = []
+        init = Values.of(checked_values(settings.init, "init", model), model).theta
+        self.starts = fixed.theta[None]
+        if len(self.exact.coordinates.free) and model.covariance.plain:
+            self.starts = _hinted(candidate_starts(model), init)
+        elif len(self.exact.coordinates.free):
+            self._start_from_the_estimate(init)
         self.fallbacks: list[str] = []
         self.modes = np.empty((0, len(fixed.theta)))
         self._rejected: tuple[Target, Guide, Draws] | None = None
 
-    def _start_from_the_estimate(self) -> None:
+    def _start_from_the_estimate(self, init: np.ndarray) -> None:
         """In many dimensions scoring is far quicker than differences. It also says where angles and labels lie."""
         covariance, exact = self.model.covariance, self.exact
-        if len(exact.coordinates.free) == 0:
-            return
-        estimate = (
-            replace(Profile.exact(self.model, exact.fixed), source=exact.source)
-            .climb(self.starts, tolerance=0.01)
-            .top.theta
-        )
-        thetas = estimate, off_the_edges(covariance, estimate, *self.model.layout.scales)
-        relabelled = [theta[order] for theta in thetas for order in covariance.relabellings()]
-        self.starts = exact.priors.theta.supported(np.array([self.starts[0], *relabelled]))
+        profile, scales = replace(Profile.exact(self.model, exact.fixed), source=exact.source), self.model.layout.scales
+        top = profile.climb(starts_for(profile), tolerance=0.01).top
+        inside = off_the_edges(covariance, top.theta, *scales)
+        # Which term takes the short range can be in doubt, and then each answer is a mode.
+        rivals = [
+            profile.climb(own[None], tolerance=0.1, steps=20).top
+            for own in exchanged(covariance, inside, exact.priors.relabellings)
+        ]
+        self._rivals = [
+            off_the_edges(covariance, own.theta, *scales) for own in rivals if own.value > top.value - 2 * _NEGLIGIBLE
+        ]
+        relabelled = [theta[order] for theta in (top.theta, inside) for order in covariance.relabellings()]
+        self.starts = exact.priors.theta.supported(_hinted(np.array([inside, *relabelled]), init))
         centre = exact.thetas(best_start(exact, exact.points(self.starts))[None])[0]
         self.starts = np.array([covariance.around(self.starts[:1], centre)[0], centre])
         self.exact = replace(exact, coordinates=exact.coordinates.centred(centre, exact.priors.relabellings))
@@ -158,7 +169,9 @@ class Search:
                     return self._patched(target, guide, missed)
             target = self.exact
         proposals = [guide.proposal, *(self._guide(target, peak).proposal for peak in missed)]
-        return target, Guide.joined(target, proposals, self.rng)
+        joined = Guide.joined(target, proposals, self.rng)
+        # Modes of a sum run into each other, so a proposal is fitted to all of them together.
+        return target, adapt(target, joined.proposal, self.rng, []) if self._rivals else joined
 
     def _missed_peaks(self, target: Target, guide: Guide) -> list[Peak]:
         """Peaks that hold some of the posterior, and that the guide would seldom propose."""
@@ -166,9 +179,12 @@ class Search:
             return []
         judge, top = self.exact if self.settings.correct else target, guide.top()
         height = float(judge(top[None])[0])
+        ridges, rivals = target.coordinates.ridges, [judge.points(theta[None])[0] for theta in self._rivals]
+        starts = bumps(judge, top, height, ridges, self.model.layout.site_count)
+        starts += [point for point in rivals if np.isfinite(judge(point[None])[0])]
         return [
             peak
-            for peak in other_peaks(judge, top, height, target.coordinates.ridges, self.model.layout.site_count)
+            for peak in other_peaks(judge, top, starts, ridges)
             if peak.value - height
             > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
         ]

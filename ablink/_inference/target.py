@@ -113,7 +113,7 @@ class Target:
         unbounded = values[:, : len(self.coordinates.free)]
         thetas = self.coordinates.thetas(unbounded)
         whitened = self.source(thetas)
-        log_density = self.priors.theta(thetas) + self.coordinates.log_volume(unbounded, thetas) - whitened.log_det / 2
+        log_density = self.priors.theta(unbounded, thetas) - whitened.log_det / 2
 
         shape, scale = self._sigma2_given(whitened)
         sigma2 = np.full(len(thetas), np.nan if self.fixed.sigma2 is None else self.fixed.sigma2)

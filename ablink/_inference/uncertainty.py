@@ -26,7 +26,7 @@ def edges(top: Point) -> list[Edge]:
     if len(top.point) == 0:
         return []
     chart, coordinates = top.chart, top.profile.coordinates
-    information = np.diag(top.exact_slopes(chart, np.zeros(len(top.point)))[1])
+    information = np.diag(top.derivatives.information)
     near = np.minimum(np.abs(chart.room), 1) ** 2 * information < 1
     near[:, coordinates.columns(Kind.ANGLE)] = False
     near[:, coordinates.columns(None)] = chart.room[:, coordinates.columns(None)] == 0
@@ -53,13 +53,13 @@ def sampling_axes(top: Point, held: list[int]) -> np.ndarray:
     if len(moving) == 0:
         return axes
     chart, exact = top.chart, top.profile.exactly()
-    gradient, information, _ = top.exact_slopes(chart, np.zeros(len(top.point)))
+    gradient, information, _ = top.derivatives
     axes[moving] = standard_axes(information[np.ix_(moving, moving)])
     curvature = np.eye(len(moving))
     for k, axis in enumerate(axes.T):
         size = _DIFFERENCE / max(float(np.abs(axis).max()), 1)
         if np.isfinite((nearby := Point(exact, chart(size * axis[None], within=False)[0])).value):
-            curvature[k] = (gradient - nearby.exact_slopes(chart, size * axis)[0]) @ axes / size
+            curvature[k] = (gradient - nearby.derivatives_in(chart, size * axis).gradient) @ axes / size
     curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     return axes @ directions / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
 
@@ -73,6 +73,5 @@ def standard_errors(top: Point, axes: np.ndarray) -> tuple[np.ndarray, float]:
     nudge = 1e-6
     thetas = profile.coordinates.thetas(top.chart(nudge * np.vstack([np.eye(size), -np.eye(size)]), within=False))
     ahead, behind = np.split(profile.coordinates.covariance.around(thetas, top.theta), 2)
-    sigma2_slopes = top.exact_slopes(top.chart, np.zeros(size))[2]
     errors = np.linalg.norm((ahead - behind).T / (2 * nudge) @ axes, axis=1)
-    return errors, math.sqrt(np.sum((sigma2_slopes @ axes) ** 2) + given_theta)
+    return errors, math.sqrt(np.sum((top.derivatives.sigma2 @ axes) ** 2) + given_theta)

@@ -1,0 +1,254 @@
+"""Estimates of richer covariances, the neighbours that follow them, and joint prediction."""
+
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import ablink
+from ablink import Matern
+from ablink._inference import scoring
+from ablink._results import joint
+from tests import naive
+from tests.cases import KINDS, case
+
+ROTATED, RNG = Matern(anisotropy="rotated"), np.random.default_rng(0)
+COORDS, TIMES = RNG.random((700, 2)), RNG.random(700)
+TWO_SCALES = {
+    "phi_1": 0.02,
+    "nu_1": 1.5,
+    "r_1": 0.3,
+    "phi_2": 0.3,
+    "nu_2": 1.5,
+    "r_2": 0.6,
+    "ratio_2": 0.3,
+    "angle_2": 35,
+}
+
+
+def simulated(seed=1, **model):
+    return ablink.simulate(COORDS, m=30, seed=seed, **model)
+
+
+@pytest.mark.parametrize("kind", ["rotated 3-D", "rotated sphere", "vertical", "errors and repeats", "replicates"])
+def test_an_estimate_is_a_maximum_and_its_errors_are_the_curvatures(kind):
+    data = case(kind, 200)
+    gp, held = data.gp(m=10), {"nu": data.parameters["nu"], "r": data.parameters["r"]}
+    fit = gp.fit(fixed=held)
+    assert (
+        fit.converged
+        and fit.loglik == pytest.approx(gp.loglik(**fit.params))
+        and fit.loglik > gp.loglik(**data.parameters)
+    )
+    assert fit.bic == pytest.approx(fit.aic + len(data.parameters) * (np.log(len(data.y)) - 2))
+    estimate = {name: value for name, value in fit.params.items() if name != "beta"}
+    free, errors = [name for name in estimate if name not in held], fit.stderr
+
+    def score(**changes):
+        return np.array([gp.score(**estimate | changes)[name] * errors[name] for name in free])
+
+    rows = [score(**{name: estimate[name] - 1e-3 * errors[name]}) - score() for name in free]
+    covariance = np.linalg.inv(np.array(rows) / 1e-3)
+    assert score() @ covariance @ score() < 1e-3
+    assert_allclose(np.diag(covariance), 1, atol=0.1)
+
+
+def test_two_scales_are_found_whichever_way_they_are_written():
+    y = simulated(covariance=Matern() + ROTATED, **TWO_SCALES)
+    one, other = (
+        ablink.GP(COORDS, y, covariance=form, m=15).fit(fixed={"nu": 1.5})
+        for form in (Matern() + ROTATED, ROTATED + Matern())
+    )
+    for name in ("phi_1", "phi_2", "ratio_2", "angle_2"):
+        assert abs(one.params[name] - TWO_SCALES[name]) < 3 * one.stderr[name]
+        assert other.params[name[:-1] + "21"[name[-1] == "2"]] == pytest.approx(one.params[name], rel=0.01)
+
+
+def test_terms_are_numbered_from_the_shortest_unless_told_apart():
+    two = {name: value for name, value in TWO_SCALES.items() if name[:3] not in ("rat", "ang")}
+    gp = ablink.GP(COORDS, simulated(covariance=Matern() + Matern(), **two), covariance=Matern() + Matern(), m=15)
+    free, told = gp.fit(fixed={"nu": 1.5}).params, gp.fit(fixed={"nu": 1.5, "phi_1": 0.3}).params
+    assert free["phi_1"] < 0.05 < free["phi_2"] and told["phi_2"] < 0.05 and told["nu_1"] == told["nu_2"] == 1.5
+    assert gp.score(**{name: two[name] for name in two if name[:2] != "nu"}, nu=1.5)["nu"] == pytest.approx(
+        gp.score(**two)["nu_1"] + gp.score(**two)["nu_2"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "model", "fixed", "doubt"),
+    [
+        (lambda: simulated(phi=0.1, nu=1.5, r=1), {}, {"nu": 1}, "r is at the upper edge"),
+        (
+            lambda: (
+                np.tile(simulated(phi=0.1, nu=1, r=1)[:70], 10)
+                + 0.1 * np.tile([1, -1], 350) * np.repeat([1, -1] * 5, 70)
+            ),
+            {"coords": np.tile(COORDS[:70], (10, 1)), "time": np.repeat(np.arange(10), 70)},
+            {"nu": 1},
+            "phi_time is at the upper edge",
+        ),
+        (
+            lambda: simulated(phi=0.1, nu=0.5, r=0.9),
+            {"covariance": Matern() + Matern()},
+            {"nu_1": 0.5, "nu_2": 8, "phi_2": 50},
+            "do not need term 2",
+        ),
+    ],
+    ids=["no nugget", "an endless range", "a term too many"],
+)
+def test_edges_are_reached_in_few_steps(field, model, fixed, doubt, monkeypatch):
+    monkeypatch.setattr(scoring, "MAX_STEPS", 12)
+    with pytest.warns(ablink.ABlinkWarning, match=doubt):
+        fit = ablink.GP(**{"coords": COORDS} | model, y=field(), m=15).fit(fixed=fixed)
+    assert fit.converged and sum(np.isnan(error).any() for error in fit.stderr.values()) == 1
+
+
+def test_neighbours_are_the_nearest_in_the_pilots_metric():
+    truth = {"phi": 0.3, "nu": 1, "r": 0.95, "phi_time": 0.02}
+    gp = ablink.GP(COORDS[:300], simulated(time=TIMES, **truth)[:300], time=TIMES[:300], m=8)
+    guide = dict(zip(gp._model.covariance.names, gp._model.layout.guide * gp._model.units, strict=True))
+    assert 0.02 < guide["phi_time"] / guide["phi"] < 0.2
+    scaled = np.column_stack([COORDS / guide["phi"], TIMES / guide["phi_time"]])[:300]
+    assert_array_equal(gp.order, naive.maxmin_order(scaled, TIMES[:300]))
+    assert_array_equal(gp.neighbors, naive.neighbors(scaled, TIMES[:300], gp.order, 8))
+    assert_array_equal(gp.with_values(TIMES[:300]).neighbors, gp.neighbors)
+
+
+@pytest.mark.kernels
+def test_a_sums_neighbours_are_the_most_correlated():
+    data = case("everything")
+    gp = data.gp(m=6)
+    model = gp._data
+    gp._model = model.on(model.layout.guided(np.array(list(data.parameters.values())) / model.units))
+    cov, ranks, losses = naive.field_covariance(data.rows, data.rows, data.parameters, True), np.argsort(gp.order), []
+    for row, near in enumerate(gp.neighbors):
+        near, earlier = near[near >= 0], cov[row, (ranks < ranks[row]) & (cov[row] > 0)]
+        assert len(set(near)) == len(near) == min(6, len(earlier)) and np.all(np.diff(cov[row, near]) < 1e-5)
+        losses.append(np.sort(earlier)[::-1][:6].sum() - cov[row, near].sum())
+    assert np.mean(np.array(losses) < 1e-9) > 0.95  # one that is near under no single term can be missed
+
+
+def test_units_and_row_order_change_no_neighbour():
+    y, rows = (
+        simulated(covariance=ROTATED, time=TIMES, phi=0.3, nu=1, r=0.9, ratio=0.3, angle=120, phi_time=0.5),
+        RNG.permutation(700),
+    )
+    plain = ablink.GP(COORDS, y, covariance=ROTATED, time=TIMES, m=10)
+    changed = ablink.GP(
+        1e4 * COORDS[rows] + 7e6, 50 * y[rows], covariance=ROTATED, time=86400 * TIMES[rows] + 1e9, m=10
+    )
+    assert_array_equal(np.append(rows, -1)[changed.neighbors], plain.neighbors[rows])
+    a, b = plain.fit().params, changed.fit().params
+    assert_allclose(
+        [b["phi"] / 1e4, b["phi_time"] / 86400, b["angle"]], [a["phi"], a["phi_time"], a["angle"]], rtol=1e-3
+    )
+
+
+def test_all_neighbours_need_no_pilot():
+    gp = case("rotated").gp(m=29)
+    gp.loglik(**case("rotated").parameters)
+    assert gp._model.pilot is None
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_results_of_every_kind_are_stored_whole(kind, tmp_path):
+    data = case(kind)
+    gp = data.gp(m=1000 if kind in ("everything", "mixed 3-D") else 5)
+    fit = gp.fit(fixed=data.parameters)
+    fit.save(tmp_path / "fit.h5")
+    for loaded in (ablink.load(tmp_path / "fit.h5"), pickle.loads(pickle.dumps(fit))):
+        assert (loaded.summary(), loaded.covariance, loaded.m) == (fit.summary(), data.options["covariance"], fit.m)
+        for call in (lambda own: own.predict(X=np.zeros(6), **data.targets, joint=True), lambda own: own.loo()):
+            assert_allclose(call(loaded).interval(), call(fit).interval(), rtol=1e-12)
+
+
+def test_executors_change_nothing():
+    data = case("mixed 3-D")
+    gp, held = data.gp(), {name: value for name, value in data.parameters.items() if name != "phi_time_2"}
+    options = {"fixed": held, "draws": 20, "chains": 2, "seed": 0, "progress": False}
+    with ThreadPoolExecutor(2) as pool:
+        (fit,), remote = ablink.fit_many([gp], fixed=held, executor=pool), gp.sample(**options, executor=pool)
+        means = [
+            remote.predict(X=np.zeros(6), **data.targets, m=5, joint=True, executor=own).mean for own in (pool, None)
+        ]
+    assert fit.loglik == gp.fit(fixed=held).loglik
+    assert_array_equal(remote.draws["phi_time_2"], gp.sample(**options).draws["phi_time_2"])
+    assert_array_equal(*means)
+
+
+@pytest.fixture(scope="module")
+def gap():
+    """A field of two scales on a grid with a hole, and its dense prediction there."""
+    cells = np.array([(x, y) for x in range(30) for y in range(30)], float)
+    parameters = {"phi_1": 1, "nu_1": 1.5, "r_1": 0.3, "phi_2": 8, "nu_2": 1.5, "r_2": 0.69, "sigma2": 1}
+    cov, hole = naive.row_covariance({"coords": cells}, parameters), np.hypot(*(cells - 14.3).T) < 10
+    y, ones = np.linalg.cholesky(cov) @ np.random.default_rng(0).normal(size=900), np.ones((900, 1))
+    mean, spread = naive.kriged(
+        cov[~hole][:, ~hole], cov[~hole][:, hole], cov[hole][:, hole], ones[~hole], y[~hole], ones[hole]
+    )
+    fit = ablink.GP(cells[~hole], y[~hole], covariance=Matern() + Matern(), m=15).fit(fixed=parameters)
+    return fit, cells[hole], mean, np.sqrt(np.diag(spread))
+
+
+@pytest.mark.kernels
+def test_a_joint_prediction_fills_a_gap_more_like_the_dense_one(gap, monkeypatch):
+    fit, targets, mean, sd = gap
+    alone, together = fit.predict(targets), fit.predict(targets, joint=True)
+    errors = [np.sqrt(np.mean(((own.mean - mean) / sd) ** 2)) for own in (alone, together)]
+    assert errors[1] < errors[0] / 2
+    assert_allclose(together.sd, sd, rtol=0.05)
+    rows = np.append(RNG.permutation(len(targets)), [3, 3])
+    assert_array_equal(fit.predict(targets[rows], joint=True).mean, together.mean[rows])
+    monkeypatch.setattr(joint, "_SMALL_COEFFICIENT", 0.0)
+    assert_allclose(together.sd, fit.predict(targets, joint=True).sd, rtol=0.005)
+
+
+def test_a_joint_prediction_with_all_neighbours_is_the_dense_one():
+    data = case("everything")
+    fit, (mean, cov) = data.gp().fit(fixed=data.parameters), data.dense_prediction(np.zeros(6), False)
+    predictor, rows, X = fit._prepare(X=np.zeros(6), m=None, **data.targets)
+    predictor.m = 40  # the data of a replicate and all the targets
+    prediction = joint.predict_jointly(predictor, (predictor.targets(rows, X), False, False))
+    assert_allclose([prediction.mean, prediction.sd**2], [mean, np.diag(cov)], atol=1e-7)
+
+
+def test_networks_give_way_to_exact():
+    data = case("rotated")
+    with pytest.warns(ablink.ABlinkWarning, match="serve one isotropic term"):
+        assert data.gp().loglik(**data.parameters, engine="anchored") == data.gp().loglik(**data.parameters)
+    with warnings.catch_warnings(action="ignore"):
+        for run in (data.gp().fit, data.gp().sample):
+            check = run(fixed=data.parameters, correct=False).check
+            assert check.method == "exact" and "one isotropic term" in check.fallback
+
+
+TWO = case("two scales")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Matern(anisotropy="sideways"), "unknown anisotropy"),
+        (lambda: sum([Matern()] * 5), "up to 4 terms"),
+        (lambda: TWO.gp(covariance="matern"), r"must be ablink\.Matern"),
+        (lambda: TWO.gp(covariance=Matern(anisotropy="vertical")), "needs a third coordinate"),
+        (lambda: ablink.GP(TIMES, TIMES, covariance=ROTATED), "two or three coordinates"),
+        (lambda: ablink.GP(COORDS * (300, 60), TIMES, covariance=ROTATED, lonlat=True), "more than a hemisphere"),
+        (lambda: TWO.gp().loglik(phi=1, nu=1, r=0.6), "add up to 1.2"),
+        (lambda: TWO.gp().loglik(phi_1=1, nu=1, r=0.3), "needs a value for phi_2"),
+        (lambda: TWO.gp().loglik(phi=1, nu=1, r=0.3, angle=3), "unknown name.*'angle'"),
+        (lambda: TWO.gp().fit(fixed={"r_1": 1}), "leaves none"),
+        (lambda: TWO.gp().sample(priors={"r_2": stats.uniform(2, 1)}), "r_2 has no mass"),
+        (lambda: case("errors").gp().loglik(phi=1, nu=1, r=0.5), "sigma2, which does not factor out"),
+        (lambda: case("errors").gp().kriging_weights(phi=1, nu=1, r=0.5), "sigma2"),
+        (lambda: case("rotated").gp().score(phi=1, nu=1, r=0.5, ratio=2, angle=0), "ratio = 2 is outside"),
+        (lambda: ablink.GP([0, 0, 1, 2], [1, 2, 0, 1]).score(phi=1, nu=1, r=1), "singular"),
+    ],
+)
+def test_bad_models(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
