@@ -9,7 +9,29 @@ import gpboost
 import numpy as np
 
 
+def fit_covariance(request: dict[str, Any]) -> dict[str, Any]:
+    """The request names GPBoost's covariance function. There is an intercept, and 60 neighbours for prediction."""
+    with np.load(request["data"]) as data:
+        coords, y, targets = data["coords"], data["y"], data["targets"]
+    print("started", flush=True)
+    start = time.perf_counter()
+    options = {"gp_approx": "vecchia", "num_neighbors": 30, "num_parallel_threads": request["threads"]}
+    model = gpboost.GPModel(
+        gp_coords=coords, cov_function=request["covariance"], cov_fct_shape=request["nu"], **options
+    )
+    model.fit(y=y, X=np.ones((len(y), 1)))
+    seconds = time.perf_counter() - start
+    print("fitted", flush=True)
+    model.set_prediction_data(num_neighbors_pred=60)
+    return {
+        "fit": seconds,
+        "mean": model.predict(gp_coords_pred=targets, X_pred=np.ones((len(targets), 1)))["mu"].tolist(),
+    }
+
+
 def run(request: dict[str, Any]) -> dict[str, Any]:
+    if "covariance" in request:
+        return fit_covariance(request)
     with np.load(request["data"]) as data:
         coords, y, targets = data["coords"], data["y"], data["targets"]
     phi, nu, r = (request[name] for name in ("phi", "nu", "r"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ablink
-from bench.common import SETTINGS, TIMED, field, mixing, peer
+from bench.common import SETTINGS, TIMED, field, mixing, peer, seconds
 
 N = 10_000
 TARGETS = np.random.default_rng(1).random((100_000, 2))
@@ -40,6 +40,21 @@ def test_loglik(benchmark, data, gpboost, report, engine, r):
     assert gp.loglik(**TIMED, sigma2=1, beta=[0], engine=engine) == pytest.approx(gpboost["value"], abs=40)
     benchmark(lambda: gp.loglik(phi=0.05, nu=1.3 + 1e-9 * next(nudges), r=r, engine=engine))
     report("loglik")
+
+
+ROTATED = ablink.Matern(anisotropy="rotated")
+TWO_TERMS = {"phi_1": 0.02, "phi_2": 0.2, "nu": 1.3, "r": 0.4, "ratio": 0.5, "angle_1": 30, "angle_2": 100}
+
+
+@pytest.mark.parametrize("job", ["score", "two rotated terms", "their score"])
+def test_in_exact_likelihoods(data, record_property, job):
+    """The two are timed in turn, so that both meet the same machine."""
+    plain = ablink.GP(*data)
+    gp, parameters = (plain, TIMED) if job == "score" else (ablink.GP(*data, covariance=ROTATED + ROTATED), TWO_TERMS)
+    call = gp.loglik if job == "two rotated terms" else gp.score
+    assert call(**parameters) and plain.loglik(**TIMED)
+    ratios = [seconds(lambda: call(**parameters), 0.1) / seconds(lambda: plain.loglik(**TIMED), 0.1) for _ in range(15)]
+    record_property("exact likelihoods", np.median(ratios))
 
 
 def test_order_and_neighbours(benchmark, data, report):

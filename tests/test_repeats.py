@@ -159,13 +159,14 @@ def rounded_readings(rng, kind):
         "fine": np.round(50 + 5 * level + 10 * noise),
         "coarse": np.round(30 * level + 0.4 * noise),
         "pairs": np.round(20 + 2 * level + noise),
+        "anomalies": np.round(3 * noise) - level,
         "rain": np.round(np.maximum(level + noise, 0), 2),
         "logs": np.log(np.round(np.exp(4 + level + 0.2 * noise))),
     }
     return rng.random((40, 2))[site], y[kind]
 
 
-@given(st.integers(0, 1000), st.sampled_from(["fine", "coarse", "pairs", "rain", "logs"]))
+@given(st.integers(0, 1000), st.sampled_from(["fine", "coarse", "pairs", "anomalies", "rain", "logs"]))
 def test_rounded_readings_are_no_duplicates_but_a_file_joined_to_itself_is(seed, kind):
     coords, y = rounded_readings(np.random.default_rng(seed), kind)
     with warnings.catch_warnings(action="error"):

@@ -39,6 +39,7 @@ class Covariance:
         self.shapes = [
             np.arange(len(self.names))[columns][term.shape] for term, columns in self.each_term() if term.rotated
         ]
+        self._all_names = set(self.names)
         self._units = [term.unit(stem) for term in self.terms for stem in term.stems]
         self._stems = {name: stem for own in self.parameters for name, stem in ((own.name, own.stem), (own.stem,) * 2)}
 
@@ -80,25 +81,28 @@ class Covariance:
     def checked(self, named: Mapping[str, Any]) -> dict[str, float]:
         """Some parameters' values as floats within their domains."""
         values = {name: checked(self._stems.get(name, name), value, name) for name, value in named.items()}
-        if len(self.terms) > 1:
-            shares = [self.names[k] for k in self.shares if self.names[k] in values]
-            if (total := sum(values[name] for name in shares)) > 1 + _ROUNDING:
-                raise ValueError(f"the shares {listed(shares)} add up to {total:.6g}, and the most is 1")
+        self._check_shares(values)
         return values
 
+    def _check_shares(self, values: Mapping[str, float]) -> None:
+        shares = [self.names[k] for k in self.shares if self.names[k] in values]
+        if (total := sum(values[name] for name in shares)) > 1 + _ROUNDING:
+            raise ValueError(f"the shares {listed(shares)} add up to {total:.6g}, and the most is 1")
+
     def standard(self, given: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
-        """The theta for the keywords of a call, which must give every parameter."""
-        named = given if given.keys() == set(self.names) else self.spelled_out(given, "the parameters")
-        if missing := [name for name in self.names if name not in named]:
-            reason = ", which does not factor out with known errors" * (missing == ["sigma2"])
-            raise ValueError(f"this model needs a value for {listed(missing, 40)}{reason}")
-        values = self.checked(named)
-        return np.array(
-            [
-                min(max(values[name] / unit, _TINY), 1 / _TINY) if kind is Kind.RANGE else values[name] / unit
-                for (name, _, kind, _), unit in zip(self.parameters, units.tolist(), strict=True)
-            ]
-        )
+        """The theta for the keywords of a call, which must give every parameter. Users' samplers wait on this."""
+        if given.keys() != self._all_names:
+            given = self.spelled_out(given, "the parameters")
+            if missing := [name for name in self.names if name not in given]:
+                reason = ", which does not factor out with known errors" * (missing == ["sigma2"])
+                raise ValueError(f"this model needs a value for {listed(missing, 40)}{reason}")
+        theta = []
+        for (name, stem, kind, _), unit in zip(self.parameters, units.tolist(), strict=True):
+            value = checked(stem, given[name], name) / unit
+            theta.append(min(max(value, _TINY), 1 / _TINY) if kind is Kind.RANGE else value)
+        if len(self.terms) > 1:
+            self._check_shares(dict(zip(self.names, theta, strict=True)))
+        return np.array(theta)
 
     def natural_steps(self, theta: np.ndarray) -> np.ndarray:
         """For each parameter, a change over which its term changes by about itself."""

@@ -19,7 +19,7 @@ class Kernel(NamedTuple):
     @classmethod
     def isotropic(cls, nu: float, r: float, smallest: float, axes: int = 3) -> "Kernel":
         """With a range of 1, for distances from `smallest` on."""
-        return cls(np.eye(max(axes, 2))[None], correlation_table([nu], [smallest], [np.inf]), np.array([r]), 1 - r)
+        return cls(np.eye(max(axes, 2))[None], correlation_table([nu], [(smallest, np.inf)]), np.array([r]), 1 - r)
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -35,21 +35,29 @@ class Kernels:
     """For several thetas: `metrics` (thetas, terms, axes, axes), `nus` and `sills` (thetas, terms), and `nuggets`."""
 
     def __init__(self, covariance: Covariance, thetas: np.ndarray) -> None:
-        self.metrics = np.stack([term.metrics(thetas[:, columns]) for term, columns in covariance.each_term()], axis=1)
-        self.nus, self.nuggets = thetas[:, covariance.smoothnesses], covariance.nuggets(thetas)
-        self.sills = thetas[:, covariance.shares] * (thetas[:, -1:] if covariance.has_errors else 1)
+        axes, self._covariance, self._thetas = len(covariance.frame.units), covariance, thetas
+        self.metrics = np.empty((len(thetas), len(covariance.terms), axes, axes))
+        for k, (term, columns) in enumerate(covariance.each_term()):
+            self.metrics[:, k] = term.metrics(thetas[:, columns])
+        self.nus, self.sills = thetas.take(covariance.smoothnesses, axis=1), thetas.take(covariance.shares, axis=1)
+        if covariance.has_errors:
+            self.sills *= thetas[:, -1:]
+
+    @property
+    def nuggets(self) -> np.ndarray:
+        return self._covariance.nuggets(self._thetas)
 
     def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
         """For offsets whose lengths lie between `smallest` and `largest`."""
-        metrics = self.metrics[index]
-        stretches = np.linalg.svd(metrics, compute_uv=False).tolist()
-        bounds = [smallest * own[-1] for own in stretches], [largest * own[0] for own in stretches]
+        metrics, theta, covariance = self.metrics[index], self._thetas[index].tolist(), self._covariance
+        stretches = [term.stretches(theta[columns]) for term, columns in covariance.each_term()]
+        table = correlation_table(
+            self.nus[index].tolist(), [(smallest * low, largest * high) for low, high in stretches]
+        )
         if metrics.shape[1] == 1:  # the kernels take at least two axes
             metrics = metrics * np.diag([1.0, 0.0])
-        table = correlation_table(self.nus[index].tolist(), *bounds)
-        return Kernel(
-            np.ascontiguousarray(metrics), table, np.array(self.sills[index]), max(float(self.nuggets[index]), 0.0)
-        )
+        nugget = (theta[-1] if covariance.has_errors else 1.0) - sum(self.sills[index].tolist())
+        return Kernel(metrics, table, self.sills[index], max(nugget, 0.0))
 
     def semivariances(self, offsets: np.ndarray) -> np.ndarray:
         """(thetas, offsets), with the nugget."""

@@ -41,31 +41,31 @@ class Table(NamedTuple):
     cubics: np.ndarray
     spans: np.ndarray
 
-    def of_nus(self, nus: Sequence[float]) -> "Table":
-        """The table over the same spans for these values of nu."""
-        # Row 1 is put on a cache line, since the vector stores start there.
-        cubics = aligned_zeros(4 * int(self.spans[:, 2].sum()) + 4, np.float64)[4:].reshape(-1, 4)
-        for nu, (start, key, rows) in zip(nus, self.spans.tolist(), strict=True):
-            octave = (key + 1) // tables.CUBICS_PER_OCTAVE - 1023
-            scratch = np.empty(tables.scratch_size(octave))
-            tables.fill_table(nu, octave, tables.mixture_cubics(), scratch, cubics[start : start + rows])
-        return Table(cubics, self.spans)
-
     def slopes(self, nus: Sequence[float]) -> np.ndarray:
         """The cubics' derivatives for nu, by a central difference."""
-        ahead, behind = (self.of_nus([nu + step for nu in nus]).cubics for step in (_NU_STEP, -_NU_STEP))
+        ahead, behind = (_cubics([nu + step for nu in nus], self.spans.tolist()) for step in (_NU_STEP, -_NU_STEP))
         ahead -= behind
         ahead /= 2 * _NU_STEP
         return ahead
 
 
-def correlation_table(nus: Sequence[float], smallest: Sequence[float], largest: Sequence[float]) -> Table:
-    """For each term, d / phi from `smallest` to `largest`. Anything below that counts as distance zero."""
+def _cubics(nus: Sequence[float], spans: list[list[int]]) -> np.ndarray:
+    # Row 1 is put on a cache line, since the vector stores start there.
+    cubics = aligned_zeros(4 * (spans[-1][0] + spans[-1][2]) + 4, np.float64)[4:].reshape(-1, 4)
+    for nu, (start, key, rows) in zip(nus, spans, strict=True):
+        octave = (key + 1) // tables.CUBICS_PER_OCTAVE - 1023
+        scratch = np.empty(tables.scratch_size(octave))
+        tables.fill_table(nu, octave, tables.mixture_cubics(), scratch, cubics[start : start + rows])
+    return cubics
+
+
+def correlation_table(nus: Sequence[float], ranges: Sequence[tuple[float, float]]) -> Table:
+    """For each term, over a range of d / phi. Anything below that counts as distance zero."""
     spans, start = [], 0
-    for low, high in zip(smallest, largest, strict=True):
+    for low, high in ranges:
         first = math.floor(2 * math.log2(min(max(low, 1e-100), 32.0)) - 0.01)
         last = min(math.floor(2 * math.log2(min(max(high, 1e-100), 64.0)) + 0.01), tables.LAST_OCTAVE)
         rows = 2 + (max(last, first) - first + 1) * tables.CUBICS_PER_OCTAVE
-        spans.append((start, (first + 1023) * tables.CUBICS_PER_OCTAVE - 1, rows))
+        spans.append([start, (first + 1023) * tables.CUBICS_PER_OCTAVE - 1, rows])
         start += rows
-    return Table(np.empty((0, 4)), np.array(spans)).of_nus(nus)
+    return Table(_cubics(nus, spans), np.array(spans))

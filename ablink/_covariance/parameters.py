@@ -1,7 +1,7 @@
 """The kinds of parameter that a covariance can have, with their domains."""
 
 import math
-from collections.abc import Callable
+import sys
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -22,14 +22,16 @@ KINDS = {
     **dict.fromkeys(("angle", "dip", "roll"), Kind.ANGLE),
     "sigma2": Kind.VARIANCE,
 }
-_DOMAINS: dict[Kind, tuple[str, Callable[[float], bool]]] = {
-    Kind.RANGE: ("{} > 0", lambda value: 0 < value < math.inf),
-    Kind.SMOOTHNESS: (f"{NU_DOMAIN[0]} <= {{}} <= {NU_DOMAIN[1]:g}", lambda nu: NU_DOMAIN[0] <= nu <= NU_DOMAIN[1]),
-    Kind.SHARE: ("0 <= {} <= 1", lambda value: 0 <= value <= 1),
-    Kind.RATIO: ("0 < {} <= 1", lambda value: 0 < value <= 1),
-    Kind.ANGLE: ("{} in degrees", math.isfinite),
-    Kind.VARIANCE: ("{} > 0", lambda value: 0 < value < math.inf),
+_LARGEST, _SMALLEST = sys.float_info.max, math.ulp(0.0)
+_BY_KIND = {
+    Kind.RANGE: ("{} > 0", _SMALLEST, _LARGEST),
+    Kind.SMOOTHNESS: (f"{NU_DOMAIN[0]} <= {{}} <= {NU_DOMAIN[1]:g}", *NU_DOMAIN),
+    Kind.SHARE: ("0 <= {} <= 1", 0.0, 1.0),
+    Kind.RATIO: ("0 < {} <= 1", _SMALLEST, 1.0),
+    Kind.ANGLE: ("{} in degrees", -_LARGEST, _LARGEST),
+    Kind.VARIANCE: ("{} > 0", _SMALLEST, _LARGEST),
 }
+_DOMAINS = {stem: _BY_KIND[kind] for stem, kind in KINDS.items()}
 
 
 class Parameter(NamedTuple):
@@ -43,11 +45,11 @@ class Parameter(NamedTuple):
 
 def checked(stem: str, value: Any, name: str | None = None) -> float:
     """A parameter as a float, or a `ValueError` if it lies outside the model's domain."""
-    (rule, holds), name = _DOMAINS[KINDS[stem]], name or stem
+    (rule, low, high), name = _DOMAINS[stem], name or stem
     try:
         number = float(value)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be one number, not {shown(value)}") from None
-    if not holds(number):
+    if not low <= number <= high:
         raise ValueError(f"{name} = {number:g} is outside the model's domain: {rule.format(name)}, and finite")
     return number

@@ -40,7 +40,9 @@ class Term:
         self.shape = slice(3, 3 + len(shape))
         self.axis_pairs = list(combinations_with_replacement(range(self._turned), 2))[1:]
         self.axis_pairs += [(axis, axis) for axis in self.own_axes.values()]
-        self._stretch = np.diag(frame.units[: self._spatial] / frame.unit)
+        self._axis_ranges = [0] * self._spatial + list(range(self.shape.stop, len(self.stems)))
+        self._stretches = (frame.units[: self._spatial] / frame.unit).tolist() + [1.0] * len(self.own_axes)
+        self._unturned = np.diag(self._stretches)
 
     @property
     def rotated(self) -> bool:
@@ -52,17 +54,19 @@ class Term:
 
     def metrics(self, values: np.ndarray) -> np.ndarray:
         """Matrices (count, axes, axes) that turn an offset into one whose length is the Matérn's d / phi."""
-        size, spatial = len(self._frame.units), self._stretch
+        metrics = self._unturned / values[:, self._axis_ranges, None]
         if self.rotated:
-            shapes = values[:, self.shape]
-            turn = np.tile(np.eye(self._spatial), (len(values), 1, 1))
-            turn[:, : self._turned, : self._turned] = rotation.axes(shapes) / rotation.lengths(shapes)[:, :, None]
-            spatial = np.einsum("tij,jk->tik", turn, spatial if self._frame.compass is None else self._frame.compass)
-        metrics = np.zeros((len(values), size, size))
-        metrics[:, : self._spatial, : self._spatial] = spatial / values[:, :1, None]
-        for column, axis in enumerate(self.own_axes.values(), self.shape.stop):
-            metrics[:, axis, axis] = 1 / values[:, column]
+            shapes, turned, compass = values[:, self.shape], self._turned, self._frame.compass
+            if compass is not None:
+                metrics[:, :3, :3] = compass / values[:, :1, None]
+            turns = rotation.axes(shapes) / rotation.lengths(shapes)[:, :, None]
+            metrics[:, :turned] = np.einsum("tij,tjk->tik", turns, metrics[:, :turned])
         return metrics
+
+    def stretches(self, values: list[float]) -> tuple[float, float]:
+        """For one row of values, bounds on the factor by which its metric lengthens an offset."""
+        factors = [stretch / values[column] for stretch, column in zip(self._stretches, self._axis_ranges, strict=True)]
+        return min(factors), max(factors) / min([1.0, *values[self.shape][0:3:2]])
 
     def log_thinness(self, values: np.ndarray) -> np.ndarray | float:
         """The log of the geometric mean of its ranges in space, less that of phi."""

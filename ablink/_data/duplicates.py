@@ -7,6 +7,7 @@ from ablink._support.errors import listed, warn
 
 _SLACK = 3.0  # the rate of chance ties is only roughly known
 _UNLIKELY = 1e-3
+_RECURRING = 5
 
 
 def _pairs(counts: np.ndarray) -> float:
@@ -23,9 +24,12 @@ def _too_many(kinds: np.ndarray, y: np.ndarray, copies: np.ndarray) -> bool:
     ties, alike = _pairs(copies), _pairs(np.bincount(kinds, copies))
     # Rounding shows as ties between rows of different kinds, and as rows of one kind that lie one step apart.
     tie_rate = (_pairs(np.bincount(level, copies)) - ties) / max(_pairs(np.sum(copies)) - alike, 1)
-    adjacent = (np.diff(kinds) == 0) & (np.diff(level) == 1)
-    if tie_rate == 0:
-        adjacent &= np.diff(y) < 1.5 * np.diff(levels).min()
+    within, gaps = np.diff(kinds) == 0, np.diff(y)
+    adjacent = within & (gaps < 1.5 * gaps[within].min(initial=np.inf))
+    if adjacent.sum() < _RECURRING:  # some pair is always the closest
+        adjacent &= gaps < 1.5 * np.diff(levels).min()
+    if tie_rate > 0:
+        adjacent |= within & (np.diff(level) == 1)
     chance = alike * tie_rate + np.sum((copies[:-1] * copies[1:])[adjacent])
     return chance == 0 or gammainc(ties, _SLACK * chance) < _UNLIKELY
 

@@ -77,7 +77,7 @@ class Sites:
 
     def _distances_to(self, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nearest, scales = np.empty(self.n), np.empty(self.n)
-        neighbor_scales(self.tree.points, neighbors, SCALE_NEIGHBORS, nearest, scales)
+        neighbor_scales(self.tree.points, self.tree.padded_axes, neighbors, SCALE_NEIGHBORS, nearest, scales)
         return nearest, scales
 
     @cached_property
@@ -133,6 +133,8 @@ class Panel(NamedTuple):
 
     def places(self, sites: np.ndarray, copy: int | np.ndarray) -> np.ndarray:
         """The numbers of these sites' places, with -1 kept as padding."""
+        if self.first == 0 and self.copies == 1 and np.ndim(copy) == 0:
+            return sites
         return np.where(sites < 0, -1, self.first + sites * self.copies + copy).astype(np.int32)
 
     def by_site(self, values: np.ndarray) -> np.ndarray:

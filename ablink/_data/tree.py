@@ -1,6 +1,7 @@
 """The kd-tree: max-min ordering and neighbour search."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ class Tree:
         self.labels = np.arange(count, dtype=np.int32)
         self.tolerance = tolerance
         self._edges = np.arange(leaves + 1, dtype=np.int64) * count // leaves
-        self._boxes = np.empty((2 * leaves, 6 if self.axes <= 3 else 10))
+        self.padded_axes = tuple(range(3 if self.axes <= 3 else 5))
+        self._boxes = np.empty((2 * leaves, 2 * len(self.padded_axes)))
         tree.build(*self._arrays)
 
     def _padded(self, points: np.ndarray) -> np.ndarray:
@@ -32,8 +34,8 @@ class Tree:
         return padded
 
     @property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self.points, self.labels, self._edges, self._boxes
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.points, self.labels, self._edges, self._boxes, self.padded_axes
 
     @property
     def box(self) -> np.ndarray:

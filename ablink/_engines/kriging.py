@@ -66,7 +66,8 @@ def krige(
     own_noise = np.array([kernel.nugget]) if target_noise is None else target_noise
 
     def solve(span: slice) -> float:
-        stretch, extra = (each if len(each) == 1 else each[span] for each in (scales, own_noise))
+        stretch = scales if len(scales) == 1 else scales[span]
+        extra = own_noise if len(own_noise) == 1 else own_noise[span]
         outputs = kriged[span], variances[span], weights[span]
         return vecchia.condition(
             points, values, targets[span], neighbors[span], stretch, *model, extra, *workspace(m), *outputs

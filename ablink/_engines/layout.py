@@ -190,15 +190,31 @@ class Layout:
         ranks = inverse_permutation(np.concatenate(order))
         return self.places.rows[np.argsort(ranks[self.places.place], kind="stable")]
 
-    def per_row(self, tables: list[np.ndarray], width: int, padding: float) -> np.ndarray:
-        """(rows, width) in the user's order, from each panel's table (sites, 1 or copies, up to width)."""
-        result = np.empty((len(self.rows), width), tables[0].dtype)
-        for panel, table in zip(self.panels, tables, strict=True):
-            rows = self.places.rows[panel.span].reshape(panel.sites.n, panel.copies)
-            result[rows, : table.shape[2]] = table
-            if table.shape[2] < width:
-                result[rows, table.shape[2] :] = padding
-        return result
+    @cached_property
+    def _sites_of_rows(self) -> np.ndarray:
+        """Each row's site, counted through the panels, where no row is pooled."""
+        copies = np.repeat([own.copies for own in self.unguided], [own.sites.n for own in self.unguided])
+        return np.repeat(np.arange(self.site_count), copies)[inverse_permutation(self.places.rows)]
+
+    def per_row(self, tables: list[np.ndarray], padding: float) -> np.ndarray:
+        """In the user's order, from each panel's values for its sites. Rows of neighbours are padded to m."""
+        if tables[0].ndim == 2:
+            tables = [
+                own
+                if own.shape[1] == self.m
+                else np.pad(own, ((0, 0), (0, self.m - own.shape[1])), constant_values=padding)
+                for own in tables
+            ]
+        return (np.concatenate(tables) if len(tables) > 1 else tables[0]).take(self._sites_of_rows, axis=0)
+
+    def neighbor_rows(self) -> np.ndarray:
+        """Each row's conditioning rows, where no row is pooled."""
+        rows, found = np.append(self.places.rows, -1), self.per_row([own.sites.neighbors for own in self.panels], -1)
+        for panel in self.panels if self.rows.labels else []:
+            for k in range(panel.copies):
+                own = rows[panel.span][k :: panel.copies]
+                found[own] = panel.places(found[own], k)
+        return rows[found]
 
     @cached_property
     def single(self) -> np.ndarray:
@@ -246,10 +262,12 @@ class Layout:
 
     def beyond_range(self, engine: str, theta: np.ndarray, check_m: bool = False) -> str | None:
         """Why the engine's network cannot be trusted at `theta`, in the user's units; None if it can or it has none."""
+        if engine == "exact":
+            return None
         if (network := self.network(engine)) is None:
-            return None if engine == "exact" or self._suits_networks else self.no_network
+            return None if self._suits_networks else self.no_network
         low, high = network.trained_m
-        if check_m and (self.m < low or min(self.m, self.site_count - 1) > high):
+        if check_m and (self.m < low or min(self.m, network.sites.n - 1) > high):
             return f'm = {self.m} is outside the range of engine "{engine}" ({low} to {high})'
         for name, value, (low, high) in zip(self.covariance.names, theta.tolist(), network.box, strict=True):
             if value < low or value > high:

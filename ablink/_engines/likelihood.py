@@ -57,10 +57,10 @@ class Whitened(NamedTuple):
 
     def loglik(self, n: int, sigma2: np.ndarray | float | None = None, beta: np.ndarray | None = None) -> np.ndarray:
         """The log-likelihood, maximised over whichever of `sigma2` and `beta` is None."""
-        squares = self.squares(beta)
         if sigma2 is None:
-            return -0.5 * (self.log_det + n * np.log(squares * (2 * math.pi * math.e / n)))
-        return -0.5 * (self.log_det + n * np.log(2 * math.pi * sigma2) + squares / sigma2)
+            log_squares = self.factor[:, -1, -1] if beta is None else np.log(self.squares(beta))
+            return -0.5 * (self.log_det + n * (log_squares + math.log(2 * math.pi * math.e / n)))
+        return -0.5 * (self.log_det + n * np.log(2 * math.pi * sigma2) + self.squares(beta) / sigma2)
 
 
 class Slopes(NamedTuple):

@@ -118,9 +118,7 @@ class GP:
     @cached_property
     def neighbors(self) -> np.ndarray:
         """Each row's conditioning rows, nearest or most correlated first, and padded with -1, (n, m)."""
-        layout = self._row_by_row.layout
-        places = [own.places(own.sites.neighbors[:, None], np.arange(own.copies)[:, None]) for own in layout.panels]
-        return _read_only(np.append(layout.places.rows, -1)[layout.per_row(places, layout.m, -1)])
+        return _read_only(self._row_by_row.layout.neighbor_rows())
 
     def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
         """In standard form."""
@@ -187,8 +185,7 @@ class GP:
         layout = model.layout
         if (solved := layout.engine(_served(model, engine, theta)).weights(theta, model.readings)) is None:
             raise _singular(parameters)
-        weights = layout.per_row([own[:, None] for own, _ in solved], layout.m, 0)
-        logs = layout.per_row([own[:, None, None] for _, own in solved], 1, 0)[:, 0]
+        weights, logs = (layout.per_row(list(tables), 0) for tables in zip(*solved, strict=True))
         return weights, logs - math.log(theta[-1]) if model.covariance.has_errors else logs
 
     def with_values(self, y: ArrayLike) -> "GP":

@@ -102,16 +102,21 @@ class Mixture:
         self._count = 0
 
     def add(self, means: np.ndarray, variances: np.ndarray) -> None:
-        if self._count == 0:
-            self._origin, self._sums = means, np.zeros((4, len(means)))
+        self._count += 1
+        if self._count == 1:
+            self._origin, self._first = means, variances
+            return
+        if self._count == 2:
+            self._sums = np.array([0 * means, self._first, 0 * means, 3 * self._first**2])
         offsets = means - self._origin
         squares = offsets * offsets
         fourth = squares * (squares + 6 * variances) + 3 * variances * variances
         self._sums += offsets, squares + variances, offsets * (squares + 3 * variances), fourth
-        self._count += 1
 
     def moments(self) -> tuple[np.ndarray, ...]:
         """The mean, sd, skewness and excess kurtosis."""
+        if self._count == 1:
+            return self._origin, np.sqrt(self._first), *np.zeros((2, len(self._origin)))
         shift, second, third, fourth = self._sums / self._count
         variance = np.maximum(second - shift**2, 0)
         fourth = fourth - 4 * shift * third + 6 * shift**2 * second - 3 * shift**4

@@ -173,6 +173,9 @@ class Predictor:
                 )
 
     def by_replicate(self, codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        if np.ptp(codes) == 0:
+            yield int(codes[0]), np.arange(len(codes))
+            return
         order = np.argsort(codes, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
             yield int(codes[rows[0]]), rows

@@ -13,13 +13,13 @@ from ablink.kernels.jit import helper
 from ablink.kernels.matern import MANTISSA_BITS
 from ablink.kernels.simd import (
     LANES64,
-    clip_and_scale,
     fma,
     fnma,
     gather_quads,
     key_floor,
     load,
     ones_unless_negative,
+    row_starts,
     splat64,
     split_bits,
     store,
@@ -55,18 +55,20 @@ def gather_offsets(
         for j in range(m):  # unsigned indices skip the wrap-around test
             starts[np.uint64(indices + j * _L + lane)] = neighbors[np.uint64(target), j]
 
-    scale = load(work, spare)
+    scale, point_width = load(work, spare), points.shape[1]
     a0, b0, c0, d0 = gather_quads(targets, starts, width * _L, 0)
     for j in range(0, m * _L, _L):
         found = load(starts, indices + j)
         store(work, (width + PRESENT) * stride + j, ones_unless_negative(found))
-        store(starts, j, clip_and_scale(found, 0, points.shape[0], points.shape[1]))
-        store(starts, VALUE_STARTS * stride + j, clip_and_scale(found, 0, points.shape[0], columns))
+        store(starts, j, row_starts(found, point_width))
+        store(starts, VALUE_STARTS * stride + j, row_starts(found, columns))
+    for j in range(0, m * _L, _L):  # a loop of its own, so that no load waits for the store just before it
         a, b, c, d = gather_quads(points, starts, j, 0)
         store(work, offsets + j, (a - a0) * scale)
         store(work, offsets + stride + j, (b - b0) * scale)
-        store(work, offsets + 2 * stride + j, (c - c0) * scale)
-        store(work, offsets + 3 * stride + j, (d - d0) * scale)
+        if axes > 2:
+            store(work, offsets + 2 * stride + j, (c - c0) * scale)
+            store(work, offsets + 3 * stride + j, (d - d0) * scale)
     if axes > 4:
         a0 = gather_quads(targets, starts, width * _L, 4)[0]
         for j in range(0, m * _L, _L):
@@ -79,12 +81,14 @@ def spread(
 ) -> None:
     """Store base + factor * each neighbour's entry of `values`, which may have one for all."""
     indices = INDICES * (width + 1) * _L
+    if values.shape[0] == 1:
+        same = splat64(base + factor * values[0])
+        for j in range(width):
+            store(into, at + j * step, same)
+        return
     for j in range(width):
-        if values.shape[0] == 1:
-            store(into, at + j * step, splat64(base + factor * values[0]))
-        else:
-            for lane in range(_L):
-                into[np.uint64(at + j * step + lane)] = base + factor * values[max(starts[indices + j * _L + lane], 0)]
+        for lane in range(_L):
+            into[np.uint64(at + j * step + lane)] = base + factor * values[max(starts[indices + j * _L + lane], 0)]
 
 
 @helper
@@ -102,11 +106,12 @@ def fill_diagonal(
 def scale_offsets(metrics: np.ndarray, term: int, width: int, work: np.ndarray) -> None:
     stride = (width + 1) * _L
     for a in range(metrics.shape[1]):
-        scaled = (width + SCALED + a) * stride
+        scaled, own = (width + SCALED + a) * stride, (width + OFFSETS + a) * stride
+        entry = splat64(metrics[term, a, a])
         for j in range(0, width * _L, _L):
-            store(work, scaled + j, splat64(0.0))
+            store(work, scaled + j, entry * load(work, own + j))
         for b in range(metrics.shape[1]):
-            if metrics[term, a, b] != 0:
+            if b != a and metrics[term, a, b] != 0:
                 entry, offsets = splat64(metrics[term, a, b]), (width + OFFSETS + b) * stride
                 for j in range(0, width * _L, _L):
                     store(work, scaled + j, fma(entry, load(work, offsets + j), load(work, scaled + j)))

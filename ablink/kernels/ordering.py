@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ablink.kernels.jit import helper, kernel
-from ablink.kernels.tree import box_distance2, distance2, position
+from ablink.kernels.tree import Axes, box_distance2, distance2, position
 
 
 @helper
@@ -23,6 +23,7 @@ def extend_maxmin(
     labels: np.ndarray,
     edges: np.ndarray,
     boxes: np.ndarray,
+    axes: Axes,
     tolerance: float,
     distances: np.ndarray,
     farthest: np.ndarray,
@@ -42,7 +43,7 @@ def extend_maxmin(
         if step > 0:
             order[step] = winners[1, 0]
         placed = order[step]
-        at = position(points, placed)
+        at = position(points, placed, axes)
         distances[placed] = -1.0
         stack[0], depth = 1, 1
         while depth > 0:
@@ -59,13 +60,13 @@ def extend_maxmin(
                 depth += 1
                 for child in range(2 * node, 2 * node + 2):
                     reach = max(farthest[child], 0.0)
-                    if winners[child, 0] == placed or box_distance2(boxes, child, at) < reach * reach:
+                    if winners[child, 0] == placed or box_distance2(boxes, child, at, axes) < reach * reach:
                         stack[depth] = child
                         depth += 1
             else:
                 best, winner = -1.0, edges[node - leaves]
                 for i in range(edges[node - leaves], edges[node - leaves + 1]):
-                    distances[i] = min(distances[i], math.sqrt(distance2(points, i, at)))
+                    distances[i] = min(distances[i], math.sqrt(distance2(points, i, at, axes)))
                     if _beats(distances[i], labels[i], best, labels[winner], tolerance):
                         best, winner = distances[i], i
                 farthest[node] = best

@@ -286,17 +286,16 @@ def key_floor(typing: Any, key: Any, bits: Any) -> Any:
 
 
 @intrinsic
-def clip_and_scale(typing: Any, keys: Any, low: Any, high: Any, factor: Any) -> Any:
-    """factor * clip(keys, low, high): where `gather_quads` finds each key's row."""
+def row_starts(typing: Any, rows: Any, width: Any) -> Any:
+    """Where `gather_quads` finds these rows of a table of that width, with row 0 for padding. Both are below 2^32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = args[0]
-        low, high, factor = (_broadcast(builder, scalar, keys.lanes) for scalar in args[1:])
-        for comparison, bound in (("<", low), (">", high)):
-            rows = builder.select(builder.icmp_signed(comparison, rows, bound), bound, rows)
-        return builder.mul(rows, factor)
+        zero, low_half = _constant(args[0], 0), _constant(args[0], 2**32 - 1)
+        found = builder.select(builder.icmp_signed("<", args[0], zero), zero, args[0])
+        # The masks let a 32-bit multiplication serve, where the processor has none for 64.
+        return builder.mul(*(builder.and_(own, low_half) for own in (found, _broadcast(builder, args[1], rows.lanes))))
 
-    return keys(keys, types.int64, types.int64, types.int64), emit
+    return rows(rows, types.int64), emit
 
 
 @intrinsic

@@ -12,12 +12,13 @@ import numpy as np
 from ablink.kernels.jit import helper, kernel
 
 Position = tuple[float, float, float, float, float]
+Axes = tuple[int, ...]
+"""Of length 3 or 5. A tuple's length is part of its type, so each gets code of its own."""
 
 
 @helper
-def position(points: np.ndarray, i: int) -> Position:
-    deep = points.shape[1] > 4
-    return points[i, 0], points[i, 1], points[i, 2], points[i, 3], points[i, 4] if deep else 0.0
+def position(points: np.ndarray, i: int, axes: Axes) -> Position:
+    return points[i, 0], points[i, 1], points[i, 2], points[i, 3], points[i, len(axes) - 1]
 
 
 @helper
@@ -27,23 +28,23 @@ def _gap(boxes: np.ndarray, node: int, axis: int, value: float) -> float:
 
 
 @helper
-def box_distance2(boxes: np.ndarray, node: int, at: Position) -> float:
+def box_distance2(boxes: np.ndarray, node: int, at: Position, axes: Axes) -> float:
     square = _gap(boxes, node, 0, at[0]) + _gap(boxes, node, 1, at[1]) + _gap(boxes, node, 2, at[2])
-    return square + _gap(boxes, node, 3, at[3]) + _gap(boxes, node, 4, at[4]) if boxes.shape[1] > 6 else square
+    return square + _gap(boxes, node, 3, at[3]) + _gap(boxes, node, 4, at[4]) if len(axes) > 3 else square
 
 
 @helper
-def distance2(points: np.ndarray, i: int, at: Position) -> float:
+def distance2(points: np.ndarray, i: int, at: Position, axes: Axes) -> float:
     dx, dy, dz = points[i, 0] - at[0], points[i, 1] - at[1], points[i, 2] - at[2]
     square = dx * dx + dy * dy + dz * dz
-    if points.shape[1] > 4:
+    if len(axes) > 3:
         dx, dy = points[i, 3] - at[3], points[i, 4] - at[4]
         square += dx * dx + dy * dy
     return square
 
 
 @helper
-def _partition(points: np.ndarray, labels: np.ndarray, axis: int, low: int, high: int, middle: int) -> None:
+def _partition(points: np.ndarray, labels: np.ndarray, axes: Axes, axis: int, low: int, high: int, middle: int) -> None:
     """Quickselect on rows `low` to `high`, both included."""
     state = low + 12345
     while low < high:
@@ -56,7 +57,7 @@ def _partition(points: np.ndarray, labels: np.ndarray, axis: int, low: int, high
             while points[j, axis] > pivot:
                 j -= 1
             if i <= j:
-                for k in range(points.shape[1]):
+                for k in range(len(axes)):
                     points[i, k], points[j, k] = points[j, k], points[i, k]
                 labels[i], labels[j] = labels[j], labels[i]
                 i, j = i + 1, j - 1
@@ -69,7 +70,7 @@ def _partition(points: np.ndarray, labels: np.ndarray, axis: int, low: int, high
 
 
 @kernel
-def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.ndarray) -> None:
+def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.ndarray, axes: Axes) -> None:
     """Sort `points` and `labels` into the tree's leaves, and fill `boxes`."""
     leaves = edges.shape[0] - 1
     level_start = 1
@@ -80,7 +81,7 @@ def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.n
         first_leaf = (node - level_start) * span
         start, stop = edges[first_leaf], edges[first_leaf + span]
         widest = 0
-        for axis in range(boxes.shape[1] // 2):
+        for axis in range(len(axes)):
             low, high = np.inf, -np.inf
             for i in range(start, stop):
                 low, high = min(low, points[i, axis]), max(high, points[i, axis])
@@ -88,7 +89,7 @@ def build(points: np.ndarray, labels: np.ndarray, edges: np.ndarray, boxes: np.n
             if high - low > boxes[node, 2 * widest + 1] - boxes[node, 2 * widest]:
                 widest = axis
         if span > 1:
-            _partition(points, labels, widest, start, stop - 1, edges[first_leaf + span // 2])
+            _partition(points, labels, axes, widest, start, stop - 1, edges[first_leaf + span // 2])
 
 
 @kernel
@@ -97,6 +98,7 @@ def nearest_earlier(
     labels: np.ndarray,
     edges: np.ndarray,
     boxes: np.ndarray,
+    axes: Axes,
     ranks: np.ndarray,
     first_ranks: np.ndarray,
     first_labels: np.ndarray,
@@ -114,7 +116,7 @@ def nearest_earlier(
     gaps = np.empty(64)
     stack = np.empty(64, np.int64)
     for q in range(queries.shape[0]):
-        query, limit = position(queries, q), limits[q]
+        query, limit = position(queries, q, axes), limits[q]
         count, depth = 0, 1
         stack[0], gaps[0] = 1, 0.0
         reach2, tied2 = np.inf, np.inf
@@ -127,14 +129,17 @@ def nearest_earlier(
             if gap2 >= tied2 and first_labels[node] > labels[found[q, m - 1]]:
                 continue
             if node < leaves:
-                left, right = (box_distance2(boxes, 2 * node, query), box_distance2(boxes, 2 * node + 1, query))
+                left, right = (
+                    box_distance2(boxes, 2 * node, query, axes),
+                    box_distance2(boxes, 2 * node + 1, query, axes),
+                )
                 nearer = 2 * node + (right < left)
                 stack[depth], gaps[depth] = nearer ^ 1, max(left, right)
                 stack[depth + 1], gaps[depth + 1] = nearer, min(left, right)
                 depth += 2
                 continue
             for i in range(edges[node - leaves], edges[node - leaves + 1]):
-                d2 = distance2(points, i, query)
+                d2 = distance2(points, i, query, axes)
                 if (ranks[i] >= limit) | (d2 > reach2):
                     continue
                 d, at = math.sqrt(d2), count
@@ -157,13 +162,13 @@ def nearest_earlier(
 
 @kernel
 def neighbor_scales(
-    points: np.ndarray, neighbors: np.ndarray, count: int, nearest: np.ndarray, scales: np.ndarray
+    points: np.ndarray, axes: Axes, neighbors: np.ndarray, count: int, nearest: np.ndarray, scales: np.ndarray
 ) -> None:
     """Each point's distance to its first neighbour, and the RMS distance to its first `count`; 0 with none."""
     for i in range(neighbors.shape[0]):
         used, total, first = 0, 0.0, 0.0
         while used < min(count, neighbors.shape[1]) and neighbors[i, used] >= 0:
-            total += distance2(points, neighbors[i, used], position(points, i))
+            total += distance2(points, neighbors[i, used], position(points, i, axes), axes)
             used += 1
             if used == 1:
                 first = total
