@@ -56,7 +56,7 @@ def test_a_rotation_across_its_wrap(angle_prior):
         own[:, None, None] for own in (np.sin(angle), np.cos(angle), np.exp(thinness), np.exp(log_phi))
     )
     distances = np.hypot(east * sin + north * cos, stretch * (east * cos - north * sin)) / phi
-    weights = loglik(0.9 * np.exp(-distances) + 0.1 * np.eye(36), y) + stats.rayleigh(scale=1.5).logpdf(thinness)
+    weights = loglik(0.9 * np.exp(-distances) + 0.1 * np.eye(36), y) + stats.rayleigh.logpdf(thinness)
     weights += RANGE_PRIOR.logpdf(np.exp(log_phi)) + log_phi
     if angle_prior:
         weights += np.log(angle_prior.pdf(np.degrees(angle)) + angle_prior.pdf(np.degrees(angle) + 180))
@@ -100,7 +100,7 @@ def test_with_no_signal_a_solid_rotation_keeps_its_prior():
     gp = ablink.GP(coords, RNG.normal(size=12), covariance=ROTATED)
     draws = gp.sample(fixed={"r": 0, "nu": 1, "phi": 1}, **OPTIONS).draws
     logs = np.log([np.ones_like(draws["ratio"]), draws["ratio"], draws["ratio_z"]])
-    uniform = [stats.chi2(5).cdf(3 * logs.var(axis=0) / (1.5**2 / 2))]
+    uniform = [stats.chi2(5).cdf(3 * logs.var(axis=0) / 0.5)]
     uniform += [draws["angle"] / 180, (np.sin(np.radians(draws["dip"])) + 1) / 2, draws["roll"] / 180 + 0.5]
     assert np.min(uniform) >= 0 and np.max(uniform) <= 1
     assert_agrees(uniform, [np.arange(0.005, 1, 0.01)] * 4, np.zeros(100))

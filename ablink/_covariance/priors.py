@@ -14,7 +14,7 @@ from ablink._covariance.parameters import Kind
 Density = Callable[[np.ndarray], np.ndarray]
 """The log-density of one parameter's values in the frame's units, up to a constant."""
 
-_RATIO_SCALE = 1.5
+_RATIO_SCALE = 1.0
 _GRID = 4001
 
 

@@ -132,7 +132,7 @@ class Result(ABC):
             X: The covariates, as a function from centres (cells, dimensions) to their rows, or as those rows
                 with x varying fastest.
             spacing: The cells' size, in place of `cells`.
-            bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data.
+            bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data. Equal ends give one slice.
             level: The probability between `lower` and `upper`.
             threshold: Adds `exceedance`, the probability of a value above it.
             **options: As for `predict`, such as one `time` for the whole grid.
