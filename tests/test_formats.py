@@ -155,6 +155,14 @@ def test_a_missing_extra_is_named(run, frame, monkeypatch, name, module, extra):
     assert f'pip install ".[{extra}]"' in run.error(f"fit {name} --value v")
 
 
+def test_geoparquet_asks_for_no_extra_but_its_own(run, monkeypatch):
+    as_points(stations()).to_parquet("points.parquet")
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    assert run.fit("points.parquet --value v").metadata["crs"] == RD
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    assert 'pip install ".[parquet]"' in run.error("fit points.parquet --value v")
+
+
 @pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="needs named pipes")
 @pytest.mark.parametrize("pack", [bytes, bz2.compress, lzma.compress])
 def test_a_pipe_is_read_once(run, from_csv, pack):

@@ -30,6 +30,8 @@ def _column(values: Any, types: Any) -> Column:
 
 def _located(table: Table, geometry: Any, about: dict[str, Any]) -> Table:
     crs = about.get("crs", WGS84)  # absent means longitude and latitude, and null means unknown
+    if crs:
+        require("pyproj", "parquet")
     system = system_of(json.dumps(crs) if isinstance(crs, dict) else crs, table.title)
     encoding = about.get("encoding", "WKB")
     if encoding == "WKB":
