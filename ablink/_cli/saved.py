@@ -7,7 +7,7 @@ import numpy as np
 
 from ablink._cli.columns import METADATA_KEY, ROW_ROLES, Roles
 from ablink._cli.location import CRS_KEY
-from ablink._data.classes import indicator_names
+from ablink._data.classes import source_names
 from ablink._data.grid import axis_names
 from ablink._data.inputs import Names
 from ablink._results.result import Result
@@ -35,10 +35,9 @@ def saved_in(result: Result) -> Saved:
     try:
         roles = Roles(**result.metadata[METADATA_KEY])
     except (KeyError, TypeError):
-        origin = {label: name for name, levels in covariates.levels.items() for label in indicator_names(name, levels)}
-        sources = dict.fromkeys(origin.get(name, name) for name in result.beta_names[layout.intercept :])
+        sources = source_names(result.beta_names[layout.intercept :], covariates.levels)
         own = coords.names or axis_names(coords.values.shape[1], lonlat)
-        roles = Roles(list(own), "", list(sources), dict(covariates.levels))
+        roles = Roles(list(own), "", sources, dict(covariates.levels))
     columns: dict[str, Any] = {
         role: None if getattr(rows, role) is None else getattr(roles, role) or role for role in ROW_ROLES
     }

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ablink._support.limits import MAX_COVARIATES
 MISSING_WORDS = frozenset({"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "#nv", "#n/b", "#n/d"})
 
 _WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0{1,2}$")  # three zeros could be thousands
+_MEASUREMENT = re.compile(r"\s*[<>$€£(]?\s*[-+]?\.?\d[\d.,]*([eE][-+]?\d+)?(\s+\D+|\s*[%°)]\D*)?\s*")
 # Signs carry meaning, as in A+ and A-, and so does a mark before a digit, as in 1.5 and .5.
 _STRAY_MARKS = re.compile(r"""[.,;:](?!\d)|[!?"'`\u2018-\u201d]|(?<=[^\W\d])[-_ ]+(?=[^\W\d])""")
 
@@ -25,6 +26,11 @@ def class_label(value: object) -> str:
     elif isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
     return _WHOLE_NUMBER.sub(r"\1", " ".join(unicodedata.normalize("NFC", str(value)).split()))
+
+
+def is_measurement(text: str) -> bool:
+    """Whether it is a number, perhaps with a unit or a sign such as <, and so not the name of a class."""
+    return bool(_MEASUREMENT.fullmatch(text))
 
 
 def _spelling(level: str) -> str:
@@ -53,3 +59,13 @@ def level_codes(levels: Sequence[str]) -> dict[str, int]:
 
 def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
     return [f"{name}={level}" for level in levels[1:]]
+
+
+def encoded_names(names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> list[str]:
+    return [label for name in names for label in (indicator_names(name, levels[name]) if name in levels else [name])]
+
+
+def source_names(encoded: Sequence[str], levels: Mapping[str, Sequence[str]]) -> list[str]:
+    """The names of the columns before classes became indicators."""
+    origin = {label: name for name in levels for label in indicator_names(name, levels[name])}
+    return list(dict.fromkeys(origin.get(name, name) for name in encoded))

@@ -1,7 +1,6 @@
 """Covariates as a matrix: classes become indicator columns, and new sites' columns are matched to the fit's."""
 
 import contextlib
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Number
@@ -10,14 +9,21 @@ from typing import Any
 import numpy as np
 
 from ablink._data.arrays import as_array, rows_where, to_floats
-from ablink._data.classes import MISSING_WORDS, class_label, indicator_names, level_codes, levels_of
+from ablink._data.classes import (
+    MISSING_WORDS,
+    class_label,
+    encoded_names,
+    is_measurement,
+    level_codes,
+    levels_of,
+    source_names,
+)
 from ablink._data.frames import Columns, Table, as_column, own_name, row_of, side_by_side, table_of
 from ablink._data.options import clipped, shown
 from ablink._support.errors import listed
 from ablink._support.limits import MAX_COVARIATES
 
 _CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")  # of pandas, Polars and Arrow
-_MEASUREMENT = re.compile(r"[<>$€£(]? ?[-+]?\.?\d[\d.,]*([eE][-+]?\d+)?( \D+| ?[%°)]\D*)?")
 
 
 def _is_categorical(column: Any) -> bool:
@@ -47,7 +53,7 @@ def classes_in(column: Any, name: str) -> set[str] | None:
     numbers = sum(isinstance(cell, Number) and cell == cell for cell in cells)
     words = 0
     for text, count in texts.items():
-        if _MEASUREMENT.fullmatch(label := class_label(text)):
+        if is_measurement(label := class_label(text)):
             numbers += count
         elif label.casefold() not in MISSING_WORDS:
             words += count
@@ -101,10 +107,6 @@ def encoded(columns: Iterable[Any], names: Sequence[str], levels: Mapping[str, S
         ],
         "X",
     )
-
-
-def encoded_names(names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> list[str]:
-    return [label for name in names for label in (indicator_names(name, levels[name]) if name in levels else [name])]
 
 
 def default_names(count: int) -> list[str]:
@@ -164,9 +166,7 @@ def as_covariates(data: Any, rows: int) -> Columns:
 
 
 def _sources(like: Columns) -> list[str]:
-    """The names of the columns that the fit was given, before classes became indicators."""
-    origin = {label: name for name, levels in like.levels.items() for label in indicator_names(name, levels)}
-    return list(dict.fromkeys(origin.get(name, name) for name in like.names or ()))
+    return source_names(like.names or (), like.levels)
 
 
 def _by_name(table: Table, like: Columns) -> np.ndarray:

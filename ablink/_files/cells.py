@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ablink._data.classes import class_label, level_codes
+from ablink._data.classes import class_label, is_measurement, level_codes
 from ablink._files.dates import Dates, is_year_first_date, read_dates
 from ablink._files.numerals import Numeral, as_numbers, looks_numeric, missing_words, proven_mark, readings
 from ablink._files.table import Column, Table, texts_of
@@ -14,7 +14,6 @@ from ablink._support.errors import listed, warn
 
 _CODES = re.compile(r"-?(9{3,}(\.9+|\.0)|99\.9+)|-99\.0|-32768\.0")
 _FILL_VALUES = 1e20  # those of NetCDF and GDAL are this large or larger
-_QUANTITY = re.compile(r"\s*[<>$€£(]?\s*-?\d[\d.,]*(\s+\D+|\s*[%°)]\D*|)\s*")
 
 
 def _as_number(word: str) -> float:
@@ -65,7 +64,7 @@ class Cells:
         """Whether most of the column is words. A few words among numbers are a fault, and so is "12 m"."""
         column = self.table.columns[index]
         present = [] if isinstance(column, np.ndarray) else [cell for cell in column if not self._is_missing(cell)]
-        return 2 * sum(looks_numeric(cell) or bool(_QUANTITY.fullmatch(cell)) for cell in present) < len(present)
+        return 2 * sum(looks_numeric(cell) or is_measurement(cell) for cell in present) < len(present)
 
     @cached_property
     def _table_marks(self) -> set[str]:
