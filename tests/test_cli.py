@@ -213,3 +213,32 @@ def test_files_as_their_users_keep_them(run):
     frame[["w", "x", "y"]].to_csv("targets.dat", header=False, index=False)
     run("predict fit.h5 targets.dat --coords 2,3 --covariates 1 --out out.csv")
     assert_allclose(pd.read_csv("out.csv")["mean"], expected.predict(frame, frame).mean)
+
+
+@pytest.mark.parametrize("header", [False, ["1", "2", "3", "4", "5"]])
+def test_a_fits_numbered_columns_are_not_looked_for_under_a_header(run, header):
+    frame = stations().assign(soil=np.arange(40) / 7)
+    frame.to_csv("in.dat", header=header, index=False)
+    expected = run.fit("in.dat --coords 1,2 --value 3 --covariates 4").predict(frame[["x", "y"]], frame.w.to_numpy())
+    frame[["soil", "w", "x", "y", "v"]].to_csv("targets.csv", index=False)
+    predict = "predict fit.h5 targets.csv --out out.csv"
+    assert "no column named 1, as the fit's file had; say which to use with --coords" in run.error(predict)
+    assert "--covariates; its columns are soil, w" in run.error(f"{predict} --coords x,y")
+    run(f"{predict} --coords x,y --covariates 2")
+    assert_allclose(pd.read_csv("out.csv")["mean"], expected.mean)
+
+
+def test_a_fits_numbered_time_is_not_looked_for_under_a_header(run):
+    stations().to_csv("in.dat", header=False, index=False)
+    run.fit("in.dat --coords 1,2 --value 3 --time 4 --fix phi_time=2")
+    stations().to_csv("targets.csv", index=False)
+    predict = "predict fit.h5 targets.csv --out out.csv --coords x,y"
+    assert "say which to use with --time" in run.error(predict)
+    for time in ("--time w", "--time 4", "--time 0.5", "--set time=4"):
+        run(f"{predict} {time}")
+
+
+def test_advice_can_be_followed_on_the_command_line(run):
+    stations().assign(w=1).rename(columns={"v": "Zn, ppm"}).to_csv("in.csv", index=False)
+    assert "x, y, 'Zn, ppm', w" in run.error("fit in.csv --coords x,y")
+    assert run.error("fit in.csv --coords x,y --value 3 --covariates w").endswith("intercept; drop it")

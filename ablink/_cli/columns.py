@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._data.classes import indicator_names, levels_of
+from ablink._data.classes import encoded_names, levels_of
 from ablink._files.cells import Cells
 from ablink._files.table import Table, plain_name
 from ablink._support.errors import listed
@@ -63,11 +63,7 @@ class Roles:
 
     @property
     def design_names(self) -> list[str]:
-        return [
-            label
-            for name in self.covariates
-            for label in (indicator_names(name, self.levels[name]) if name in self.levels else [name])
-        ]
+        return encoded_names(self.covariates, self.levels)
 
     @property
     def row_columns(self) -> dict[str, str]:
@@ -160,7 +156,8 @@ def speaking_of(table: Table, rows: np.ndarray) -> Iterator[None]:
         return f"{table.unit}s {places}{match[2] or ''}"
 
     def reworded(message: object) -> str:
-        return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, str(message))
+        text = str(message).replace(", or pass intercept=False", "")  # the commands have no such option
+        return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, text)
 
     show = warnings.showwarning
     warnings.showwarning = lambda message, *rest, **more: show(reworded(message), *rest, **more)

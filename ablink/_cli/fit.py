@@ -63,9 +63,7 @@ def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list
     coords, value = table.split(arguments.coords, rasters) or list(table.coords[:2]), arguments.value or table.value
     if not coords or not value:
         option = "--value" if coords else "--coords"
-        raise ValueError(
-            f"{option} is needed for {table.title}; its columns are {listed(table.names, 40)}{table.remark}"
-        )
+        raise ValueError(f"{option} is needed for {table.title}; {table.listing}")
     if clashes := [name for name in rasters if plain_name(name) in map(plain_name, (*coords[:2], value))]:
         raise ValueError(f"--raster gives a covariate, but {clashes[0]} is a coordinate or the value; rename it")
     return coords, table.label(value)

@@ -75,6 +75,19 @@ def _own_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
     return _with_height(coords, saved.roles)
 
 
+def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
+    """A fit's column called 2, for want of a header or as a year is, is not the second of a file that has names."""
+    options = {"coords": roles.coords, "covariates": roles.covariates}
+    options |= {role: [name] for role, name in roles.row_columns.items() if role != "errors"}
+    for option, names in options.items():
+        for name in names:
+            if name.isdecimal() and name not in elsewhere and table.label(name) != name:
+                raise ValueError(
+                    f"{table.title} has no column named {name}, as the fit's file had; say which to use with "
+                    f"--{option}; {table.listing}"
+                )
+
+
 def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]) -> tuple[Cells, Roles]:
     """The file's cells, and the roles under its own names for them. The roles that are `unsure` may have no column."""
     roles, supplied = saved.roles, _supplied(arguments, saved.roles)
@@ -87,7 +100,9 @@ def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]
     table = cells.table
     named = _with_height(table.split(arguments.coords, list(supplied)), roles)
     covariates = table.split(arguments.covariates, list(supplied))
-    return cells, roles.renamed(named or _own_coords(table, saved, supplied), covariates)
+    roles = roles.renamed(named or _own_coords(table, saved, supplied), covariates)
+    _check_named_alike(table, roles, supplied | {plain_name(roles.row_columns[role]) for role in unsure})
+    return cells, roles
 
 
 def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> tuple[Cells, Roles]:

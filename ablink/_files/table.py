@@ -96,6 +96,12 @@ class Table:
     def rows_word(self) -> str:
         return "rows" if self.unit == "line" else f"{self.unit}s"
 
+    @property
+    def listing(self) -> str:
+        """For a message that asks for a column."""
+        shown = [repr(name) if "," in name else name for name in self.names]
+        return f"its columns are {listed(shown, 40)}{self.remark}"
+
     def _named(self, name: str) -> list[int]:
         exact = [k for k, own in enumerate(self.names) if own == name]
         return exact or [k for k, own in enumerate(self.names) if plain_name(own) == plain_name(name)]
@@ -115,8 +121,7 @@ class Table:
             return found[0]
         if name.isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
-        shown = [repr(own) if "," in own else own for own in self.names]
-        raise NoSuchColumn(f"{self.title} has no column {name!r}; its columns are {listed(shown, 40)}{self.remark}")
+        raise NoSuchColumn(f"{self.title} has no column {name!r}; {self.listing}")
 
     def label(self, name: str) -> str:
         """What to call a column from here on: a number gives way to the column's own name, if that is clear."""
