@@ -9,7 +9,7 @@ from scipy import stats
 
 import ablink
 from ablink import Matern
-from ablink._covariance.kernel import direction_changes
+from ablink._covariance.kernel import parameter_changes
 from tests import naive
 from tests.cases import KINDS, case
 from tests.conftest import REFERENCE
@@ -70,10 +70,7 @@ def test_the_information_is_the_dense_one():
     names = model.covariance.names
     expected = [[np.sum(changes[a] * changes[b].T) / 2 for a in names] for b in names]
     theta = np.array([data.parameters[name] for name in names]) / model.units
-    nudges = np.diag(1e-5 / model.units)
-    slopes = model.differentiate(theta)[1].along(
-        direction_changes(model.covariance, theta, theta + nudges, theta - nudges) / 2e-5
-    )
+    slopes = model.differentiate(theta)[1].along(parameter_changes(model.covariance, theta) / model.units[:, None])
     assert_allclose(slopes.information, expected, rtol=1e-4, atol=1e-7)
 
 

@@ -15,6 +15,7 @@ from ablink._inference import scoring
 from ablink._results import joint
 from tests import naive
 from tests.cases import KINDS, case
+from tests.conftest import simulated as simulated_plain
 
 ROTATED, RNG = Matern(anisotropy="rotated"), np.random.default_rng(0)
 COORDS, TIMES = RNG.random((700, 2)), RNG.random(700)
@@ -238,6 +239,7 @@ TWO = case("two scales")
         (lambda: TWO.gp(covariance=Matern(anisotropy="vertical")), "needs a third coordinate"),
         (lambda: ablink.GP(TIMES, TIMES, covariance=ROTATED), "two or three coordinates"),
         (lambda: ablink.GP(COORDS * (300, 60), TIMES, covariance=ROTATED, lonlat=True), "more than a hemisphere"),
+        (lambda: TWO.gp(replicates=np.arange(30)), "only one site"),
         (lambda: TWO.gp().loglik(phi=1, nu=1, r=0.6), "add up to 1.2"),
         (lambda: TWO.gp().loglik(phi_1=1, nu=1, r=0.3), "needs a value for phi_2"),
         (lambda: TWO.gp().loglik(phi=1, nu=1, r=0.3, angle=3), "unknown name.*'angle'"),
@@ -252,3 +254,64 @@ TWO = case("two scales")
 def test_bad_models(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dip", [30, -30])
+def test_a_fixed_tilt_leaves_the_angle_a_whole_turn(dip):
+    coords, truth = (
+        np.column_stack([COORDS, TIMES])[:200],
+        {"phi": 0.8, "nu": 1, "r": 0.97, "ratio": 0.4, "ratio_z": 0.15, "roll": 0},
+    )
+    y = ablink.simulate(coords, covariance=ROTATED, **truth, angle=40, dip=30, seed=1)
+    gp, angle = ablink.GP(coords, y, covariance=ROTATED, m=10), 40 if dip > 0 else 220
+    fit = gp.fit(fixed={"nu": 1, "r": 0.97, "roll": 0, "dip": dip})
+    assert (
+        fit.loglik > gp.loglik(**truth, angle=angle, dip=dip)
+        and abs(fit.params["angle"] - angle) < 3 * fit.stderr["angle"] < 30
+    )
+    posterior = gp.sample(fixed=truth | {"dip": dip}, draws=50, seed=0, progress=False)
+    row = posterior.to_dict()["parameters"]["angle"]
+    assert row["mean"] == pytest.approx(posterior.draws["angle"].mean()) and abs(row["mean"] - angle) < 3 * row["sd"]
+
+
+def test_a_term_fixed_at_no_share_and_a_flat_parameter_are_not_at_two_edges():
+    fit = TWO.gp().fit(fixed={"r_2": 0, "nu": 1})
+    assert np.isnan(fit.stderr["phi_2"]) and "phi_2 is at" not in fit.summary()
+    with pytest.warns(ablink.ABlinkWarning, match="do not determine phi: any value fits"):
+        fit = case("rotated").gp().fit(fixed={"r": 0})
+    assert np.isnan(fit.stderr["angle"])
+
+
+def test_shares_that_add_up_to_one_leave_repeated_readings_no_noise():
+    data = case("mixed 3-D")
+    assert data.gp().loglik(**data.parameters | {"r_1": 0.7, "r_2": 0.2, "r_3": 0.1}) == -np.inf
+
+
+def test_joint_targets_on_the_sites_of_a_smooth_field():
+    coords, y = COORDS[:300], np.sin(COORDS[:300].sum(axis=1)) + 0.2 * np.random.default_rng(0).normal(size=300)
+    fit = ablink.GP(coords, y).fit(fixed={"phi": 0.3, "nu": 8, "r": 0.8, "sigma2": 0.2})
+    dense, alone, together = (fit.predict(coords, latent=True, **own) for own in ({"m": 300}, {}, {"joint": True}))
+    errors = [np.sqrt(np.mean(((own.mean - dense.mean) / dense.sd) ** 2)) for own in (alone, together)]
+    assert errors[1] < 1.5 * errors[0] and np.max(together.sd / dense.sd) < 1.5 * np.max(alone.sd / dense.sd)
+
+
+def test_targets_far_in_time_or_height_draw_a_warning():
+    data = case("everything")
+    fit, targets = data.gp().fit(fixed=data.parameters), data.targets
+    for change, question in (
+        ({"time": 86400 * targets["time"]}, "times"),
+        ({"coords": targets["coords"] * (1, 1, 3.28)}, "heights"),
+    ):
+        with pytest.warns(ablink.ABlinkWarning, match=f"are their {question} in other units"):
+            fit.predict(X=np.zeros(6), **targets | change)
+
+
+def test_a_large_pilot_estimates_its_sums_from_patches():
+    gp = ablink.GP(*simulated_plain(4000))
+    theta, model = np.array([[0.1, 1.1, 0.85]]), gp._model
+    sampled = model.on(model.layout.guided(None))
+    sampled.layout.exact.sample_sites(1000)
+    whole, part = model.whiten("exact", theta), sampled.whiten("exact", theta)
+    assert sum(span.stop - span.start for _, span in sampled.layout.exact.tasks) == 1024
+    assert_allclose([part.log_det, part.squares()], [whole.log_det, whole.squares()], rtol=0.1)
+    assert sampled.differentiate(theta[0])[0].log_det == pytest.approx(part.log_det)

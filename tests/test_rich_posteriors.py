@@ -131,3 +131,25 @@ def test_folding_and_logs_keep_the_covariance(ratio, angle, ratio_z, dip, roll, 
             and np.all(shape[2:3] <= shape[0])
             and shape[0] <= 1
         )
+
+
+def test_priors_on_a_tilt_and_an_angle_describe_one_axis():
+    coords = RNG.random((12, 3))
+    gp, held = (
+        ablink.GP(coords, RNG.normal(size=12), covariance=ROTATED),
+        {"phi": 1, "nu": 1, "r": 0, "ratio": 0.5, "ratio_z": 0.2, "roll": 0},
+    )
+    draws = gp.sample(fixed=held, priors={"angle": stats.norm(220, 5), "dip": stats.norm(30, 5)}, **OPTIONS).draws
+    grid = np.linspace(-20, 20, 81)
+    assert_agrees([draws["angle"], draws["dip"]], [40 + grid, grid - 30], stats.norm(0, 5).logpdf(grid))
+
+
+def test_narrow_priors_on_the_shares_of_a_sum():
+    gp = ablink.GP(COORDS, field(phi=0.2, nu=0.5, r=0.8), covariance=Matern() + Matern(), m=35)
+    draws = gp.sample(
+        fixed={"nu": 1, "phi_1": 0.05, "phi_2": 0.3}, priors={"r": stats.uniform(0.4, 0.02)}, **OPTIONS
+    ).draws
+    shares = np.array([draws["r_1"], draws["r_2"]])
+    assert 0.4 <= shares.min() < 0.401 and 0.419 < shares.max() <= 0.42
+    with pytest.raises(ValueError, match="add up to at most 1"):
+        gp.sample(priors={"r": stats.uniform(0.6, 0.1)})

@@ -120,3 +120,14 @@ def test_one_stored_name_for_a_whole_matrix_is_dropped(small, tmp_path):
     with h5py.File(tmp_path / "fit.h5", "r+") as file:
         file["data"].attrs["covariate_names"] = '["features"]'
     assert ablink.load(tmp_path / "fit.h5").beta_names == ("intercept", "x0", "x1")
+
+
+@pytest.mark.parametrize("name", ["fit-v2", "posterior-v2"])
+def test_stored_rich_results_still_open(name):
+    expected, result = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
+    new = {"time": "2020-01-20", "errors": 0.3, "replicates": "a"}
+    prediction = result.predict([[170, 40, 104]], {"w": [1.0], "soil": ["peat"]}, **new)
+    assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-7)
+    assert result.to_dict()["parameters"]["angle_1"] == pytest.approx(expected["angle_1"], nan_ok=True)
+    assert result.loo().log_density.sum() == pytest.approx(expected["loo"])
+    assert result.covariance == sum(map(ablink.Matern, ["rotated", None, "rotated", None]))

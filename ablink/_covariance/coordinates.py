@@ -72,6 +72,7 @@ class Coordinates:
     Attributes:
         limits: For each parameter, those of its unbounded value; within `domain`.
         logged_shapes: The parameters of each rotation whose coordinates are those of its log.
+        periods: In degrees, for each angle and roll that has a coordinate of its own.
         mirrors: Where else the peak lies, as a point, with terms that are alike in another order. The first is the one
             that is sampled.
     """
@@ -82,6 +83,7 @@ class Coordinates:
     domain: np.ndarray
     limits: np.ndarray
     logged_shapes: tuple[np.ndarray, ...]
+    periods: dict[int, float]
     mirrors: np.ndarray | None = None
 
     @classmethod
@@ -94,7 +96,12 @@ class Coordinates:
         logged = tuple(shape for shape in covariance.shapes if loose[shape].all())
         for shape in logged:
             limits[shape] = -_SHAPE_LIMIT, _SHAPE_LIMIT
-        coordinates = cls(covariance, scales, fixed, limits, limits, logged)
+        periods: dict[int, float] = {}
+        for shape in (own for own in covariance.shapes if not loose[own].all()):
+            held = np.where(np.isnan(fixed) & ~loose, 1.0, fixed)[shape]  # a prior on a tilt also tells its signs apart
+            periods |= {shape[1]: rotation.period(held)} | dict.fromkeys(shape[4:], 180.0)
+        periods = {int(index): period for index, period in periods.items() if np.isnan(fixed[index])}
+        coordinates = cls(covariance, scales, fixed, limits, limits, logged, periods)
         if len(coordinates.free_shares) and coordinates.spare_share <= 1e-12:
             raise ValueError("the fixed shares add up to 1, which leaves none for the other terms; fix those at 0")
         return coordinates
@@ -231,15 +238,9 @@ class Coordinates:
 
     def centred(self, theta: np.ndarray, relabellings: list[np.ndarray]) -> "Coordinates":
         """With each covariance counted once: angles within one period around `theta`, and terms in its order."""
-        limits, parameters = self.limits.copy(), self.covariance.parameters
-        for column in self.columns(Kind.ANGLE):
-            _, stem, _, term = parameters[index := self.free[column]]
-            tilts = [
-                self.fixed[k] for k, own in enumerate(parameters) if own.term == term and own.stem in ("dip", "roll")
-            ]
-            if stem != "dip":
-                period = 2 * math.pi if stem == "angle" and np.nan_to_num(tilts).any() else math.pi
-                limits[index] = math.radians(theta[index]) + period * np.array([-0.5, 0.5])
+        limits = self.limits.copy()
+        for index, period in self.periods.items():
+            limits[index] = np.radians(theta[index] + period * np.array([-0.5, 0.5]))
         # Terms whose angles have windows of their own are already told apart.
         orders = [order for order in relabellings if np.array_equal(limits[order], limits)]
         windowed = replace(self, limits=limits)

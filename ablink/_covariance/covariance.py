@@ -104,14 +104,10 @@ class Covariance:
             self._check_shares(dict(zip(self.names, theta, strict=True)))
         return np.array(theta)
 
-    def natural_steps(self, theta: np.ndarray) -> np.ndarray:
-        """For each parameter, a change over which its term changes by about itself."""
-        steps = theta.copy()
-        steps[self.shares], steps[self.where(Kind.ANGLE)] = 1.0, 10.0
-        return steps
-
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
-        return (1 - thetas[:, self.shares].sum(axis=1)) * (thetas[:, -1] if self.has_errors else 1)
+        left = 1 - thetas.take(self.shares, axis=1).sum(axis=1)
+        left[left < 1e-15] = 0  # what rounding leaves of shares that add up to 1
+        return left * thetas[:, -1] if self.has_errors else left
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])
@@ -129,15 +125,23 @@ class Covariance:
 
     def folded(self, thetas: np.ndarray, fixed: np.ndarray, relabellings: Sequence[np.ndarray]) -> np.ndarray:
         """In the one form that results take, as far as that leaves alone what is not NaN in `fixed`."""
-        thetas, held = thetas.copy(), ~np.isnan(fixed)
+        thetas = thetas.copy()
         for shape in self.shapes:
-            turned = rotation.folded(thetas[:, shape], sort=not held[shape[::2]].any())
-            kept = np.all((turned == thetas[:, shape]) | ~held[shape], axis=1)
-            thetas[np.ix_(kept, shape)] = turned[kept]
+            thetas[:, shape] = rotation.folded(thetas[:, shape], fixed[shape])
         options = thetas[:, np.array(relabellings)]
         # Of all orders, the one with rising ranges gives the later terms the most weight.
         rising = np.einsum("tok,k->to", np.log(options[:, :, self.ranges]), np.arange(len(self.terms)))
         return options[np.arange(len(thetas)), rising.argmax(axis=1)]
+
+    def equivalents(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Thetas of the same covariance: with its terms relabelled, or one solid shape described in another way."""
+        thetas = [theta[order] for order in self.relabellings()]
+        for shape in (own for own in self.shapes if len(own) > 2):
+            own = theta[None, shape]
+            for other in (rotation.flipped(own), rotation.swapped(own), rotation.flipped(rotation.swapped(own))):
+                thetas.append(theta.copy())
+                thetas[-1][shape] = other[0]
+        return thetas
 
     def around(self, thetas: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """The same covariances, with their angles near those of `centre`."""
@@ -152,7 +156,5 @@ class Covariance:
         for shape in self.shapes:
             names = [self.names[k] for k in shape]
             moved = rotation.unwrapped(np.column_stack([named[name].ravel() for name in names]))
-            for name, column in zip(names, moved.T, strict=True):
-                if np.ptp(named[name]) > 0:
-                    draws[name] = column.reshape(named[name].shape)
+            draws |= {name: column.reshape(named[name].shape) for name, column in zip(names, moved.T, strict=True)}
         return draws

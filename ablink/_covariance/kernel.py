@@ -6,6 +6,9 @@ import numpy as np
 
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.matern import Table, correlation_table, matern
+from ablink._covariance.parameters import Kind
+
+_DIFFERENCE = 1e-5
 
 
 class Kernel(NamedTuple):
@@ -40,12 +43,9 @@ class Kernels:
         for k, (term, columns) in enumerate(covariance.each_term()):
             self.metrics[:, k] = term.metrics(thetas[:, columns])
         self.nus, self.sills = thetas.take(covariance.smoothnesses, axis=1), thetas.take(covariance.shares, axis=1)
+        self.nuggets = covariance.nuggets(thetas)
         if covariance.has_errors:
             self.sills *= thetas[:, -1:]
-
-    @property
-    def nuggets(self) -> np.ndarray:
-        return self._covariance.nuggets(self._thetas)
 
     def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
         """For offsets whose lengths lie between `smallest` and `largest`."""
@@ -56,8 +56,7 @@ class Kernels:
         )
         if metrics.shape[1] == 1:  # the kernels take at least two axes
             metrics = metrics * np.diag([1.0, 0.0])
-        nugget = (theta[-1] if covariance.has_errors else 1.0) - sum(self.sills[index].tolist())
-        return Kernel(metrics, table, self.sills[index], max(nugget, 0.0))
+        return Kernel(metrics, table, self.sills[index], float(self.nuggets[index]))
 
     def semivariances(self, offsets: np.ndarray) -> np.ndarray:
         """(thetas, offsets), with the nugget."""
@@ -88,7 +87,8 @@ def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarr
 
     Both lie close to `theta`. So a term need only say what its metric is, and not how that changes.
     """
-    kernels, count = Kernels(covariance, np.vstack([ahead, behind, theta])), len(ahead)
+    thetas, count = np.vstack([ahead, behind, theta]), len(ahead)
+    kernels, variances = Kernels(covariance, thetas), thetas[:, -1] * covariance.has_errors
 
     def change(values: np.ndarray) -> np.ndarray:
         return values[:count] - values[count:-1]
@@ -98,4 +98,12 @@ def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarr
     whole = forms[:, :, 0, 0]
     pairs = [forms[:, k, a, a] - whole[:, k] if a == b else 2 * forms[:, k, a, b] for k, a, b in axis_pairs(covariance)]
     terms = np.stack([change(kernels.sills), change(kernels.nus), whole], axis=2).reshape(count, -1)
-    return np.column_stack([change(kernels.nuggets), terms, *pairs])
+    return np.column_stack([change(variances) - change(kernels.sills).sum(axis=1), terms, *pairs])
+
+
+def parameter_changes(covariance: Covariance, theta: np.ndarray) -> np.ndarray:
+    """Likewise, for a unit change of each parameter."""
+    sizes = theta.copy()  # over which a term changes by about itself
+    sizes[covariance.shares], sizes[covariance.where(Kind.ANGLE)] = 1.0, 10.0
+    nudges = np.diag(_DIFFERENCE * sizes)
+    return direction_changes(covariance, theta, theta + nudges, theta - nudges) / (2 * _DIFFERENCE * sizes[:, None])

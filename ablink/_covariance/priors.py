@@ -65,8 +65,8 @@ def _users(prior: Any, unit: float, values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(density), density, -np.inf)
 
 
-def _around_the_wrap(density: Density, angles: np.ndarray) -> np.ndarray:
-    return np.logaddexp.reduce([density(angles % 180 + 180 * turn) for turn in range(-2, 3)])
+def _around_the_wrap(density: Density, period: float, angles: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce([density(angles % period + period * turn) for turn in range(-2, 3)])
 
 
 def _check(prior: Any, name: str) -> None:
@@ -101,28 +101,34 @@ def _grid_with_mass(prior: Any, density: Density, name: str, kind: Kind, unit: f
 
 @dataclass(frozen=True)
 class ThetaPrior:
-    """`coordinates` are cut to its support where they can be. `typical` holds a value within each user's prior."""
+    """`coordinates` are cut to its support where they can be. `modes` are those of the user's priors."""
 
     coordinates: Coordinates
     densities: tuple[Density, ...]
-    typical: dict[int, float]
+    modes: dict[int, float]
 
     @classmethod
     def of(cls, given: Mapping[str, Any], coordinates: Coordinates, units: np.ndarray) -> "ThetaPrior":
-        densities, limits, typical = [], coordinates.limits.copy(), {}
+        densities, limits, modes, least_shares = [], coordinates.limits.copy(), {}, 0.0
         for index, (name, stem, kind, _) in enumerate(coordinates.covariance.parameters):
-            density = _DEFAULTS[stem]
+            density, span = _DEFAULTS[stem], limits[index]
             if name in given:
                 _check(given[name], name)
-                density, periodic = partial(_users, given[name], units[index]), stem in ("angle", "roll")
-                density = partial(_around_the_wrap, density) if periodic else density
-                span = np.array([0, math.pi]) if periodic else limits[index]
+                density = partial(_users, given[name], units[index])
+                if period := coordinates.periods.get(index):
+                    density, span = partial(_around_the_wrap, density, period), np.radians([0, period])
                 grid = _grid_with_mass(given[name], density, name, kind, units[index], span)
-                typical[index] = float(from_unbounded(kind, grid[len(grid) // 2]))
-                if coordinates.stands_alone(index) and not periodic:
+                values = from_unbounded(kind, grid)
+                heights = density(values)
+                highest = values[heights >= heights.max() - 1e-9]
+                modes[index] = float(highest[len(highest) // 2])
+                least_shares += values[0] if index in coordinates.free_shares else 0.0
+                if coordinates.stands_alone(index) and not period:
                     limits[index] = grid[[0, -1]]
             densities.append(density)
-        return cls(replace(coordinates, limits=limits), tuple(densities), typical)
+        if least_shares and least_shares >= coordinates.spare_share:
+            raise ValueError("the priors of the shares have no mass where those add up to at most 1")
+        return cls(replace(coordinates, limits=limits), tuple(densities), modes)
 
     @classmethod
     def of_the_paper(cls, coordinates: Coordinates, side: float) -> "ThetaPrior":
@@ -144,14 +150,18 @@ class ThetaPrior:
         )
         return logs + sum(self.densities[k](thetas[:, k]) for k in coordinates.free[coordinates.columns(*Kind)])
 
+    def at_modes(self, theta: np.ndarray) -> np.ndarray:
+        """With every parameter that has a user's prior at its mode."""
+        return self.supported(np.array([[self.modes.get(index, value) for index, value in enumerate(theta)]]))[0]
+
     def supported(self, thetas: np.ndarray) -> np.ndarray:
-        """With a typical value wherever a user's prior has no mass, and no limit keeps the parameter from there."""
+        """With its mode wherever a user's prior has no mass, and no limit keeps the parameter from there."""
         thetas, coordinates = thetas.copy(), self.coordinates
-        for index, value in self.typical.items():
+        for index, value in self.modes.items():
             if np.array_equal(coordinates.limits[index], coordinates.domain[index]):
                 thetas[~np.isfinite(self.densities[index](thetas[:, index])), index] = value
         shares = coordinates.covariance.shares
-        others = np.setdiff1d(shares, list(self.typical))
+        others = np.setdiff1d(shares, list(self.modes))
         excess = np.maximum(thetas[:, shares].sum(axis=1) - 1, 0)
         if len(others) and excess.any():
             left = np.maximum(1 - 1.1 * excess / thetas[:, others].sum(axis=1), 1e-3)

@@ -58,25 +58,54 @@ def wrapped(shapes: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return shapes
 
 
-def folded(shapes: np.ndarray, sort: bool = True) -> np.ndarray:
-    """In the one form that results take. With `sort`, ratio_z is the smaller ratio."""
-    shapes = shapes.copy()
-    if sort and _dimensions(shapes) == 3:
-        shapes[:, 4] += 90 * (shapes[:, 2] > shapes[:, 0])
-        shapes[:, [2, 0]] = np.sort(shapes[:, [2, 0]], axis=1)
-    return wrapped(shapes, np.array([0, 90, 0, 0, 0]))
+def flipped(shapes: np.ndarray) -> np.ndarray:
+    """The same shapes, seen from the other end of the long axis."""
+    return shapes * [1, 1, 1, -1, -1][: shapes.shape[1]] + [0, 180, 0, 0, 0][: shapes.shape[1]]
+
+
+def swapped(shapes: np.ndarray) -> np.ndarray:
+    """The same 3-D shapes, with the second and third axes exchanged."""
+    return shapes[:, [2, 1, 0, 3, 4]] + [0, 0, 0, 0, 90]
+
+
+def period(held: np.ndarray) -> float:
+    """That of a shape's angle, given its values that are `held` and NaN for the others.
+
+    Half a turn gives the same shape only if its dip and roll are free to change their signs.
+    """
+    return 360.0 if np.nan_to_num(held[3:]).any() else 180.0
+
+
+def _near(degrees: np.ndarray, centre: float, turn: float) -> np.ndarray:
+    return degrees - turn * np.floor((degrees - centre) / turn + 0.5)
+
+
+def folded(shapes: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    """In the one form that results take, as far as that leaves alone the values that are not NaN in `held`."""
+    shapes, held = shapes.copy(), np.full(shapes.shape[1], np.nan) if held is None else held
+    free = np.isnan(held)
+    if _dimensions(shapes) == 3 and free[::2].all():
+        shapes = np.where(shapes[:, 2:3] > shapes[:, :1], swapped(shapes), shapes)
+    if free[1] and period(held) == 180:
+        shapes = wrapped(shapes, np.array([0, 90, 0, 0, 0]))
+    shapes[:, 1], shapes[:, 4:] = shapes[:, 1] % 360, _near(shapes[:, 4:], 0, 180)
+    return np.where(free, shapes, held)
 
 
 def unwrapped(shapes: np.ndarray) -> np.ndarray:
     """Draws of a shape, moved to lie around their circular mean, so that plain statistics describe them."""
 
-    def mean(degrees: np.ndarray) -> float:
-        return float(np.degrees(np.angle(np.exp(2j * np.radians(degrees)).sum())) / 2)
+    def mean(degrees: np.ndarray, turn: float) -> float:
+        return float(np.angle(np.exp(2j * np.pi * degrees / turn).sum()) / (2 * np.pi) * turn)
 
-    centre = np.array([0, mean(shapes[:, 1]) % 180, 0, 0, 0])
-    if _dimensions(shapes) == 3:
-        centre[4] = mean(wrapped(shapes, centre)[:, 4])
-    return wrapped(shapes, centre)
+    held = np.where(np.ptp(shapes, axis=0) > 0, np.nan, shapes[0])
+    shapes, turn = shapes.copy(), period(held)
+    centre = mean(shapes[:, 1], turn) % turn
+    if turn == 180 and np.isnan(held[1]):
+        shapes = wrapped(shapes, np.array([0, centre, 0, 0, 0]))
+    shapes[:, 1] = _near(shapes[:, 1], centre, turn)
+    shapes[:, 4:] = _near(shapes[:, 4:], mean(shapes[:, 4:], 180), 180)
+    return np.where(np.isnan(held), shapes, held)
 
 
 @functools.cache

@@ -6,6 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from ablink._covariance import rotation
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.matern import matern
 from ablink._covariance.terms import Term
@@ -105,6 +106,20 @@ def exchanged(covariance: Covariance, theta: np.ndarray, orders: Sequence[np.nda
                 values = theta[covariance.columns[giver]]
                 ranges = _ranges(covariance.terms[giver], values)
                 thetas[-1][covariance.columns[taker]] = _values(covariance.terms[taker], ranges, *values[1:3])
+    return thetas
+
+
+def turned(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
+    """Thetas with a partly `fixed` rotation in other positions. Badly placed, it would turn round and stay so."""
+    thetas = []
+    for shape in (own for own in covariance.shapes if 0 < np.isnan(fixed[own]).sum() < len(own)):
+        own, held = theta[None, shape], fixed[shape]
+        forms = [own, rotation.swapped(own)] if len(shape) > 2 else [own]
+        for form, turn in product(forms, np.arange(0, rotation.period(held), 90) if np.isnan(held[1]) else [0]):
+            values = (rotation.flipped(form) if turn >= 180 else form)[0].copy()
+            values[1], values[0:3:2] = values[1] + turn % 180, np.minimum(values[0:3:2], 0.7)
+            thetas.append(theta.copy())
+            thetas[-1][shape] = values
     return thetas
 
 

@@ -67,7 +67,7 @@ class Steps:
     def _shears_at(self, values: np.ndarray) -> np.ndarray:
         thetas, shears = self.coordinates.thetas(values), np.zeros(values.shape)
         for columns, sheared in self.coordinates.stages:
-            for column in columns * sheared:
+            for column in columns if sheared else []:
                 shears[:, column] = self.coordinates.shear(column, thetas)
         return shears
 
@@ -84,7 +84,7 @@ class Steps:
         coordinates, values = self.coordinates, self.origin + np.einsum("ij,nj->ni", self._basis, moves)
         for columns, sheared in coordinates.stages:
             thetas = coordinates.thetas(values) if sheared else values
-            for column in columns * sheared:
+            for column in columns if sheared else []:
                 if not self._at_limit[column]:  # a shear would push it off its limit, or through
                     values[:, column] -= coordinates.shear(column, thetas) - self._shears[column]
             if within:

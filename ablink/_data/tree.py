@@ -47,26 +47,12 @@ class Tree:
         """The diagonal of the bounding box."""
         return float(np.linalg.norm(np.ptp(self.box, axis=0)))
 
-    def maxmin_order(self, placed: np.ndarray | None = None) -> np.ndarray:
-        """The point nearest the centroid, and then always the one farthest from all before it.
-
-        With a mask of some points that are `placed` already, the order of the others.
-        """
+    def maxmin_order(self) -> np.ndarray:
+        """The point nearest the centroid, and then always the one farthest from all before it."""
         count, nodes = len(self.points), len(self._boxes)
-        distances = np.full(count, np.inf)
-        if placed is None or not placed.any():
-            first = self.nearest(self.points.mean(axis=0, keepdims=True), 1)[0, 0]
-        else:
-            others = np.flatnonzero(~placed)
-            nearest = self.nearest_earlier((~placed).astype(np.int32), 1, others)[:, 0]
-            distances[placed], distances[others] = (
-                -1,
-                np.linalg.norm(self.points[others] - self.points[nearest], axis=1),
-            )
-            farthest = np.flatnonzero(distances >= distances.max() - self.tolerance)
-            first, count = farthest[self.labels[farthest].argmin()], len(others)
-        order = np.full(count, first, np.int32)
-        state = distances, np.full(nodes, np.inf), np.full((nodes, 2), -1, np.int32)
+        order = np.empty(count, np.int32)
+        order[0] = self.nearest(self.points.mean(axis=0, keepdims=True), 1)[0, 0]
+        state = np.full(count, np.inf), np.full(nodes, np.inf), np.full((nodes, 2), -1, np.int32)
         for span in spans(count, 100_000):
             ordering.extend_maxmin(*self._arrays, self.tolerance, *state, order, span.start, span.stop)
         return order

@@ -15,6 +15,7 @@ from ablink.kernels.simd import aligned_zeros
 
 Rows = slice | np.ndarray
 
+JITTER = 1e-9  # of the sill: the noise that keeps the weights of a very smooth field stable, where it has none
 _NO_WEIGHTS, _ONE = np.empty((0, 0)), np.ones(1)
 _workspaces = threading.local()
 

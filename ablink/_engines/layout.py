@@ -90,7 +90,11 @@ class Layout:
             ):
                 raise ValueError(_NOTHING_TO_MODEL[name])
         replicates = rows.codes[firsts]
-        check_neighbors(min(self.m, int(np.bincount(replicates).max()) - 1), len(points))
+        if (most := int(np.bincount(replicates).max())) == 1:
+            raise ValueError(
+                "every replicate has only one site, so there are no distances to model; leave replicates out"
+            )
+        check_neighbors(min(self.m, most - 1), len(points))
         marks = None
         if rows.replicates is not None:  # replicates share their solves only if their noise is alike too
             noise = np.column_stack(
@@ -107,7 +111,7 @@ class Layout:
 
     def guided(self, theta: np.ndarray | None, m: int | None = None, form: Form | None = None) -> "Layout":
         """With another guide, and perhaps another m, or a `form` of some of its terms."""
-        layout = copy.copy(self)
+        layout = copy.copy(self)  # by way of __getstate__, and so without the engines
         for name in ("panels", "scales", "single"):
             vars(layout).pop(name, None)
         layout.guide, layout.m, layout.form = theta, m or self.m, form or self.form

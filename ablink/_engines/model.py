@@ -67,7 +67,7 @@ class Model:
 
     def _with_contrasts(self, thetas: np.ndarray, log_determinants: np.ndarray, grams: np.ndarray) -> Whitened:
         if self.readings.counts is not None:
-            logs, squares = self.readings.contrast_sums(np.maximum(self.covariance.nuggets(thetas), 0))
+            logs, squares = self.readings.contrast_sums(self.covariance.nuggets(thetas))
             with np.errstate(invalid="ignore"):
                 log_determinants, grams = log_determinants + logs, grams + squares
         return Whitened.from_sums(log_determinants, grams)

@@ -25,8 +25,8 @@ class _MetricSearch:
     def _scaled(self, points: np.ndarray) -> np.ndarray:
         return np.einsum("nb,ab->na", points[:, : len(self._metric)], self._metric)
 
-    def maxmin_order(self, placed: np.ndarray | None = None) -> np.ndarray:
-        return self._sites[self._tree.maxmin_order(None if placed is None else placed[self._sites[:-1]])]
+    def maxmin_order(self) -> np.ndarray:
+        return self._sites[self._tree.maxmin_order()]
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
         return self._sites[self._tree.nearest(self._scaled(queries), m)]
@@ -49,8 +49,8 @@ class _CovarianceSearch:
         self._points, self._labels, self._kernel = sites.points, sites.rows, kernel
         self._searches = [_MetricSearch(sites, kernel.metrics[k]) for k in np.argsort(-kernel.sills, kind="stable")]
 
-    def maxmin_order(self, placed: np.ndarray | None = None) -> np.ndarray:
-        return self._searches[0].maxmin_order(placed)
+    def maxmin_order(self) -> np.ndarray:
+        return self._searches[0].maxmin_order()
 
     def _best(self, queries: np.ndarray, candidates: list[np.ndarray]) -> np.ndarray:
         found, mixed = np.empty_like(candidates[0]), np.stack(candidates, axis=2).reshape(len(queries), -1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ablink._covariance.parameters import Kind
 from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
 from ablink._inference.correction import TOLERANCE, discrepancy
@@ -57,11 +58,8 @@ def _in_standard_order(top: Point) -> Point:
 
 def _network_error(top: Point, axes: np.ndarray) -> float:
     """The sd of exact less network, over the estimate's sampling distribution."""
-    rng, (source, fixed), n = (
-        np.random.default_rng(0),
-        (top.profile.source, top.profile.fixed),
-        top.profile.source.model.n,
-    )
+    source, fixed, rng = top.profile.source, top.profile.fixed, np.random.default_rng(0)
+    n = source.model.n
     steps = (
         rng.normal(size=(_CHECK_DRAWS, axes.shape[1])) @ (axes / np.maximum(np.linalg.norm(axes, axis=0) / WIDEST, 1)).T
     )
@@ -76,9 +74,9 @@ def _undetermined(top: Point, edges: list[uncertainty.Edge]) -> tuple[list[uncer
     """The edges worth a word, and the parameters that have no standard error. A term with no share has no others."""
     covariance = top.profile.coordinates.covariance
     parameters, several = covariance.parameters, len(covariance.terms) > 1
-    absent = {
-        parameters[index].term for index, side, _ in edges if several and index in covariance.shares and side == 0
-    }
+    faded = [index for index, side, _ in edges if index in covariance.shares and side == 0]
+    faded += [index for index in covariance.shares if top.profile.fixed.theta[index] == 0]
+    absent = {parameters[index].term for index in faded if several}
     told = [
         edge for edge in edges if parameters[edge.parameter].term not in absent or edge.parameter in covariance.shares
     ]
@@ -111,7 +109,8 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
     held = [edge.column for edge in edges] + coordinates.free.searchsorted(lost).tolist()
     axes = uncertainty.sampling_axes(top, held)
     errors, sigma2_error = uncertainty.standard_errors(top, axes)
-    errors[lost] = math.nan
+    angles = model.covariance.where(Kind.ANGLE)
+    errors[[*lost, *angles[errors[angles] > 360]]] = math.nan
     stderr: dict[str, Any] = dict(zip(names, (errors * model.units).tolist(), strict=True))
     stderr.setdefault("sigma2", sigma2_error * model.regression.scale**2)
     stderr["beta"] = np.linalg.norm(components.beta_root[0], axis=1)
@@ -121,7 +120,10 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
         notes.append("the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again")
     for index, side, _ in edges:
         network = doubts.limit_owner(model, coordinates, index, side, source.engine)
-        notes.append(doubts.at_limit(model, coordinates, index, side, network))
+        if sum(edge.parameter == index for edge in edges) > 1 and not network:
+            notes.append(f"the data do not determine {names[index]}: any value fits as well; consider fixing it")
+        else:
+            notes.append(doubts.at_limit(model, coordinates, index, side, network))
         # Other edges belong to the model, or to a simpler one within it. A lone term's range only stops the search.
         converged = converged and network is None and names[index] != "phi"
 

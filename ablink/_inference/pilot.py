@@ -120,15 +120,16 @@ def candidate_starts(model: Model) -> np.ndarray:
 
 
 def starts_for(profile: Profile) -> np.ndarray:
-    """Thetas from which to climb. Fixed values may ask for the pilot's terms in another order, so each is tried."""
+    """Thetas from which to climb. Fixed values may ask for the pilot's terms in another order or position."""
     covariance, fixed = profile.coordinates.covariance, profile.fixed.theta
     thetas = candidate_starts(profile.source.model)
-    if len(covariance.terms) == 1 or np.isnan(fixed[: covariance.columns[-1].stop]).all():
+    if np.isnan(fixed[: covariance.columns[-1].stop]).all():
         return thetas
     alike = covariance.relabellings(fixed)
     orders = {min(tuple(order[same]) for same in alike) for order in covariance.relabellings()}
     options = [thetas[:, list(order)] for order in sorted(orders)]
     options += [own[None] for own in starts.exchanged(covariance, thetas[1], covariance.relabellings())]
+    options += [own[None] for own in starts.turned(covariance, thetas[1], fixed)]
     if len(options) == 1:
         return thetas
     tops = [_climbed(profile, own, 2 * _TRIAL_STEPS) for own in options]

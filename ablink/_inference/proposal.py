@@ -1,7 +1,7 @@
 """A mixture of Student distributions, fitted to a density by adaptive importance sampling."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -179,6 +179,18 @@ def _shoulders(density: LogDensity, guide: Guide, ridge: int) -> list[tuple[Mixt
     return found
 
 
+def _drawn_on_support(
+    density: LogDensity, proposal: Mixture, count: int, rng: np.random.Generator
+) -> tuple[Mixture, np.ndarray, np.ndarray]:
+    """The proposal, narrowed if need be until some of its points have a density; those points, and their densities."""
+    for narrowing in (1, 3, 10, 30, 100):
+        narrowed = replace(proposal, roots=proposal.roots / narrowing)
+        points = narrowed.draw(count, rng)
+        if np.isfinite(values := density(points)).mean() > 0.1:
+            break
+    return narrowed, points, values
+
+
 def adapt(
     density: LogDensity, proposal: Mixture, rng: np.random.Generator, ridges: Sequence[int], rounds: int = _MAX_ROUNDS
 ) -> Guide:
@@ -190,9 +202,9 @@ def adapt(
     points, values = np.empty((0, proposal.centres.shape[1])), np.empty(0)
     count = _round_size(points.shape[1])
     for done in range(1, rounds + 1):
+        proposal, fresh, found = _drawn_on_support(density, proposal, count, rng)
         proposals.append(proposal)
-        fresh = proposal.draw(count, rng)
-        points, values = np.concatenate([points, fresh]), np.concatenate([values, density(fresh)])
+        points, values = np.concatenate([points, fresh]), np.concatenate([values, found])
         if np.isfinite(values).sum() < 10:
             raise Singular("the model is numerically singular almost everywhere near its best fit; fix r below 1")
         log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)

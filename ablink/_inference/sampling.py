@@ -1,19 +1,22 @@
 """A whole posterior run: sample what the search offers until it passes its test, and report the result."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._inference import doubts
-from ablink._inference.chains import Chains
-from ablink._inference.correction import TOLERANCE, discrepancy
+from ablink._inference.chains import Chains, guide_through
+from ablink._inference.correction import TOLERANCE, Unfit, corrected, discrepancy
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
+from ablink._inference.proposal import Guide
 from ablink._inference.representatives import representatives
 from ablink._inference.search import Search
 from ablink._inference.settings import SampleSettings
-from ablink._inference.target import beta_given
+from ablink._inference.target import Draws, Target, beta_given
+from ablink._support.errors import Singular
 from ablink._support.executors import check_executor
 from ablink._support.limits import check_memory
 from ablink._support.progress import progress_bar
@@ -22,26 +25,67 @@ _FEW_SITES = 1000  # below this a posterior is wide, and predictions average ove
 _PILED_UP = 0.08
 
 
+class _Run(NamedTuple):
+    """Finished chains, with the draws `chosen` to stand for them, their `exact` likelihoods and the test's `error`."""
+
+    target: Target
+    guide: Guide | None
+    draws: Draws
+    chosen: Draws
+    exact: Whitened
+    error: float
+
+
+def _run(search: Search, executor: Any, target: Target, guide: Guide | None = None) -> _Run:
+    target, guide = search.guided(target, guide)
+    draws, guide = Chains(search.settings, search.starts, search.rng, executor, search.bar).run(target, guide)
+    source, count = target.source, 96 if search.model.layout.site_count < _FEW_SITES else 32
+    chosen = draws.take(representatives(draws, count, target.coordinates))
+    distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
+    exact = source.exact(distinct).take(index.ravel())
+    error = 0.0 if source.method == "exact" else discrepancy(search.model.n, chosen, exact)
+    return _Run(target, guide, draws, chosen, exact, error)
+
+
+def _corrected_run(search: Search, executor: Any, target: Target, guide: Guide) -> _Run | None:
+    """If it fails its test, the chains may have gone where the correction had no nodes, so that gets a second fit."""
+    for _ in range(2):
+        run = _run(search, executor, *corrected(target, guide, search.rng))
+        if run.error <= TOLERANCE:
+            return run
+        search.fallbacks.append(f"{run.target.source.method} failed its test by an error of {run.error:.2g} nats")
+        if run.guide is None or len(search.modes):
+            break
+        guide = guide_through(run.target, run.guide, run.draws, search.rng)
+    return None
+
+
+def _first_to_pass(search: Search, executor: Any) -> _Run:
+    unfit = None
+    for name, target, guide in search.methods():
+        if guide is None:
+            break
+        try:
+            if run := _corrected_run(search, executor, target, guide(unfit)):
+                return run
+        except Unfit as error:
+            unfit = error
+            search.fallbacks.append(f"with {name}, {unfit}")
+            search.starts = np.vstack([search.starts, target.thetas(unfit.guide.resample(1, search.rng))])
+        except (Singular, np.linalg.LinAlgError):
+            search.fallbacks.append(f"with {name}, the likelihood was not usable")
+    return _run(search, executor, target)
+
+
 def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
     check_executor(executor)
     count = settings.draws * settings.chains
-    check_memory(8 * count * (40 + 6 * model.p), f"{count:,} draws", "ask for fewer")
+    check_memory(8 * count * (10 * len(model.units) + 10 + 6 * model.p), f"{count:,} draws", "ask for fewer")
     with progress_bar(settings.progress, count, "Finding the posterior", "draw") as bar:
         search = Search(model, settings, rng, bar)
-        for attempt in search.attempts():
-            target, guide = search.guided(*attempt)
-            draws, guide = Chains(settings, search.starts, rng, executor, bar).run(target, guide)
-            source = target.source
-            chosen = draws.take(
-                representatives(draws, 96 if model.layout.site_count < _FEW_SITES else 32, target.coordinates)
-            )
-            distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
-            exact = source.exact(distinct).take(index.ravel())
-            error = 0.0 if source.method == "exact" else discrepancy(model.n, chosen, exact)
-            if error <= TOLERANCE or not settings.correct:
-                break
-            search.reject(target, guide, draws, error)
+        target, _, draws, chosen, exact, error = _first_to_pass(search, executor)
 
+    source = target.source
     beyond = source.engine != "exact" and source.needs_exact(draws.thetas).any()
     method = source.method + "+exact" * bool(beyond)
     check = Check(error, error <= TOLERANCE, method, source.tally.exact_evaluations, "; ".join(search.fallbacks))

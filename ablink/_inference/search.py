@@ -1,29 +1,26 @@
 """Finds the posterior, and offers ways to sample it: a target, and a guide to its modes."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._covariance.starts import exchanged, off_the_edges
 from ablink._engines.model import Model
-from ablink._inference.chains import guide_through
 from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
 from ablink._inference.modes import bumps, other_peaks
+from ablink._inference.opening import opening
 from ablink._inference.optimise import Peak, maximise
-from ablink._inference.pilot import candidate_starts, starts_for
 from ablink._inference.priors import Priors, Values, checked_values
-from ablink._inference.profile import Profile
 from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.settings import SampleSettings
 from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, check_enough_rows, within_range
-from ablink._inference.target import Draws, Target
+from ablink._inference.target import Target
 from ablink._support.errors import Singular
 
 INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
@@ -32,96 +29,55 @@ _NEGLIGIBLE = 10.0  # nats below the peak
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
-def _hinted(starts: np.ndarray, init: np.ndarray) -> np.ndarray:
-    """With the user's initial values in the first."""
-    return np.vstack([np.where(np.isnan(init), starts[0], init), starts[1:]])
+class Method(NamedTuple):
+    """A target to sample. If it needs a correction, `guide` says where, given why the method before was unfit."""
+
+    name: str
+    target: Target
+    guide: Callable[[Unfit | None], Guide] | None = None
 
 
 class Search:
+    """`fallbacks` says why methods were given up, and `modes` holds the thetas of the peaks if there are several."""
+
     def __init__(self, model: Model, settings: SampleSettings, rng: np.random.Generator, bar: Any) -> None:
         self.model, self.settings, self.rng, self.bar = model, settings, rng, bar
         self.given = checked_values(settings.fixed, "fixed", model)
         fixed = Values.of(self.given, model)
         check_enough_rows(model, fixed)
         priors = Priors.of(settings.priors, model, fixed)
-        self.exact = Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)
-        self._rivals: list[np.ndarray] = []
         init = Values.of(checked_values(settings.init, "init", model), model).theta
-        self.starts = fixed.theta[None]
-        if len(self.exact.coordinates.free) and model.covariance.plain:
-            self.starts = _hinted(candidate_starts(model), init)
-        elif len(self.exact.coordinates.free):
-            self._start_from_the_estimate(init)
+        exact = Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)
+        self.exact, self.starts, self._rivals = opening(exact, init)
         self.fallbacks: list[str] = []
         self.modes = np.empty((0, len(fixed.theta)))
-        self._rejected: tuple[Target, Guide, Draws] | None = None
 
-    def _start_from_the_estimate(self, init: np.ndarray) -> None:
-        """In many dimensions scoring is far quicker than differences. It also says where angles and labels lie."""
-        covariance, exact = self.model.covariance, self.exact
-        profile, scales = replace(Profile.exact(self.model, exact.fixed), source=exact.source), self.model.layout.scales
-        top = profile.climb(starts_for(profile), tolerance=0.01).top
-        inside = off_the_edges(covariance, top.theta, *scales)
-        # Which term takes the short range can be in doubt, and then each answer is a mode.
-        rivals = [
-            profile.climb(own[None], tolerance=0.1, steps=20).top
-            for own in exchanged(covariance, inside, exact.priors.relabellings)
-        ]
-        self._rivals = [
-            off_the_edges(covariance, own.theta, *scales) for own in rivals if own.value > top.value - 2 * _NEGLIGIBLE
-        ]
-        relabelled = [theta[order] for theta in (top.theta, inside) for order in covariance.relabellings()]
-        self.starts = exact.priors.theta.supported(_hinted(np.array([inside, *relabelled]), init))
-        centre = exact.thetas(best_start(exact, exact.points(self.starts))[None])[0]
-        self.starts = np.array([covariance.around(self.starts[:1], centre)[0], centre])
-        self.exact = replace(exact, coordinates=exact.coordinates.centred(centre, exact.priors.relabellings))
+    def methods(self) -> list[Method]:
+        """The quickest first. The last needs no correction."""
+        settings, layout, exact = self.settings, self.model.layout, Method("exact", self.exact)
+        layout.check_suits(settings.engine)
+        if settings.engine == "exact" or (settings.correct and len(self.exact.coordinates.free) == 0):
+            return [exact]
+        network = replace(self.exact, source=replace(self.exact.source, engine=settings.engine))
+        interpolation = Method("interpolation", self.exact, partial(self._interpolation_guide, network))
+        interpolates = settings.correct and layout.site_count >= INTERPOLATION_SITES
+        return [*self._by_network(network), *([interpolation] if interpolates else []), exact]
 
-    def attempts(self) -> Iterator[tuple[Target, Guide | None]]:
-        """Targets to sample, the quickest first, until one passes its test. The last needs no test."""
-        engine, exact, layout, correct = self.settings.engine, self.exact, self.model.layout, self.settings.correct
-        layout.check_suits(engine)
-        if engine != "exact" and (len(exact.coordinates.free) or not correct):
-            network = replace(exact, source=replace(exact.source, engine=engine))
-            cut, unfit = within_range(self.model, engine, exact.coordinates), None
-            if layout.network(engine) is None or (correct and layout.single.mean() < _LEAST_SINGLE):
-                self.fallbacks.append(layout.no_network)
-            elif isinstance(cut, str):
-                if not correct:
-                    raise ValueError(f'{cut}; use correct=True or engine="exact"')
-                self.fallbacks.append(cut)
-            elif correct:
-                guide = partial(self._network_guide, network, cut)
-                unfit = yield from self._corrected(network, guide, f'engine "{engine}"')
-            else:
-                yield replace(network, coordinates=cut), None
-            if self.model.layout.site_count >= INTERPOLATION_SITES:
-                self.bar.set_description("Interpolating the exact likelihood")
-                yield from self._corrected(exact, partial(self._interpolation_guide, network, unfit), "interpolation")
-        yield exact, None
-
-    def reject(self, target: Target, guide: Guide | None, draws: Draws, error: float) -> None:
-        """Record that an attempt's draws failed their test, so that the next attempt can learn from them."""
-        self.fallbacks.append(f"{target.source.method} failed its test by an error of {error:.2g} nats")
-        self._rejected = (target, guide, draws) if guide else None
-
-    def _corrected(
-        self, target: Target, guide: Callable[[], Guide], name: str
-    ) -> Generator[tuple[Target, Guide], None, Unfit | None]:
-        """Yields the target with its correction, or returns why none can be fitted.
-
-        If that fails its test, the chains may have gone where it had no nodes, so it is fitted once more to them.
-        """
-        try:
-            yield corrected(target, guide(), self.rng)
-            if self._rejected and len(self.modes) == 0:
-                yield corrected(target, guide_through(*self._rejected, self.rng), self.rng)
-        except Unfit as unfit:
-            self.fallbacks.append(f"with {name}, {unfit}")
-            self.starts = np.vstack([self.starts, target.thetas(unfit.guide.resample(1, self.rng))])
-            return unfit
-        except (Singular, np.linalg.LinAlgError):
-            self.fallbacks.append(f"with {name}, the likelihood was not usable")
-        return None
+    def _by_network(self, network: Target) -> list[Method]:
+        """None, with a note of why, where the network cannot serve."""
+        engine, correct, layout = self.settings.engine, self.settings.correct, self.model.layout
+        if layout.network(engine) is None or (correct and layout.single.mean() < _LEAST_SINGLE):
+            self.fallbacks.append(layout.no_network)
+            return []
+        cut = within_range(self.model, engine, network.coordinates)
+        if isinstance(cut, str):
+            if not correct:
+                raise ValueError(f'{cut}; use correct=True or engine="exact"')
+            self.fallbacks.append(cut)
+            return []
+        if correct:
+            return [Method(f'engine "{engine}"', network, lambda _: self._network_guide(network, cut))]
+        return [Method(engine, replace(network, coordinates=cut))]
 
     def _peak(self, target: Target) -> Peak:
         return maximise(target, best_start(target, target.points(self.starts)))
@@ -141,6 +97,7 @@ class Search:
 
     def _interpolation_guide(self, network: Target, unfit: Unfit | None) -> Guide:
         """Around the exact peak, or the network's if only a tail overhangs, which spares some 50 exact solves."""
+        self.bar.set_description("Interpolating the exact likelihood")
         if isinstance(unfit, Overhang):
 
             def within(points: np.ndarray) -> np.ndarray:

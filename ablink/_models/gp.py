@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ablink._covariance.forms import Form, Matern, as_form
-from ablink._covariance.kernel import direction_changes
+from ablink._covariance.kernel import parameter_changes
 from ablink._covariance.parameters import checked
 from ablink._data.duplicates import warn_of_copied_rows
 from ablink._data.inputs import (
@@ -35,8 +35,6 @@ from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
 from ablink._support.atomic import StrPath
 from ablink._support.errors import listed, warn
-
-_DIFFERENCE = 1e-5
 
 
 class GP:
@@ -151,21 +149,15 @@ class GP:
 
         Each is in its parameter's own units, and an angle's is by the degree. They are exact whatever the `engine`.
         """
-        theta, (factor, standard), model = (
-            self._theta(parameters, sigma2),
-            self._mean_and_scale(sigma2, beta),
-            self._model,
-        )
         as_choice(engine, "engine", ENGINES)
+        theta, model = self._theta(parameters, sigma2), self._model
+        factor, standard = self._mean_and_scale(sigma2, beta)
         whitened, slopes = model.differentiate(theta)
         if not np.isfinite(whitened.log_det[0]):
             raise _singular(parameters)
         covariance, squares = model.covariance, float(whitened.squares(standard)[0])
-        nudges = np.diag(_DIFFERENCE * covariance.natural_steps(theta))
-        changes = direction_changes(covariance, theta, theta + nudges, theta - nudges) / (2 * np.diag(nudges))[:, None]
-        gradient = slopes.along(changes).gradient(
-            factor or squares / model.n, whitened.best_beta()[0] if standard is None else standard
-        )
+        at = factor or squares / model.n, whitened.best_beta()[0] if standard is None else standard
+        gradient = slopes.along(parameter_changes(covariance, theta)).gradient(*at)
         derivatives = dict(zip(covariance.names, (gradient / model.units).tolist(), strict=True))
         # A name without its number moves every term that it stands for.
         owners = covariance.spelled_out({name: name for name in parameters}, "the parameters")

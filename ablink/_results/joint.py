@@ -1,6 +1,6 @@
 """Joint prediction: the targets follow the data in max-min order, and each also conditions on the targets before it.
 
-The first lie deepest in the gaps and see far around them. They pass that on to the later ones, whose own nearest
+The first lie far apart, and see far around them. They pass that on to the later ones, whose own nearest
 observations may all lie on one side.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.sites import Sites
-from ablink._engines.kriging import krige
+from ablink._engines.kriging import JITTER, krige
 from ablink._engines.neighbors import search_for
 from ablink._engines.readings import Noise
 from ablink._results.prediction import Mixture, Prediction
@@ -18,7 +18,6 @@ from ablink._support.progress import progress_bar
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels.sparse import marginal_variances, propagate
 
-_JITTER = 1e-9  # keeps the weights of a very smooth field stable
 _SMALL_COEFFICIENT = 3e-3
 _VARIANCES_PER_TASK = 2048
 
@@ -32,7 +31,9 @@ def _sequence(
         places = np.flatnonzero(codes == code)
         sites = Sites(predictor.frame, np.concatenate([data[places], targets.points[rows]]), predictor.m)
         search = search_for(sites, predictor.guide)
-        order = search.maxmin_order(sites.rows < len(places))
+        # By distance from the data, targets at the sites would all tie, and be taken in a sweep that extrapolates.
+        own = Sites(predictor.frame, targets.points[rows], predictor.m)
+        order = sites.positions[len(places) + own.rows[search_for(own, predictor.guide).maxmin_order()]]
         ranks, numbers = np.zeros(sites.n, np.int32), np.full(sites.n + 1, -1, np.int32)
         ranks[order] = 1 + np.arange(len(order))
         numbers[sites.positions[: len(places)]], numbers[order] = places, len(data) + done + np.arange(len(order))
@@ -73,7 +74,7 @@ def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> P
         for k, kernel in enumerate(predictor.kernels):
             means, noise = nearby.readings.pooled(kernel.nugget)
             own = np.append(
-                np.broadcast_to(noise.at(slice(None)), len(used)), np.full(count, _JITTER * kernel.sills.sum())
+                np.broadcast_to(noise.at(slice(None)), len(used)), np.full(count, JITTER * kernel.sills.sum())
             )
             nothing, noise = np.empty((len(points), 0)), Noise(0.0, 1.0, own)
             kriged = krige(

@@ -6,14 +6,13 @@ from ablink._covariance.kernel import Kernel
 from ablink._data.frame import Frame
 from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.sites import Panel, panels_of
-from ablink._engines.kriging import krige
+from ablink._engines.kriging import JITTER, krige
 from ablink._engines.neighbors import search_for
 from ablink._results.predictor import Predictor, Targets
 from ablink._support.limits import check_memory, check_neighbors
 from ablink._support.threads import spans
 from ablink.kernels.sparse import propagate
 
-_JITTER = 1e-9  # keeps the weights of a very smooth field stable
 _CHUNK = 16384
 _DRAWS_AT_ONCE = 64
 
@@ -48,7 +47,7 @@ class Fields:
         fields = np.zeros((self._count, count))
         for k, sill in enumerate(kernel.sills.tolist()):
             for panel in self._by_term[k] if self._by_term else self._panels:
-                fields[panel.span] += sill**0.5 * _unit_field(panel, kernel.term(k, 1 - _JITTER, _JITTER), count, rng)
+                fields[panel.span] += sill**0.5 * _unit_field(panel, kernel.term(k, 1 - JITTER, JITTER), count, rng)
         return fields[self._rows]
 
 
