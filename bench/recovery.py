@@ -46,7 +46,12 @@ def covered(setting: Setting, seed: int, m: int) -> dict[str, bool]:
     truth |= {name: truth[name] * (-1) ** turns for name in ("dip", "roll") if name in truth}  # seen from the other end
     names = [name for name in truth if name.partition("_")[0] not in ("nu", "r")]
     if setting.method == "fit":
-        return {name: abs(rows[name]["estimate"] - truth[name]) < 1.96 * rows[name]["stderr"] for name in names}
+        misses = {name: abs(rows[name]["estimate"] - truth[name]) / rows[name]["stderr"] for name in names}
+        # A range's estimate is skewed, so its interval is also taken on the log scale.
+        for name in (own for own in names if own.startswith("phi")):
+            estimate = rows[name]["estimate"]
+            misses[f"log {name}"] = abs(np.log(estimate / truth[name])) * estimate / rows[name]["stderr"]
+        return {name: miss < 1.96 for name, miss in misses.items()}
     return {name: rows[name]["lower"] < truth[name] < rows[name]["upper"] for name in names}
 
 
