@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
+from ablink._results import blend
 from ablink._support import hdf5
 from tests.conftest import TRUTH, pattern, simulated
 
@@ -88,11 +89,19 @@ def test_a_failed_save_leaves_the_old_file(fit, tmp_path, monkeypatch):
             fit.save(path)
 
 
+def assert_predicts(result, expected, monkeypatch, *targets, **columns):
+    """Nearly what it did when it was stored, and just that when every component is solved from the same neighbours."""
+    quick = result.predict(*targets, **columns)
+    assert_allclose([quick.mean[0], quick.sd[0]], expected["prediction"], rtol=0, atol=0.05 * quick.sd[0])
+    monkeypatch.setattr(blend, "_RMS_ERROR", -1.0)
+    whole = result.predict(*targets, **columns, m=2 * result.m)
+    assert_allclose([whole.mean[0], whole.sd[0]], expected["prediction"], rtol=1e-7)
+
+
 @pytest.mark.parametrize("name", ["fit-v1", "posterior-v1"])
-def test_stored_results_still_open(name):
+def test_stored_results_still_open(name, monkeypatch):
     expected, result = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
-    prediction = result.predict([[0.3, 0.4]], [[1.0]])
-    assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-7)
+    assert_predicts(result, expected, monkeypatch, [[0.3, 0.4]], [[1.0]])
     assert result.beta_names == ("intercept", "elev")
     for key, value in expected["phi"].items():
         assert result.to_dict()["parameters"]["phi"][key] == pytest.approx(value)
@@ -123,11 +132,10 @@ def test_one_stored_name_for_a_whole_matrix_is_dropped(small, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["fit-v2", "posterior-v2"])
-def test_stored_rich_results_still_open(name):
+def test_stored_rich_results_still_open(name, monkeypatch):
     expected, result = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
     new = {"time": "2020-01-20", "errors": 0.3, "replicates": "a"}
-    prediction = result.predict([[170, 40, 104]], {"w": [1.0], "soil": ["peat"]}, **new)
-    assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-7)
+    assert_predicts(result, expected, monkeypatch, [[170, 40, 104]], {"w": [1.0], "soil": ["peat"]}, **new)
     assert result.to_dict()["parameters"]["angle_1"] == pytest.approx(expected["angle_1"], nan_ok=True)
     assert result.loo().log_density.sum() == pytest.approx(expected["loo"])
     assert result.covariance == sum(map(ablink.Matern, ["rotated", None, "rotated", None]))

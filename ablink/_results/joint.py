@@ -8,10 +8,10 @@ import numpy as np
 
 from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.sites import Sites
-from ablink._engines.kriging import JITTER, krige
+from ablink._engines.kriging import JITTER, Kriged, krige
 from ablink._engines.neighbors import search_for
 from ablink._engines.readings import Noise
-from ablink._results.prediction import Mixture, Prediction
+from ablink._results.prediction import Prediction
 from ablink._results.predictor import Predictor, Targets
 from ablink._support.limits import check_memory
 from ablink._support.progress import progress_bar
@@ -69,9 +69,9 @@ def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> P
         np.concatenate([nearby.points, distinct.points[order]]),
         np.arange(count, dtype=np.int32) + np.int32(len(used)),
     )
-    earlier, mixture = neighbors - np.int32(len(used)), Mixture()
-    with progress_bar(progress, len(predictor.kernels), "Predicting", "draw", delay=1) as bar:
-        for k, kernel in enumerate(predictor.kernels):
+    earlier, components, results = neighbors - np.int32(len(used)), predictor.plan[0].solved, []
+    with progress_bar(progress, len(components), "Predicting", "draw", delay=1) as bar:
+        for kernel in (predictor.kernels[k] for k in components):
             means, noise = nearby.readings.pooled(kernel.nugget)
             own = np.append(
                 np.broadcast_to(noise.at(slice(None)), len(used)), np.full(count, JITTER * kernel.sills.sum())
@@ -82,9 +82,7 @@ def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> P
             )
             values = np.concatenate([means, np.zeros((count, means.shape[1]))])
             propagate(rows, neighbors, kriged.weights, values)
-            values = values[len(used) :][index]
-            values[:, : targets.design.shape[1]] -= targets.design
             variances = _variances(earlier, kriged.weights, np.maximum(kriged.variances, 0))
-            predictor.add(mixture, k, targets, values, variances[index], latent)
+            results.append(Kriged(values[len(used) :][index], variances[index], nothing, False))
             bar.update()
-    return predictor.prediction(predictor.finished(mixture, targets))
+    return predictor.prediction(predictor.mixed(predictor.solved(results, targets, components), targets, latent))

@@ -95,35 +95,6 @@ class Prediction:
         }
 
 
-class Mixture:
-    """The moments of equally weighted normal distributions at each site, added one at a time."""
-
-    def __init__(self) -> None:
-        self._count = 0
-
-    def add(self, means: np.ndarray, variances: np.ndarray) -> None:
-        self._count += 1
-        if self._count == 1:
-            self._origin, self._first = means, variances
-            return
-        if self._count == 2:
-            self._sums = np.array([0 * means, self._first, 0 * means, 3 * self._first**2])
-        offsets = means - self._origin
-        squares = offsets * offsets
-        fourth = squares * (squares + 6 * variances) + 3 * variances * variances
-        self._sums += offsets, squares + variances, offsets * (squares + 3 * variances), fourth
-
-    def moments(self) -> tuple[np.ndarray, ...]:
-        """The mean, sd, skewness and excess kurtosis."""
-        if self._count == 1:
-            return self._origin, np.sqrt(self._first), *np.zeros((2, len(self._origin)))
-        shift, second, third, fourth = self._sums / self._count
-        variance = np.maximum(second - shift**2, 0)
-        fourth = fourth - 4 * shift * third + 6 * shift**2 * second - 3 * shift**4
-        skewness = (third - 3 * shift * second + 2 * shift**3) / np.maximum(variance**1.5, 1e-300)
-        return self._origin + shift, np.sqrt(variance), skewness, fourth / np.maximum(variance**2, 1e-300) - 3
-
-
 def layers_of(prediction: Prediction, level: float, threshold: float | None) -> dict[str, np.ndarray]:
     """What a map or a file holds of a prediction."""
     lower, upper = prediction.interval(level)

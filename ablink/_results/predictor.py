@@ -1,7 +1,8 @@
 """Kriging to new sites, averaged over a result's parameter values."""
 
-from collections.abc import Iterator
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,54 +15,25 @@ from ablink._engines.kriging import Kriged, krige
 from ablink._engines.model import Model
 from ablink._engines.neighbors import search_for
 from ablink._engines.readings import Readings
+from ablink._engines.shared_factor import MOST_SITES, SharedFactor
 from ablink._inference.outcome import Components
-from ablink._results.prediction import Mixture, Prediction
-from ablink._support.errors import warn
+from ablink._results.blend import Blend, Solved
+from ablink._results.components import standard_components
+from ablink._results.prediction import Prediction
+from ablink._support.errors import Singular, warn
 from ablink._support.executors import run_tasks
-from ablink._support.limits import check_neighbors
+from ablink._support.limits import MAX_NEIGHBORS, check_neighbors
 from ablink._support.progress import progress_bar
 from ablink._support.threads import parallel_map, spans
 
 _CHUNK = 16384
+_TRIALS, _FAR_TRIALS = 384, 96
 _NEARLY_ALL = 0.9
 _FAR = {  # as a share of the data's width, and what may have gone wrong
     "phi": (0.25, "are their coordinates in other units or another system, or are the columns swapped?"),
     "phi_z": (3.0, "are their heights in other units?"),
     "phi_time": (3.0, "are their times in other units, or from another origin?"),
 }
-
-
-class Component(NamedTuple):
-    """One parameter value in standard form. `sigma2` is the factor of its kernel."""
-
-    theta: np.ndarray
-    sigma2: float
-    beta: np.ndarray
-    beta_root: np.ndarray
-
-    def residuals(self, values: np.ndarray) -> np.ndarray:
-        """The response less its mean, for rows laid out like the regression's values."""
-        p = len(self.beta)
-        return values[:, p] - np.einsum("ij,j->i", values[:, :p], self.beta)
-
-    def beta_spread(self, rows: np.ndarray) -> np.ndarray:
-        """How each row times beta moves with independent standard normals."""
-        return np.einsum("ij,jk->ik", rows[:, : len(self.beta)], self.beta_root)
-
-    def beta_variance(self, rows: np.ndarray) -> np.ndarray:
-        spread = self.beta_spread(rows)
-        return np.einsum("ik,ik->i", spread, spread)
-
-
-def standard_components(model: Model, components: Components) -> list[Component]:
-    regression, named = model.regression, components.parameters
-    thetas = np.column_stack([named[name] for name in model.covariance.names]) / model.units
-    return [
-        Component(
-            theta, model.standard_factor(sigma2) or 1.0, regression.standard_beta(beta), regression.standard_root(root)
-        )
-        for theta, sigma2, beta, root in zip(thetas, named["sigma2"], named["beta"], components.beta_root, strict=True)
-    ]
 
 
 class Targets(NamedTuple):
@@ -90,21 +62,21 @@ class Nearby(NamedTuple):
         local = np.where(self.neighbors < 0, -1, used.searchsorted(self.neighbors)).astype(np.int32)
         return used, Nearby(self.points[used], self.readings.subset(used), local)
 
-    def krige(self, targets: Targets, kernel: Kernel, keep_weights: bool = False) -> Kriged:
-        """To the field without its nugget. The covariates' columns become their excess over the targets' own."""
+    def krige(self, targets: np.ndarray, kernel: Kernel, keep_weights: bool = False) -> Kriged:
+        """To the field without its nugget."""
         values, noise = self.readings.pooled(kernel.nugget)
-        kriged = krige(
-            self.points, values, targets.points, self.neighbors, kernel, noise, np.zeros(1), keep_weights=keep_weights
+        return krige(
+            self.points, values, targets, self.neighbors, kernel, noise, np.zeros(1), keep_weights=keep_weights
         )
-        kriged.values[:, : targets.design.shape[1]] -= targets.design
-        return kriged
 
 
 class Predictor:
     """Holds only what prediction needs, since it may travel to other machines."""
 
-    def __init__(self, model: Model, components: Components, m: int) -> None:
+    def __init__(self, model: Model, components: Components, m: int | None) -> None:
         layout, regression = model.layout, model.regression
+        self._may_use_all = m is None and len(layout.rows.labels) < 2
+        m = m or min(2 * layout.m, MAX_NEIGHBORS)
         self.m, self.sees_all = min(m, layout.most_sites), m >= layout.most_sites
         check_neighbors(self.m, _CHUNK)
         self.frame, self.covariance, self.panels, self.box = (
@@ -193,37 +165,64 @@ class Predictor:
         """From values (..., sites) in standard form."""
         return np.einsum("ij,j->i", design, self.offset) + self.scale * standard
 
-    def add(
-        self, mixture: Mixture, k: int, targets: Targets, kriged: np.ndarray, variances: np.ndarray, latent: bool
-    ) -> None:
-        """Add component k's prediction, from the `kriged` values and the field's own kriging `variances`."""
-        component, variances = self.components[k], np.maximum(variances, 0)
-        own = (
-            component.sigma2 * variances
-            if latent
-            else component.sigma2 * (variances + self.kernels[k].nugget) + targets.noise
-        )
-        mixture.add(component.residuals(kriged), own + component.beta_variance(kriged))
+    def _shared_factors(self, components: Sequence[int]) -> dict[int, SharedFactor]:
+        """For few sites; none if any is nearly singular."""
+        if self._may_use_all and len(self.points) <= MOST_SITES:
+            with suppress(Singular):
+                kernels = {k: self.kernels[k] for k in components}
+                return {
+                    k: SharedFactor(self.points, self.readings.pooled(own.nugget), own) for k, own in kernels.items()
+                }
+        return {}
 
-    def finished(self, mixture: Mixture, targets: Targets) -> np.ndarray:
-        """The mean, sd, skewness and excess kurtosis, (4, sites)."""
-        mean, sd, *shape = mixture.moments()
-        return np.array([self.in_user_units(targets.design, mean), self.scale * sd, *shape])
+    def _solve(self, targets: Targets, components: Sequence[int], factors: dict[int, SharedFactor]) -> Solved:
+        if factors:
+            results = [factors[k].krige(targets.points) for k in components]
+        else:
+            nearby = self.nearby(targets)
+            nearby = nearby.used()[1] if self.readings.reweighted else nearby
+            results = [nearby.krige(targets.points, self.kernels[k]) for k in components]
+        return self.solved(results, targets, components)
+
+    def solved(self, results: Sequence[Kriged], targets: Targets, components: Sequence[int]) -> Solved:
+        return Solved.of(results, targets.design, [float(self.kernels[k].sills.sum()) for k in components])
+
+    def _trial_targets(self) -> Targets:
+        """Between sites that are near and far apart in the tree's sorting, and out to beyond the data."""
+        rng, count = np.random.default_rng(0), len(self.points)
+        places = rng.integers(count, size=_TRIALS)
+        others = (places + np.exp(rng.uniform(0, np.log(count), _TRIALS)).astype(int)) % count
+        points = self.points[places] + rng.random((_TRIALS, 1)) * (self.points[others] - self.points[places])
+        far = points[:: _TRIALS // _FAR_TRIALS, : self.box.shape[1]]
+        far += rng.normal(size=far.shape) * np.exp(rng.uniform(np.log(0.01), 0, (len(far), 1)))
+        design = self.readings.means[places, : self.readings.columns - 1]
+        return Targets(points, design, np.zeros(_TRIALS), self.replicates[places])
+
+    @cached_property
+    def plan(self) -> tuple[Blend, dict[int, SharedFactor]]:
+        """Which components are solved, and their factors if all the sites share one."""
+        blend = Blend.of_all(self.components, np.array([kernel.nugget for kernel in self.kernels]))
+        if len(self.components) == 1:
+            return blend, {}
+        factors = self._shared_factors(blend.solved)
+        blend = blend.thinned(self._solve(self._trial_targets(), blend.solved, factors), self._thetas.central())
+        return blend, {k: factors[k] for k in blend.solved if factors}
+
+    def mixed(self, solved: Solved, targets: Targets, latent: bool) -> np.ndarray:
+        """The mean, sd, skewness and excess kurtosis in the user's units, (4, sites)."""
+        moments = self.plan[0].moments(solved, None if latent else targets.noise)
+        moments[0], moments[1] = self.in_user_units(targets.design, moments[0]), self.scale * moments[1]
+        return moments
 
     def moments(self, task: tuple[Targets, bool]) -> np.ndarray:
-        targets, latent = task
-        size = max(8, 512 * 70**3 // max(self.m + 10, 70) ** 3) * (1 if len(self.components) > 4 else 2)
-        _ = self.kernels, self._searches, self.points  # here, and not on each thread
-        return np.hstack(parallel_map(partial(self._block_moments, targets, latent), spans(len(targets.points), size)))
+        (targets, latent), (blend, factors) = task, self.plan
 
-    def _block_moments(self, targets: Targets, latent: bool, span: slice) -> np.ndarray:
-        targets, mixture = targets.take(span), Mixture()
-        nearby = self.nearby(targets)
-        nearby = nearby.used()[1] if self.readings.reweighted else nearby
-        for k, kernel in enumerate(self.kernels):
-            kriged = nearby.krige(targets, kernel)
-            self.add(mixture, k, targets, kriged.values, kriged.variances, latent)
-        return self.finished(mixture, targets)
+        def block(span: slice) -> np.ndarray:
+            own = targets.take(span)
+            return self.mixed(self._solve(own, blend.solved, factors), own, latent)
+
+        size = max(8, 1024 * 70**3 // max(self.m + 10, 70) ** 3)
+        return np.hstack(parallel_map(block, spans(len(targets.points), size)))
 
     def prediction(self, moments: np.ndarray) -> Prediction:
         if len(self.components) == 1:
@@ -232,6 +231,7 @@ class Predictor:
 
     def predict(self, rows: Rows, X: np.ndarray, latent: bool, progress: bool, executor: Any) -> Prediction:
         chunks = spans(len(rows), _CHUNK)
+        _ = self.plan, self._searches, self.points  # once, and not on each thread or worker
         tasks = [(self, (self.targets(rows, X, chunk), latent)) for chunk in chunks]
         moments = np.empty((4, len(rows)))
         with progress_bar(progress and len(chunks) > 1, len(rows), "Predicting", "site") as bar:

@@ -30,7 +30,6 @@ from ablink._results.variogram import Variogram, variogram
 from ablink._support.atomic import StrPath
 from ablink._support.errors import require, warn
 from ablink._support.executors import run_tasks
-from ablink._support.limits import MAX_NEIGHBORS
 
 if TYPE_CHECKING:
     import xarray
@@ -58,6 +57,10 @@ class Result(ABC):
         self.check, self.beta_names = outcome.check, model.layout.beta_names
         self.covariance, self.m = model.layout.form, model.layout.m
         self.metadata: dict[str, Any] = {}
+        self._predictor: dict[int | None, Predictor] = {}  # the latest, by its m, since setting one up takes time
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_predictor": {}}
 
     @classmethod
     def _announce(cls, model: Model, outcome: Outcome) -> Self:
@@ -71,10 +74,12 @@ class Result(ABC):
     ) -> tuple[Predictor, Rows, np.ndarray]:
         layout = self._model.layout
         rows = layout.rows.targets(coords, **columns)
-        m = min(2 * layout.m, MAX_NEIGHBORS) if m is None else as_count(m, "m")
+        m = None if m is None else as_count(m, "m")
         covariates = as_new_covariates(X, layout.covariates, len(rows))
         warn_if_misaligned(coords=coords, X=X, **columns)
-        predictor = Predictor(self._model, self._outcome.components, m)
+        if (predictor := self._predictor.get(m)) is None:
+            predictor = Predictor(self._model, self._outcome.components, m)
+            self._predictor = {m: predictor}
         predictor.warn_if_far(rows, covariates)
         return predictor, rows, covariates
 

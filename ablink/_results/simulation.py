@@ -85,7 +85,8 @@ def simulate_given(
     turns = rng.permutation(len(predictor.components))[np.arange(draws) % len(predictor.components)]
     for k in np.unique(turns):
         component, kernel = predictor.components[k], predictor.kernels[k]
-        kriged = nearby.krige(targets, kernel, keep_weights=True)
+        kriged = nearby.krige(targets.points, kernel, keep_weights=True)
+        kriged.values[:, : len(component.beta)] -= targets.design
         mean, beta_effects = component.residuals(kriged.values), component.beta_spread(kriged.values)
         noise = np.broadcast_to(nearby.readings.pooled(kernel.nugget).noise.at(slice(None)), len(used))
         noise_sds = np.sqrt(noise if latent else np.append(noise, kernel.nugget + targets.noise / component.sigma2))

@@ -8,8 +8,8 @@ import numpy as np
 from ablink._data.places import inverse_permutation
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
+from ablink._results.components import standard_components
 from ablink._results.prediction import Prediction
-from ablink._results.predictor import standard_components
 from ablink._support.threads import spans
 from ablink.kernels.sparse import add_precision
 

@@ -15,7 +15,7 @@ from ablink._data.variogram import binned_variogram, sample_pairs
 from ablink._engines.layout import Layout
 from ablink._engines.model import Model
 from ablink._inference.outcome import Components
-from ablink._results.predictor import Component, standard_components
+from ablink._results.components import Component, standard_components
 
 _MOST_PAIRS = 500_000
 _CONE = math.tan(math.radians(22.5)) * (1 + 1e-9)  # a grid's own directions can lie on its edge

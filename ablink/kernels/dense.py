@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ablink.kernels.jit import kernel
+from ablink.kernels.jit import helper, kernel
 
 
 @kernel
@@ -51,3 +51,30 @@ def gauss_jordan(system: np.ndarray) -> None:
                 share = row[0]
                 for k in range(row.shape[0]):
                     row[k] -= share * pivot_row[k]
+
+
+@helper
+def _subtract(row: np.ndarray, share: float, other: np.ndarray) -> None:
+    for k in range(row.shape[0]):
+        row[k] -= share * other[k]
+
+
+@kernel
+def inverse_root(matrix: np.ndarray, inverse: np.ndarray) -> float:
+    """Turn `inverse` from the identity into that of the lower Cholesky factor; returns the least pivot met.
+
+    `matrix` is overwritten.
+    """
+    size, least = matrix.shape[0], np.inf
+    for j in range(size):
+        pivot = matrix[j, j]
+        least = min(least, pivot)
+        if not pivot > 0:
+            return 0.0
+        for i in range(j + 1, size):
+            share = matrix[j, i] / pivot
+            _subtract(matrix[i, i:], share, matrix[j, i:])
+            _subtract(inverse[i, : j + 1], share, inverse[j, : j + 1])
+        for k in range(j + 1):
+            inverse[j, k] /= math.sqrt(pivot)
+    return least

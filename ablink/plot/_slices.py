@@ -6,7 +6,7 @@ import numpy as np
 
 from ablink._data.options import clipped
 from ablink._data.times import date_text
-from ablink._results.predictor import standard_components
+from ablink._results.components import standard_components
 from ablink._results.result import Result
 from ablink._results.variogram import inverse_ranges, kernels_of
 

@@ -1,0 +1,41 @@
+"""The parameter values that a result's predictions average over, in standard form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._engines.model import Model
+from ablink._inference.outcome import Components
+
+
+class Component(NamedTuple):
+    """One parameter value in standard form. `sigma2` is the factor of its kernel."""
+
+    theta: np.ndarray
+    sigma2: float
+    beta: np.ndarray
+    beta_root: np.ndarray
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """The response less its mean, for rows laid out like the regression's values."""
+        p = len(self.beta)
+        return values[:, p] - np.einsum("ij,j->i", values[:, :p], self.beta)
+
+    def beta_spread(self, rows: np.ndarray) -> np.ndarray:
+        """How each row times beta moves with independent standard normals."""
+        return np.einsum("ij,jk->ik", rows[:, : len(self.beta)], self.beta_root)
+
+    def beta_variance(self, rows: np.ndarray) -> np.ndarray:
+        spread = self.beta_spread(rows)
+        return np.einsum("ik,ik->i", spread, spread)
+
+
+def standard_components(model: Model, components: Components) -> list[Component]:
+    regression, named = model.regression, components.parameters
+    thetas = np.column_stack([named[name] for name in model.covariance.names]) / model.units
+    return [
+        Component(
+            theta, model.standard_factor(sigma2) or 1.0, regression.standard_beta(beta), regression.standard_root(root)
+        )
+        for theta, sigma2, beta, root in zip(thetas, named["sigma2"], named["beta"], components.beta_root, strict=True)
+    ]

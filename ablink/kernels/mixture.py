@@ -1,0 +1,63 @@
+"""The moments of a prediction's mixture over components, of which only a few have been solved."""
+
+import math
+
+import numpy as np
+
+from ablink.kernels.jit import kernel
+
+
+@kernel
+def mixture_moments(
+    kriged: np.ndarray,
+    log_variances: np.ndarray,
+    target_noise: np.ndarray,
+    blend: np.ndarray,
+    log_factors: np.ndarray,
+    noise: np.ndarray,
+    betas: np.ndarray,
+    beta_roots: np.ndarray,
+    moments: np.ndarray,
+) -> None:
+    """Fill `moments` (4, targets) with the mean, sd, skewness and excess kurtosis of equally weighted normals.
+
+    Each component's kriged columns and log-variance are the `blend` (solved, components) of those in `kriged`
+    (solved, targets, columns) and `log_variances`. Its variance is then exp(that + its log-factor), plus its `noise`,
+    the target's, and that of its beta. `betas` and `beta_roots` have the components last.
+    """
+    count, p = blend.shape[1], betas.shape[0]
+    columns, variances, spread = np.empty((p + 2, count)), np.empty(count), np.empty(count)
+    for target in range(moments.shape[1]):
+        for column in range(p + 2):
+            for j in range(count):
+                columns[column, j] = log_factors[j] if column > p else 0.0
+            for k in range(blend.shape[0]):
+                value = log_variances[k, target] if column > p else kriged[k, target, column]
+                for j in range(count):
+                    columns[column, j] += value * blend[k, j]
+        for j in range(count):
+            variances[j] = math.exp(columns[p + 1, j]) + noise[j] + target_noise[target]
+        for b in range(p):
+            for j in range(count):
+                columns[p, j] -= columns[b, j] * betas[b, j]
+                spread[j] = 0.0
+            for a in range(p):
+                for j in range(count):
+                    spread[j] += columns[a, j] * beta_roots[a, b, j]
+            for j in range(count):
+                variances[j] += spread[j] * spread[j]
+
+        mean = second = third = fourth = 0.0
+        for j in range(count):
+            mean += columns[p, j] / count
+        for j in range(count):
+            offset, variance = columns[p, j] - mean, variances[j]
+            square = offset * offset
+            second += square + variance
+            third += offset * (square + 3 * variance)
+            fourth += square * (square + 6 * variance) + 3 * variance * variance
+        variance = second / count
+        sd = math.sqrt(variance)
+        moments[0, target], moments[1, target] = mean, sd
+        moments[2, target] = third / count / max(variance * sd, 1e-300)
+        moments[3, target] = fourth / count / max(variance * variance, 1e-300) - 3
