@@ -35,10 +35,16 @@ def test_few_sites_share_one_factor_and_few_components_are_solved(latent, monkey
     coords, y, X = simulated(90, phi=0.2)
     posterior = ablink.GP(coords, y, X, m=10).sample(draws=100, seed=0, progress=False)
     designs, new_X = [np.column_stack([np.ones(len(own)), own]) for own in (X, TARGETS[:, 0])], TARGETS[:, 0]
-    dense = mixture(
-        naive.universal_kriging(coords, designs[0], y, TARGETS, designs[1], latent, **own)
-        for own in components(posterior)
-    )
+
+    def given(own, beta, root):  # a component's beta comes from the model's m neighbours, and not from all sites
+        towards = naive.cross(coords, TARGETS, **own)
+        weights = np.linalg.solve(naive.covariance(coords, **own), towards)
+        left = (designs[1] - weights.T @ designs[0]) @ root
+        prior = own["sigma2"] * (own["r"] if latent else 1)
+        return designs[1] @ beta + weights.T @ (y - designs[0] @ beta), prior - weights.T @ towards + left @ left.T
+
+    stored = posterior._outcome.components
+    dense = mixture(map(given, components(posterior), stored.parameters["beta"], stored.beta_root))
     assert rms_errors(posterior.predict(TARGETS, new_X, latent=latent), *dense).max() < 0.02
     assert len(posterior._predictor[None].plan[0].solved) < 20
     assert rms_errors(posterior.predict(TARGETS, new_X, latent=latent, m=20), *dense).max() > 0.02  # an m is obeyed

@@ -9,7 +9,8 @@ from scipy import stats
 import ablink
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import shipped
-from ablink._inference import correction, sampling, search
+from ablink._engines.probes import Probes
+from ablink._inference import correction, sampling, search, surrogate
 from tests.conftest import simulated
 from tests.test_sampler import unbounded
 
@@ -85,7 +86,7 @@ def test_a_correction_that_fails_its_final_test_falls_back(data, exact, tmp_path
     monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.0)  # a pilot that passes anything
     monkeypatch.setattr(correction.Smoother, "__call__", lambda self, thetas: self.mean)
     posterior = sample(ablink.GP(*data, networks=damaged(tmp_path, 0.01)))
-    assert posterior.check.method == "exact" and "failed its test" in posterior.check.fallback
+    assert posterior.check.method == "exact+interpolation" and "failed its test" in posterior.check.fallback
     assert_same_posterior(posterior, exact)
 
 
@@ -98,30 +99,33 @@ def test_a_correction_gets_a_second_fit_and_a_new_test(data, exact, monkeypatch)
     assert_same_posterior(posterior, exact)
 
 
-def test_a_correction_that_stalls_is_given_up(data, monkeypatch):
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+def test_a_correction_that_stalls_and_probes_that_cover_nothing_are_given_up(data, monkeypatch):
     monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)
-    check = sample(ablink.GP(*data), draws=100).check
-    assert check.method == "exact" and check.fallback.count("0.5 nats was left") == 2
+    monkeypatch.setattr(surrogate, "_MOST_UNCOVERED", -1)
+    check = sample(ablink.GP(*data), draws=20).check
+    assert check.method == "exact" and "0.5 nats was left" in check.fallback and "did not cover" in check.fallback
 
 
-def test_the_exact_engine_takes_only_its_proposal_from_an_interpolation(data, exact, monkeypatch):
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+def test_probes_that_fail_their_test_are_made_more_and_then_given_up(data, monkeypatch):
+    monkeypatch.setattr(search, "_TOO_MANY_FOR_ANCHORS", 1000)
+    monkeypatch.setattr(search, "_PROBE_EFFORTS", (1, 2))
+    monkeypatch.setattr(search, "SITES_PER_PROBE", 1.2)
+    monkeypatch.setattr(sampling, "discrepancy", lambda *_: 0.3)
+    check = sample(ablink.GP(*data), fixed={"nu": 0.8, "r": 0.85}, draws=20).check
+    assert check.method == "exact" and "quicker than the network" in check.fallback
+    assert check.fallback.count("exact+interpolation failed its test") == 4
+
+
+def test_the_exact_engine_takes_only_its_proposal_from_probes(data, exact, monkeypatch):
     few = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
-    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)  # no interpolation passes
-    many = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
-    assert few.exact_evaluations < 768 < many.exact_evaluations  # two rounds of adaptation
-    assert (few.method, many.method, many.fallback) == ("exact", "exact", "")
-
-    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.0)
-    honest = correction.Smoother.__call__
+    assert few.method == "exact" and few.exact_evaluations < 768  # two rounds of adaptation
+    honest = Probes.__call__
 
     def tilted(self, thetas):
-        values = honest(self, thetas)
-        values[:, 0] += self.chart(thetas)[:, 0]  # moves the interpolated posterior by half an sd
-        return values
+        (log_det, gram), errors = honest(self, thetas)
+        return (log_det + 2.5 * np.log(thetas[:, 1]), gram), errors  # moves nu by about a third of an sd
 
-    monkeypatch.setattr(correction.Smoother, "__call__", tilted)
+    monkeypatch.setattr(Probes, "__call__", tilted)
     assert_same_posterior(sample(ablink.GP(*data), engine="exact"), exact)
 
 
@@ -129,7 +133,7 @@ def test_beyond_the_range_exact_takes_over(monkeypatch):
     gp = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.999))
     exact = sample(gp)
     assert exact.check.method == "exact" and "beyond the network's range" in exact.summary()
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "SITES_PER_PROBE", 2)
     interpolated = sample(gp, seed=3)
     assert interpolated.check.method == "exact+interpolation" and interpolated.check.exact_evaluations < 1500
     assert_same_posterior(interpolated, exact)
@@ -138,30 +142,18 @@ def test_beyond_the_range_exact_takes_over(monkeypatch):
         assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 4
 
 
-@pytest.mark.parametrize(("median", "exact_climbs"), [(3.2, 0), (5.0, 1)])
-def test_the_network_finds_the_peak_of_an_overhang_unless_it_is_at_the_edge(monkeypatch, median, exact_climbs):
-    gp, priors = ablink.GP(*simulated(700, phi=0.03, nu=3, r=0.7)), {"nu": stats.lognorm(0.2, scale=median)}
-    exact = sample(gp, priors=priors, engine="exact", seed=1)
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
-    climbed, honest = [], search.Search._peak
-    monkeypatch.setattr(search.Search, "_peak", lambda self, target: climbed.append(target) or honest(self, target))
-    posterior = sample(gp, priors=priors)
-    assert posterior.check.method == "exact+interpolation" and "beyond the network's range" in posterior.check.fallback
-    assert [target.source.engine for target in climbed].count("exact") == exact_climbs
-    assert_same_posterior(posterior, exact)
-
-
-def test_an_interpolation_that_covers_little_of_the_posterior_is_widened(data, exact, monkeypatch):
-    def too_narrow(self, *_):
+def test_probes_that_cover_little_of_the_posterior_are_fitted_again(data, exact, monkeypatch):
+    def too_narrow(self):
         peak = self._peak(self.exact)
-        return search.Guide.from_peak(peak._replace(axes=peak.axes / 8), self.rng)
+        return search.Guide.from_peak(peak._replace(axes=peak.axes / 100), self.rng)
 
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
-    monkeypatch.setattr(search, "within_range", lambda *_, **__: "no network")
-    monkeypatch.setattr(search.Search, "_interpolation_guide", too_narrow)
+    fits, honest = [], surrogate._fitted
+    monkeypatch.setattr(surrogate, "_fitted", lambda *arguments: fits.append(1) or honest(*arguments))
+    monkeypatch.setattr(search, "within_range", lambda *_: "no network")
+    monkeypatch.setattr(search.Search, "_probe_guide", too_narrow)
     posterior = sample(ablink.GP(*data))
-    assert posterior.check.method == "exact+interpolation"
-    assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 2
+    assert posterior.check.method == "exact+interpolation" and len(fits) > 1
+    assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 10
     assert_same_posterior(posterior, exact)
 
 

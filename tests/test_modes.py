@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.interpolate import CubicSpline
 
 import ablink
+from ablink._engines import probes
 from ablink._engines.model import Model
 from ablink._inference import estimation, search
 from ablink._inference.optimise import maximise
@@ -37,16 +38,18 @@ def model():
 
 
 @pytest.mark.parametrize(
-    ("options", "interpolation_sites", "method"),
+    ("options", "sites_per_probe", "method"),
     [
-        ({}, 0, "exact+interpolation"),
+        ({}, 2, "exact+interpolation"),
         ({}, 2000, "exact"),
-        ({"engine": "exact"}, 0, "exact"),
+        ({"engine": "exact"}, 2, "exact"),
         ({"engine": "exact"}, 2000, "exact"),
     ],
 )
-def test_both_modes_get_their_share(model, monkeypatch, options, interpolation_sites, method):
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", interpolation_sites)
+def test_both_modes_get_their_share(model, monkeypatch, options, sites_per_probe, method):
+    monkeypatch.setattr(search, "SITES_PER_PROBE", sites_per_probe)
+    monkeypatch.setattr(probes, "_HEAD", 30)
+    monkeypatch.setattr(probes, "_LEAST_SAMPLE", 60)
     with pytest.warns(ablink.ABlinkWarning, match=r"separate modes, near phi = 0\.0\d+ \(\d+%\) and 0\.6"):
         posterior = model.sample(priors={"phi": TwoPeaks(model)}, fixed=HELD, seed=0, progress=False, **options)
     assert posterior.check.method == method and ("several modes" in posterior.check.fallback) == (not options)
@@ -77,7 +80,7 @@ def test_one_mode_raises_no_doubt(posterior):
 
 
 def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
-    near, plain = model.fit(fixed={"nu": 1.1}), Model._with_contrasts
+    near, plain = model.fit(fixed={"nu": 1.1}), Model.with_contrasts
 
     def bump(thetas):
         offsets = np.log(thetas[:, 0] * model._model.units[0] / (30 * near.params["phi"]))
@@ -91,7 +94,7 @@ def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
         slopes.log_det[3] += (height * growth)[0]  # that direction is minus twice the log of phi
         return whitened, slopes
 
-    monkeypatch.setattr(Model, "_with_contrasts", with_far_peak)
+    monkeypatch.setattr(Model, "with_contrasts", with_far_peak)
     monkeypatch.setattr(Model, "differentiate", with_its_slope)
     monkeypatch.setattr(estimation, "starts_for", lambda _: np.array([[0.1, 1.1, 0.8]]))
     assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)

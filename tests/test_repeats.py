@@ -147,7 +147,7 @@ def test_networks_leave_pooled_sites_to_exact_solves(few, engine):
 
 
 def test_many_pooled_sites_are_interpolated(monkeypatch):
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "SITES_PER_PROBE", 1.1)
     check = ablink.GP(*stations(np.random.default_rng(0), 400, 4)).sample(seed=0, progress=False).check
     assert check.passed and check.method == "exact+interpolation" and "repeated readings" in check.fallback
 

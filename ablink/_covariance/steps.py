@@ -101,9 +101,9 @@ class Steps:
         return self.moved(self.moves(steps), within)
 
     def towards(self, values: np.ndarray) -> np.ndarray:
-        """The step that leads to these unbounded values."""
-        sheared = np.where(self._at_limit, 0, self._shears_at(values[None])[0] - self._shears)
-        return self._steps_of(np.linalg.solve(self._basis, values - self.origin + sheared))
+        """The steps that lead to rows of unbounded values."""
+        sheared = np.where(self._at_limit, 0, self._shears_at(values) - self._shears)
+        return self._steps_of(np.einsum("ij,nj->ni", np.linalg.inv(self._basis), values - self.origin + sheared))
 
     def box(self, radius: float, information: np.ndarray) -> np.ndarray:
         """The lowest and highest steps to trust, (2, coordinates); at their widest with a `radius` of 1."""

@@ -1,6 +1,7 @@
 """What several responses can share: the places, their order and neighbours, the covariates, and the engines."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -187,6 +188,33 @@ class Layout:
             + " in space and time" * (self.rows.time is not None)
         )
         return sites + f" of {len(labels):,} replicates" * bool(labels)
+
+    def places_by_rank(self) -> np.ndarray:
+        """With every replicate's first site, then every one's second, and so on."""
+        places = [own.places(own.sites.order[:, None], np.arange(own.copies)).ravel() for own in self.panels]
+        ranks = np.concatenate([np.repeat(np.arange(own.sites.n), own.copies) for own in self.panels])
+        return np.concatenate(places)[np.argsort(ranks, kind="stable")]
+
+    def _by_panel(self, places: np.ndarray) -> Iterator[tuple[Panel, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each panel that has any of the places: which they are, and their sites and copies."""
+        homes = np.searchsorted([panel.first for panel in self.panels], places, side="right") - 1
+        for home in np.unique(homes).tolist():
+            panel, own = self.panels[home], np.flatnonzero(homes == home)
+            sites, copies = np.divmod(places[own] - panel.first, panel.copies)
+            yield panel, own, sites, copies
+
+    def points_of(self, places: np.ndarray) -> np.ndarray:
+        points = np.empty((len(places), self.panels[0].sites.points.shape[1]))
+        for panel, own, sites, _ in self._by_panel(places):
+            points[own] = panel.sites.points[sites]
+        return points
+
+    def neighbors_of(self, places: np.ndarray) -> np.ndarray:
+        """As places, padded with -1."""
+        found = np.full((len(places), max(min(self.m, self.most_sites - 1), 1)), -1, np.int32)
+        for panel, own, sites, copies in self._by_panel(places):
+            found[own, : panel.sites.neighbors.shape[1]] = panel.places(panel.sites.neighbors[sites], copies[:, None])
+        return found
 
     def conditioning_rows(self) -> np.ndarray:
         """The user's rows, by the conditioning order of their places."""

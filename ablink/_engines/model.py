@@ -58,14 +58,14 @@ class Model:
             if self.layout.many_responses:
                 self.layout.engine(engine).expect_more_values()
             self._bound[engine] = self.layout.engine(engine).bind(self.readings)
-        return self._with_contrasts(thetas, *self._bound[engine](thetas))
+        return self.with_contrasts(thetas, *self._bound[engine](thetas))
 
     def differentiate(self, theta: np.ndarray) -> tuple[Whitened, Slopes]:
         """The exact likelihood and its derivatives, from one pass."""
         log_determinant, gram, slopes = self.layout.exact.differentiated(theta, self.readings)
-        return self._with_contrasts(theta[None], np.array([log_determinant]), gram[None]), slopes
+        return self.with_contrasts(theta[None], np.array([log_determinant]), gram[None]), slopes
 
-    def _with_contrasts(self, thetas: np.ndarray, log_determinants: np.ndarray, grams: np.ndarray) -> Whitened:
+    def with_contrasts(self, thetas: np.ndarray, log_determinants: np.ndarray, grams: np.ndarray) -> Whitened:
         if self.readings.counts is not None:
             logs, squares = self.readings.contrast_sums(self.covariance.nuggets(thetas))
             with np.errstate(invalid="ignore"):

@@ -16,7 +16,7 @@ from ablink._inference.start import best_start, quasi_newton_start
 from ablink._inference.target import Draws, Target
 from ablink._support.executors import run_tasks
 
-_MAX_THINNING = 12
+_FIRST_THINNING, _MAX_THINNING = 4, 12
 
 
 def guide_through(target: Target, guide: Guide, draws: Draws, rng: np.random.Generator) -> Guide:
@@ -57,7 +57,7 @@ class Chains:
             starts = [self._walk_start(target)] * settings.chains
             return self._run(Plan(target, None, settings.draws, warmup), starts), None
 
-        thinning = min(int(guide.stickiness() / 3) + 1, _MAX_THINNING)
+        thinning = min(int(guide.stickiness() / 3) + 1, _FIRST_THINNING)
         while True:
             warmup = 20 * thinning if settings.warmup is None else settings.warmup
             plan = Plan(target, guide.proposal, settings.draws, warmup, thinning)

@@ -1,4 +1,4 @@
-"""Fits a smooth correction from exact evaluations, until the posterior is exact Vecchia's."""
+"""Fits a smooth correction to a network from exact evaluations, until the posterior is exact Vecchia's."""
 
 import math
 from dataclasses import replace
@@ -17,8 +17,7 @@ _MAX_ROUNDS = 7
 _NODES_PER_TERM = 3  # a round, for each term of a quadratic in the free parameters
 _PILOT_DRAWS = 12
 _DEPTH = 9.0  # nodes cover the density down to this many nats below its peak
-_MOST_UNCOVERED = 0.2  # the share of the posterior that an interpolation may leave to exact solves
-MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, interpolation takes fewer exact solves
+MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, probe sites take fewer exact solves
 
 
 class Unfit(Exception):
@@ -27,10 +26,6 @@ class Unfit(Exception):
     def __init__(self, reason: str, guide: Guide) -> None:
         super().__init__(reason)
         self.guide = guide
-
-
-class Overhang(Unfit):
-    """Too much of the posterior lies beyond the network's range, though nothing speaks against the network."""
 
 
 def discrepancy(n: int, draws: Draws, exact: Whitened) -> float:
@@ -59,12 +54,14 @@ class _Nodes:
         self.thetas, self.values = np.empty((0, len(target.fixed.theta))), np.empty((0, len(self.nats)))
 
     def usable(self, thetas: np.ndarray) -> np.ndarray:
-        return ~self.bare.needs_exact(thetas) | (self.bare.engine == "exact")
+        return ~self.bare.needs_exact(thetas)
 
     def add(self, thetas: np.ndarray, exact: Whitened) -> None:
         rows = np.unique(thetas, axis=0, return_index=True)[1]
         rows = rows[self.usable(thetas[rows]) & np.isfinite(exact.log_det[rows])]
-        values = exact.take(rows).columns() - self.bare.uncorrected(thetas[rows])
+        if len(rows) == 0:
+            return
+        values = exact.take(rows).columns() - self.bare(thetas[rows]).columns()
         finite = np.isfinite(values).all(axis=1)
         self.thetas = np.concatenate([self.thetas, thetas[rows][finite]])
         self.values = np.concatenate([self.values, values[finite]])
@@ -105,9 +102,7 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
         moved = np.linalg.norm(np.linalg.solve(widths, peak.point - centre)) > 1.5
         guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng, target.coordinates.ridges)
         if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > MOST_BEYOND:
-            raise Overhang("much of the posterior lies beyond the network's range", guide)
-        if remaining and guide.weights[target.source.needs_exact(target.thetas(guide.points))].sum() > _MOST_UNCOVERED:
-            continue  # the pilot would pass, since such draws are solved exactly, but the run would be slow
+            raise Unfit("much of the posterior lies beyond the network's range", guide)
         pilot = target.complete(target.states(guide.resample(_PILOT_DRAWS, rng)), rng)
         exact = bare.exact(pilot.thetas)
         errors.append(discrepancy(bare.model.n, pilot, exact))

@@ -109,7 +109,7 @@ class Point:
         # A network has no derivatives, so they come from differences.
         probes = _NETWORK_DIFFERENCE * standard_axes(information + np.eye(len(step))).T
         values = chart(step + np.vstack([probes, -probes]))
-        taken = np.array([chart.towards(own) for own in values])
+        taken = chart.towards(values)
         ahead, behind = np.split(self.profile(values), 2)
         return np.linalg.lstsq(np.subtract(*np.split(taken, 2)), np.nan_to_num(ahead - behind, posinf=0, neginf=0))[
             0

@@ -15,6 +15,7 @@ _GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights wh
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10
 _FEW = 4  # with more dimensions than this, every sample and mixture grows
 _GOOD_EFFICIENCY = 0.8
+_LONGEST_STAY = 100
 _SHOULDER_DEPTH = 9.0  # nats
 
 
@@ -136,6 +137,18 @@ class Guide(NamedTuple):
         masses = np.bincount(covers, weights, len(proposals)) + 0.01
         return cls(Mixture.union(proposals, masses.tolist()), points, values, weights)
 
+    @classmethod
+    def alike(cls, guides: Sequence["Guide"]) -> "Guide":
+        """One for several modes, whose masses are not known yet and so are taken as equal."""
+        proposals, points, heights, weights = zip(*guides, strict=True)
+        log_densities = np.concatenate([own - own.max() for own in heights])
+        return cls(
+            Mixture.union(proposals, [1.0] * len(guides)),
+            np.concatenate(points),
+            log_densities,
+            np.concatenate(weights) / len(guides),
+        )
+
     def top(self) -> np.ndarray:
         return self.points[self.log_densities.argmax()]
 
@@ -151,7 +164,8 @@ class Guide(NamedTuple):
         # From x the chain moves with probability E_q min(1, w / w(x)), and w has a known mean under q.
         above = np.cumsum((weights / ratios)[::-1])[::-1] - weights / ratios
         moves = (np.cumsum(weights) / ratios + above) / np.sum(weights / ratios)
-        return float(np.sum(weights * (2 - moves) / moves))
+        # A few rare points would otherwise decide it. If chains do stick there, the proposal is fitted again.
+        return float(np.sum(weights * (2 - moves) / np.maximum(moves, 1 / _LONGEST_STAY)))
 
 
 def _shoulders(density: LogDensity, guide: Guide, ridge: int) -> list[tuple[Mixture, float]]:

@@ -9,11 +9,11 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._inference import doubts
 from ablink._inference.chains import Chains, guide_through
-from ablink._inference.correction import TOLERANCE, Unfit, corrected, discrepancy
+from ablink._inference.correction import TOLERANCE, Unfit, discrepancy
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.proposal import Guide
 from ablink._inference.representatives import representatives
-from ablink._inference.search import Search
+from ablink._inference.search import Method, Search
 from ablink._inference.settings import SampleSettings
 from ablink._inference.target import Draws, Target, beta_given
 from ablink._support.errors import Singular
@@ -47,10 +47,10 @@ def _run(search: Search, executor: Any, target: Target, guide: Guide | None = No
     return _Run(target, guide, draws, chosen, exact, error)
 
 
-def _corrected_run(search: Search, executor: Any, target: Target, guide: Guide) -> _Run | None:
-    """If it fails its test, the chains may have gone where the correction had no nodes, so that gets a second fit."""
+def _fitted_run(search: Search, executor: Any, method: Method, guide: Guide) -> _Run | None:
+    """If it fails its test, the chains may have gone where it had no nodes, so it gets a second fit."""
     for _ in range(2):
-        run = _run(search, executor, *corrected(target, guide, search.rng))
+        run = _run(search, executor, *method.fitted(method.target, guide, search.rng))
         if run.error <= TOLERANCE:
             return run
         search.fallbacks.append(f"{run.target.source.method} failed its test by an error of {run.error:.2g} nats")
@@ -61,20 +61,18 @@ def _corrected_run(search: Search, executor: Any, target: Target, guide: Guide) 
 
 
 def _first_to_pass(search: Search, executor: Any) -> _Run:
-    unfit = None
-    for name, target, guide in search.methods():
-        if guide is None:
+    for method in search.methods():
+        if method.guide is None:
             break
         try:
-            if run := _corrected_run(search, executor, target, guide(unfit)):
+            if run := _fitted_run(search, executor, method, method.guide()):
                 return run
-        except Unfit as error:
-            unfit = error
-            search.fallbacks.append(f"with {name}, {unfit}")
-            search.starts = np.vstack([search.starts, target.thetas(unfit.guide.resample(1, search.rng))])
+        except Unfit as unfit:
+            search.fallbacks.append(f"with {method.name}, {unfit}")
+            search.starts = np.vstack([search.starts, method.target.thetas(unfit.guide.resample(1, search.rng))])
         except (Singular, np.linalg.LinAlgError):
-            search.fallbacks.append(f"with {name}, the likelihood was not usable")
-    return _run(search, executor, target)
+            search.fallbacks.append(f"with {method.name}, the likelihood was not usable")
+    return _run(search, executor, method.target)
 
 
 def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:

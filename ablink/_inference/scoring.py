@@ -80,7 +80,7 @@ def _bent(information: np.ndarray, gradient: np.ndarray, chart: Chart, earlier: 
     """After a BFGS update for each earlier point that is near enough, the latest last."""
     curvature = information
     for point in earlier[-_REMEMBERED:]:
-        step = chart.towards(point.point)
+        step = chart.towards(point.point[None])[0]
         pulled = curvature @ step
         if 0 < (expected := step @ pulled) < _QUADRATIC and np.abs(step).max() < 0.9:
             change = gradient - point.slopes(chart, step)[0]

@@ -10,31 +10,38 @@ import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
 from ablink._engines.model import Model
-from ablink._inference.correction import MOST_BEYOND, Overhang, Unfit, corrected
+from ablink._engines.probes import probe_count
+from ablink._inference.correction import MOST_BEYOND, Unfit, corrected
 from ablink._inference.modes import bumps, other_peaks
 from ablink._inference.opening import opening
 from ablink._inference.optimise import Peak, maximise
 from ablink._inference.priors import Priors, Values, checked_values
 from ablink._inference.proposal import Guide, Mixture, adapt
 from ablink._inference.settings import SampleSettings
-from ablink._inference.smoother import Patchwork
 from ablink._inference.source import Source
 from ablink._inference.start import best_start, check_enough_rows, within_range
+from ablink._inference.surrogate import probed, rough_guide
 from ablink._inference.target import Target
 from ablink._support.errors import Singular
 
-INTERPOLATION_SITES = 2000  # below this, an exact likelihood for every draw takes only seconds
+SITES_PER_PROBE = 2.5  # with fewer, an exact likelihood for every draw costs little more
 _LEAST_SINGLE = 0.8  # with fewer, the pooled sites that are solved exactly cost more than the network saves
+_TOO_MANY_FOR_ANCHORS = 50_000  # a network's anchors and correction take some 80 solves of every site
+_PROBE_EFFORTS = (1, 5)  # times the usual number of probes
 _NEGLIGIBLE = 10.0  # nats below the peak
 _LONG_RUN = 4000  # this many draws reach tails that one adaptation misses, and repay a second
 
 
+Fitter = Callable[[Target, Guide, np.random.Generator], tuple[Target, Guide]]
+
+
 class Method(NamedTuple):
-    """A target to sample. If it needs a correction, `guide` says where, given why the method before was unfit."""
+    """A target to sample. Unless it is used as it is, it must first be `fitted` where its `guide` leads."""
 
     name: str
     target: Target
-    guide: Callable[[Unfit | None], Guide] | None = None
+    guide: Callable[[], Guide] | None = None
+    fitted: Fitter = corrected
 
 
 class Search:
@@ -59,15 +66,24 @@ class Search:
         if settings.engine == "exact" or (settings.correct and len(self.exact.coordinates.free) == 0):
             return [exact]
         network = replace(self.exact, source=replace(self.exact.source, engine=settings.engine))
-        interpolation = Method("interpolation", self.exact, partial(self._interpolation_guide, network))
-        interpolates = settings.correct and layout.site_count >= INTERPOLATION_SITES
-        return [*self._by_network(network), *([interpolation] if interpolates else []), exact]
+        efforts = [effort for effort in _PROBE_EFFORTS if settings.correct and self._probes_pay(effort)]
+        probes = [
+            Method("interpolation", self.exact, self._probe_guide, partial(probed, effort=own)) for own in efforts
+        ]
+        return [*self._by_network(network), *probes, exact]
+
+    def _probes_pay(self, effort: int = 1) -> bool:
+        dimensions = len(self.exact.coordinates.free)
+        return dimensions > 0 and self.model.layout.site_count >= SITES_PER_PROBE * effort * probe_count(dimensions)
 
     def _by_network(self, network: Target) -> list[Method]:
         """None, with a note of why, where the network cannot serve."""
         engine, correct, layout = self.settings.engine, self.settings.correct, self.model.layout
         if layout.network(engine) is None or (correct and layout.single.mean() < _LEAST_SINGLE):
             self.fallbacks.append(layout.no_network)
+            return []
+        if correct and layout.site_count >= _TOO_MANY_FOR_ANCHORS:
+            self.fallbacks.append("with so many sites, probe sites are quicker than the network")
             return []
         cut = within_range(self.model, engine, network.coordinates)
         if isinstance(cut, str):
@@ -76,7 +92,7 @@ class Search:
             self.fallbacks.append(cut)
             return []
         if correct:
-            return [Method(f'engine "{engine}"', network, lambda _: self._network_guide(network, cut))]
+            return [Method(f'engine "{engine}"', network, partial(self._network_guide, network, cut))]
         return [Method(engine, replace(network, coordinates=cut))]
 
     def _peak(self, target: Target) -> Peak:
@@ -91,23 +107,16 @@ class Search:
         guide = Guide.through(points, rough.log_densities, rough.weights, self.rng)
         own_limits = cut.limits != network.coordinates.limits
         if np.any(cut.near_limits(inside.thetas(rough.resample(400, self.rng)))[own_limits] > MOST_BEYOND):
-            raise Overhang("the posterior reaches beyond the network's range", guide)
+            raise Unfit("the posterior reaches beyond the network's range", guide)
         self.bar.set_description("Correcting the network")
         return guide
 
-    def _interpolation_guide(self, network: Target, unfit: Unfit | None) -> Guide:
-        """Around the exact peak, or the network's if only a tail overhangs, which spares some 50 exact solves."""
-        self.bar.set_description("Interpolating the exact likelihood")
-        if isinstance(unfit, Overhang):
-
-            def within(points: np.ndarray) -> np.ndarray:
-                if network.source.needs_exact(network.thetas(points)).any():
-                    raise unfit  # the step from the network's values to exact ones would pass for a sharp peak
-                return network(points)
-
-            with suppress(Overhang):
-                return Guide.from_peak(maximise(within, unfit.guide.top()), self.rng)
-        return Guide.from_peak(self._peak(self.exact), self.rng)
+    def _probe_guide(self) -> Guide:
+        self.bar.set_description("Fitting probe sites")
+        guides = [
+            rough_guide(self.exact, starts, self.rng) for starts in (self.starts, *(own[None] for own in self._rivals))
+        ]
+        return Guide.alike(guides)
 
     def guided(self, target: Target, guide: Guide | None) -> tuple[Target, Guide | None]:
         """With a guide to every mode, if the sampler takes one. Several modes can change the target's source."""
@@ -118,12 +127,16 @@ class Search:
             return target, guide
         self.bar.set_description("Covering several modes")
         self.modes = target.thetas(np.array([guide.top(), *(peak.point for peak in missed)]))
-        if target.source.smoother is not None:
-            if target.source.engine != "exact":  # a correction holds around one mode only
+        if target.source.smoother or target.source.surrogate:
+            if target.source.smoother:  # a correction holds around one mode only
                 self.fallbacks.append("the posterior has several modes")
-            if self.model.layout.site_count >= INTERPOLATION_SITES:
+            if self._probes_pay():
                 with suppress(Unfit, Singular, np.linalg.LinAlgError):
-                    return self._patched(target, guide, missed)
+                    return probed(
+                        self.exact,
+                        Guide.alike([guide, *(Guide.from_peak(peak, self.rng) for peak in missed)]),
+                        self.rng,
+                    )
             target = self.exact
         proposals = [guide.proposal, *(self._guide(target, peak).proposal for peak in missed)]
         joined = Guide.joined(target, proposals, self.rng)
@@ -136,7 +149,11 @@ class Search:
             return []
         judge, top = self.exact if self.settings.correct else target, guide.top()
         height = float(judge(top[None])[0])
-        ridges, rivals = target.coordinates.ridges, [judge.points(theta[None])[0] for theta in self._rivals]
+        ridges, unseen = (
+            target.coordinates.ridges,
+            [] if target.source.surrogate else self._rivals,
+        )  # probes began with them
+        rivals = [judge.points(theta[None])[0] for theta in unseen]
         starts = bumps(judge, top, height, ridges, self.model.layout.site_count)
         starts += [point for point in rivals if np.isfinite(judge(point[None])[0])]
         return [
@@ -146,23 +163,12 @@ class Search:
             > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
         ]
 
-    def _patched(self, target: Target, guide: Guide, missed: list[Peak]) -> tuple[Target, Guide]:
-        parts = [(target, guide) if target.source.engine == "exact" else corrected(self.exact, guide, self.rng)]
-        parts += [corrected(self.exact, Guide.from_peak(peak, self.rng), self.rng) for peak in missed]
-        patches = Patchwork([part.source.smoother for part, _ in parts if part.source.smoother])
-        target = replace(self.exact, source=replace(self.exact.source, smoother=patches))
-        return target, Guide.joined(target, [part.proposal for _, part in parts], self.rng)
-
     def _guide(self, target: Target, peak: Peak) -> Guide:
         settings = self.settings
-        if (
-            settings.engine == "exact"
-            and self.model.layout.site_count >= INTERPOLATION_SITES
-            and len(target.coordinates.free)
-        ):
-            # A proposal need only be close, so it is fitted to an interpolation, at a tenth of the exact solves.
+        if settings.engine == "exact" and self._probes_pay():
+            # A proposal need only be close, so it is fitted to probe sites, at a small share of the exact solves.
             with suppress(Unfit, Singular, np.linalg.LinAlgError):
-                return corrected(target, Guide.from_peak(peak, self.rng), self.rng)[1]
+                return probed(target, Guide.from_peak(peak, self.rng), self.rng)[1]
         guide = adapt(target, Mixture.at(peak), self.rng, target.coordinates.ridges)
         if settings.draws * settings.chains < _LONG_RUN:
             return guide

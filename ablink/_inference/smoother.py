@@ -112,17 +112,3 @@ class Smoother:
         positions = self.chart(thetas) / np.maximum(self.overshoot(thetas), 1)[:, None]
         basis = _basis(positions, self.nodes, self.length)
         return self.mean + np.einsum("nk,ck->nc", basis, np.ascontiguousarray(self.coefficients.T))
-
-
-@dataclass(frozen=True)
-class Patchwork:
-    """A smoother for each mode. A theta goes to the one that it lies most safely within."""
-
-    patches: list["Smoother | Patchwork"]
-
-    def overshoot(self, thetas: np.ndarray) -> np.ndarray:
-        return np.min([patch.overshoot(thetas) for patch in self.patches], axis=0)
-
-    def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        nearest = np.argmin([patch.overshoot(thetas) for patch in self.patches], axis=0)
-        return np.array([patch(thetas) for patch in self.patches])[nearest, np.arange(len(thetas))]

@@ -1,4 +1,4 @@
-"""Where a log-density gets its likelihood: an engine, with or without a correction towards exact Vecchia."""
+"""Where a log-density gets its likelihood: exact solves, a network with or without a correction, or probe sites."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,9 @@ import numpy as np
 
 from ablink._engines.likelihood import Slopes, Whitened
 from ablink._engines.model import Model
-from ablink._inference.smoother import Patchwork, Smoother
+from ablink._engines.probes import Probes
+from ablink._inference.priors import Values
+from ablink._inference.smoother import Smoother
 
 
 @dataclass
@@ -14,23 +16,49 @@ class Tally:
     exact_evaluations: int = 0
 
 
+def _allowed_errors(drops: np.ndarray) -> np.ndarray:
+    """In nats, where the log-likelihood is this far below its usual value. Hopeless thetas need only stay hopeless."""
+    return 0.1 + 0.1 * np.maximum(drops - 3, 0)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """`usual` is the log-likelihood of a typical draw, given what is `fixed`."""
+
+    probes: Probes
+    usual: float
+    fixed: Values
+    trusted: bool = False
+
+    def __call__(self, model: Model, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
+        """The likelihood, and where it is too doubtful to use."""
+        sums, errors = self.probes(thetas)
+        whitened = model.with_contrasts(thetas, *sums)
+        drops = self.usual - whitened.loglik(model.n, self.fixed.sigma2, self.fixed.beta)
+        doubtful = errors > _allowed_errors(drops)
+        if self.trusted:  # so that it cannot invent a far mode
+            return whitened._replace(log_det=whitened.log_det + 2 * np.where(doubtful, errors, 0)), np.zeros(
+                len(thetas), bool
+            )
+        return whitened, doubtful
+
+
 @dataclass(frozen=True)
 class Source:
-    """With a `smoother`, it adds to the engine's values, or stands in for them if the engine is "exact".
+    """A `smoother` adds to a network's values, and a `surrogate` stands in for the exact engine.
 
-    Thetas beyond a network's range, or beyond the reach of a smoother that stands alone, are solved exactly.
+    Thetas beyond a network's range, or that the surrogate doubts, are solved exactly.
     """
 
     model: Model
     engine: str
-    smoother: Smoother | Patchwork | None = None
+    smoother: Smoother | None = None
+    surrogate: Surrogate | None = None
     tally: Tally = field(default_factory=Tally)
 
     @property
     def method(self) -> str:
-        if self.smoother is None:
-            return self.engine
-        return "exact+interpolation" if self.engine == "exact" else f"{self.engine}+correction"
+        return self.engine + "+correction" * bool(self.smoother) + "+interpolation" * bool(self.surrogate)
 
     def exact(self, thetas: np.ndarray) -> Whitened:
         self.tally.exact_evaluations += len(thetas)
@@ -41,26 +69,22 @@ class Source:
         return self.model.differentiate(theta)
 
     def needs_exact(self, thetas: np.ndarray) -> np.ndarray:
+        """Which lie beyond the network's range."""
         if (network := self.model.layout.network(self.engine)) is None:
-            return np.ones(len(thetas), bool) if self.smoother is None else self.smoother.overshoot(thetas) > 1
+            return np.ones(len(thetas), bool)
         low, high = np.transpose(network.box)
         return np.any((thetas < low) | (thetas > high), axis=1)
 
-    def uncorrected(self, thetas: np.ndarray) -> np.ndarray:
-        """What the smoother adds to, as `Whitened.columns`."""
-        if self.engine == "exact":
-            return np.zeros((len(thetas), 1))
-        return self.model.whiten(self.engine, thetas).columns()
-
     def __call__(self, thetas: np.ndarray) -> Whitened:
-        solved = self.needs_exact(thetas)
-        if solved.all():
+        if self.surrogate:
+            whitened, solved = self.surrogate(self.model, thetas)
+            columns = whitened.columns()
+        elif (solved := self.needs_exact(thetas)).all():
             return self.exact(thetas)
-        served = self.uncorrected(thetas[~solved])
-        if self.smoother is not None:
-            served = served + self.smoother(thetas[~solved])
-        columns = np.empty((len(thetas), served.shape[1]))
-        columns[~solved] = served
+        else:
+            served = self.model.whiten(self.engine, thetas[~solved]).columns()
+            columns = np.empty((len(thetas), served.shape[1]))
+            columns[~solved] = served + self.smoother(thetas[~solved]) if self.smoother else served
         if solved.any():
             columns[solved] = self.exact(thetas[solved]).columns()
         return Whitened.from_columns(columns)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ablink.kernels.jit import helper, kernel
+from ablink.kernels.simd import LANES64, fma, load, splat64, total
 
 
 @kernel
@@ -78,3 +79,32 @@ def inverse_root(matrix: np.ndarray, inverse: np.ndarray) -> float:
         for k in range(j + 1):
             inverse[j, k] /= math.sqrt(pivot)
     return least
+
+
+@kernel
+def row_products(left: np.ndarray, right: np.ndarray, lower: bool, products: np.ndarray) -> None:
+    """Fill `products` with left @ right.T; with `lower`, only a little more than its lower triangle."""
+    rows, columns, width = left.shape[0], right.shape[0], left.shape[1]
+    whole = width // LANES64 * LANES64
+    for i in range(0, rows, 4):
+        i0, i1, i2, i3 = (
+            i * width,
+            min(i + 1, rows - 1) * width,
+            min(i + 2, rows - 1) * width,
+            min(i + 3, rows - 1) * width,
+        )
+        for j in range(0, min(i + 4, columns) if lower else columns, 2):
+            j0, j1 = j * width, min(j + 1, columns - 1) * width
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat64(0.0)
+            for k in range(0, whole, LANES64):
+                p, q = load(right, j0 + k), load(right, j1 + k)
+                x0, x1, x2, x3 = load(left, i0 + k), load(left, i1 + k), load(left, i2 + k), load(left, i3 + k)
+                a0, a1, a2, a3 = fma(x0, p, a0), fma(x1, p, a1), fma(x2, p, a2), fma(x3, p, a3)
+                b0, b1, b2, b3 = fma(x0, q, b0), fma(x1, q, b1), fma(x2, q, b2), fma(x3, q, b3)
+            for at, sums in enumerate((a0, a1, a2, a3, b0, b1, b2, b3)):
+                row, column = i + at % 4, j + at // 4
+                if row < rows and column < columns:
+                    product = total(sums)
+                    for k in range(whole, width):
+                        product += left[row, k] * right[column, k]
+                    products[row, column] = product

@@ -1,0 +1,86 @@
+"""Probe sites in the place of the exact likelihood."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import ablink
+from ablink import Matern
+from ablink._engines import probes
+from ablink._inference.priors import Values
+from ablink._inference.source import Source, Surrogate
+from ablink._support.errors import Singular
+from ablink.kernels.dense import row_products
+from tests.cases import case
+
+
+@pytest.mark.kernels
+@given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 21), st.booleans())
+def test_row_products(rows, columns, width, lower):
+    rng, products = np.random.default_rng(width), np.zeros((rows, columns))
+    left, right, kept = (
+        rng.normal(size=(rows, width)),
+        rng.normal(size=(columns, width)),
+        np.tril if lower else np.array,
+    )
+    row_products(left, right, lower, products)
+    assert_allclose(kept(products), kept(left @ right.T), atol=1e-12)
+
+
+def near(theta, count, size, seed):
+    return theta * np.exp(size * np.random.default_rng(seed).normal(size=(count, len(theta))))
+
+
+@pytest.fixture(scope="module", params=["errors and repeats", "replicates"])
+def fitted(request):
+    data = case(request.param, 600 if request.param[0] == "e" else 300)
+    model = data.gp(m=8)._model
+    theta = np.array([data.parameters[name] for name in model.covariance.names]) / model.units
+    thetas = np.vstack([theta, near(theta, 100, 0.05, 0)])
+    return model, theta, probes.Probes(model, thetas, 300, 0.001, model.whiten("exact", theta[None]).best_beta()[0])
+
+
+def test_probes_follow_the_exact_likelihood_and_know_their_error(fitted):
+    model, theta, fit = fitted
+    for size in (0.04, 0.07):
+        thetas = near(theta, 20, size, 1)
+        (sums, expected), exact = fit(thetas), model.whiten("exact", thetas)
+        ours, given = model.with_contrasts(thetas, *sums), (model.n, 1.0, exact.best_beta()[0] + 0.05)
+        errors = np.abs(ours.loglik(*given) - exact.loglik(*given))
+        assert np.ptp(exact.loglik(*given)) > 100 * errors.max() > 0 and errors.max() < 0.02
+        assert errors.mean() < 5 * expected.mean()
+
+
+def test_a_doubtful_theta_is_solved_exactly_unless_it_is_hopeless(fitted):
+    model, theta, fit = fitted
+    thetas, fixed = theta * [[1.01] + [1] * (len(theta) - 1), [0.02, 6] + [1] * (len(theta) - 2)], Values.of({}, model)
+    exact = model.whiten("exact", thetas).loglik(model.n, fixed.sigma2)
+    for usual, solves in ((exact[1], 1), (exact[0] + 1e4, 0)):
+        source = Source(model, "exact", surrogate=Surrogate(fit, usual, fixed))
+        assert (source(thetas).loglik(model.n, fixed.sigma2) == exact).sum() == source.tally.exact_evaluations == solves
+
+
+def test_singular_thetas():
+    coords = np.linspace(0, 1, 500)
+    model = ablink.GP(coords, np.sin(3 * coords), m=5)._model
+    with pytest.raises(Singular):
+        probes.Probes(model, near(np.array([5, 7, 1.0]), 9, 0.01, 0) * [1, 1, 0] + [0, 0, 1], 300, 0.01, np.zeros(1))
+    fit = probes.Probes(model, near(np.array([0.1, 1, 0.5]), 9, 0.01, 0), 300, 0.01, np.zeros(1))
+    assert fit(np.array([[5, 7, 1.0]]))[0][0][0] == np.inf
+
+
+def test_a_rich_posterior_from_probes_is_the_exact_one():
+    coords, form = np.random.default_rng(0).random((1000, 2)), Matern() + Matern(anisotropy="rotated")
+    held = {"nu": 1.5, "r_1": 0.3, "r_2": 0.6}
+    y = ablink.simulate(coords, covariance=form, phi_1=0.01, phi_2=0.15, ratio_2=0.3, angle_2=35, **held, m=20, seed=1)
+    gp, options = ablink.GP(coords, y, covariance=form, m=8), {"fixed": held, "progress": False}
+    quick, exact = gp.sample(seed=0, **options), gp.sample(engine="exact", seed=1, **options)
+    assert (quick.check.method, exact.check.method) == ("exact+interpolation", "exact")
+    assert quick.check.passed and quick.check.exact_evaluations < exact.check.exact_evaluations / 5
+    ours, theirs = (own.to_dict()["parameters"] for own in (quick, exact))
+    for name in ("phi_1", "phi_2", "ratio_2", "angle_2", "sigma2", "beta[intercept]"):
+        error = 4 * np.hypot(ours[name]["ess"] ** -0.5, theirs[name]["ess"] ** -0.5)
+        assert abs(ours[name]["mean"] - theirs[name]["mean"]) < error * theirs[name]["sd"]
+        assert abs(ours[name]["sd"] / theirs[name]["sd"] - 1) < error < 0.2
