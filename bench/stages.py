@@ -48,8 +48,8 @@ def measure(n: int, threads: int) -> dict[str, float]:
     return times
 
 
-def measure_prediction(targets: int) -> dict[str, float]:
-    posterior = ablink.GP(*field(10_000, TIMED, 0)).sample(seed=0, progress=False)
+def measure_prediction(targets: int, n: int) -> dict[str, float]:
+    posterior = ablink.GP(*field(n, TIMED, 0)).sample(seed=0, progress=False)
     before, sites = _gigabytes(), np.random.default_rng(1).random((targets, 2))
     return {
         "seconds": seconds(lambda: posterior.predict(sites, progress=False).interval()),

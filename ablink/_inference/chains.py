@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ablink._inference.diagnostics import bulk_ess
-from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.proposal import Guide, Mixture, adapt, moments
 from ablink._inference.samplers import Plan, run_chain
 from ablink._inference.settings import SampleSettings
 from ablink._inference.source import Tally
@@ -17,6 +17,7 @@ from ablink._inference.target import Draws, Target
 from ablink._support.executors import run_tasks
 
 _FIRST_THINNING, _MAX_THINNING = 4, 12
+_STAYS = 8
 
 
 def guide_through(target: Target, guide: Guide, draws: Draws, rng: np.random.Generator) -> Guide:
@@ -25,6 +26,16 @@ def guide_through(target: Target, guide: Guide, draws: Draws, rng: np.random.Gen
     visited[:, : len(target.coordinates.free)] = target.coordinates.points(draws.thetas)
     uniform = np.full(len(visited), 1 / len(visited))
     return Guide.through(visited, uniform, uniform, rng)
+
+
+def _around_stays(target: Target, draws: Draws, guide: Guide) -> Mixture:
+    """A component at each of the points where a chain stayed longest."""
+    thetas, stays = np.unique(draws.thetas, axis=0, return_counts=True)
+    longest = np.argsort(-stays, kind="stable")[:_STAYS]
+    spread = np.linalg.cholesky(moments(guide.points, guide.weights)[1] + 1e-14 * np.eye(target.dimensions))
+    return Mixture(
+        stays[longest] / stays[longest].sum(), target.points(thetas[longest]), np.array([0.5 * spread] * len(longest))
+    )
 
 
 def _counted_chain(
@@ -67,6 +78,10 @@ class Chains:
             # The proposal missed part of the posterior, which the chains have now found.
             both = Mixture.union([guide.proposal, guide_through(target, guide, draws, self.rng).proposal], [1, 1])
             guide = adapt(target, both, self.rng, target.coordinates.ridges)
+            # A fit to the bulk would drop the very tails in which they stuck.
+            guide = guide._replace(
+                proposal=Mixture.union([guide.proposal, both, _around_stays(target, draws, guide)], [0.6, 0.2, 0.2])
+            )
             thinning = min(3 * thinning, _MAX_THINNING)
 
     def _sticky(self, target: Target, draws: Draws) -> bool:
