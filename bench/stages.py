@@ -79,15 +79,15 @@ def main() -> None:
                 print_row("n", "threads", *row)
             print_row(f"{n:,}", threads, *row.values())
     if arguments.targets:
-        print(
-            f"{arguments.targets:,} targets from a posterior:", in_new_process("stages", {"targets": arguments.targets})
-        )
+        for n in (100, 10_000):
+            measured = in_new_process("stages", {"targets": arguments.targets, "n": n})
+            print(f"{arguments.targets:,} targets from a posterior of {n:,} sites:", measured)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ablink.ABlinkWarning)
     if sys.argv[1:] and sys.argv[1].startswith("{"):
         request = json.loads(sys.argv[1])
-        print(json.dumps((measure if "n" in request else measure_prediction)(**request)))
+        print(json.dumps((measure_prediction if "targets" in request else measure)(**request)))
     else:
         main()
