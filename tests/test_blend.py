@@ -80,3 +80,17 @@ def test_a_nearly_singular_factor_gives_way_to_neighbours():
     posterior = gp.sample(fixed={"phi": 0.3, "nu": 4, "r": 1 - 1e-11}, draws=5, seed=0, progress=False)
     assert posterior.predict([0.41]).mean[0] == pytest.approx(np.sin(1.23), abs=1e-4)
     assert not posterior._predictor[None].plan[1]
+
+
+def test_an_unseen_replicate_gets_the_prior_even_beside_a_single_one():
+    coords, y, _ = simulated(80)
+    posterior = ablink.GP(coords, y, replicates=2020).sample(draws=50, seed=0, progress=False)
+    unseen, stored = posterior.predict(coords[:3], replicates=2021), posterior._outcome.components
+    betas = stored.parameters["beta"][:, 0]
+    sd = np.sqrt(np.mean(stored.parameters["sigma2"] + stored.beta_root[:, 0, 0] ** 2) + betas.var())
+    assert rms_errors(unseen, np.full(3, betas.mean()), np.full(3, sd)).max() < 0.05
+
+
+def test_a_joint_prediction_has_nothing_to_add_to_a_dense_one():
+    posterior = ablink.GP(*simulated(90)[:2], m=10).sample(draws=20, seed=0, progress=False)
+    assert np.array_equal(posterior.predict(TARGETS, joint=True).mean, posterior.predict(TARGETS).mean)

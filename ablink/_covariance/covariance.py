@@ -39,7 +39,7 @@ class Covariance:
         self.shapes = [
             np.arange(len(self.names))[columns][term.shape] for term, columns in self.each_term() if term.rotated
         ]
-        self._all_names = set(self.names)
+        self._all_names, self._share_list = set(self.names), self.shares.tolist()
         self._units = [term.unit(stem) for term in self.terms for stem in term.stems]
         self._stems = {name: stem for own in self.parameters for name, stem in ((own.name, own.stem), (own.stem,) * 2)}
 
@@ -104,10 +104,14 @@ class Covariance:
             self._check_shares(dict(zip(self.names, theta, strict=True)))
         return np.array(theta)
 
+    def variances(self, theta: list[float]) -> list[float]:
+        """The terms' sills, and then the nugget."""
+        shares, total = [theta[k] for k in self._share_list], theta[-1] if self.has_errors else 1.0
+        left = 1 - sum(shares)
+        return [total * share for share in (*shares, left if left > 1e-15 else 0.0)]  # less than that is rounding
+
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
-        left = 1 - thetas.take(self.shares, axis=1).sum(axis=1)
-        left[left < 1e-15] = 0  # what rounding leaves of shares that add up to 1
-        return left * thetas[:, -1] if self.has_errors else left
+        return np.array([self.variances(theta)[-1] for theta in thetas.tolist()])
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])

@@ -35,35 +35,44 @@ class Kernel(NamedTuple):
 
 
 class Kernels:
-    """For several thetas: `metrics` (thetas, terms, axes, axes), `nus` and `sills` (thetas, terms), and `nuggets`."""
+    """For several thetas. Users' samplers ask for one at a time, so `tabulated` keeps to plain Python where it can."""
 
     def __init__(self, covariance: Covariance, thetas: np.ndarray) -> None:
-        axes, self._covariance, self._thetas = len(covariance.frame.units), covariance, thetas
-        self.metrics = np.empty((len(thetas), len(covariance.terms), axes, axes))
-        for k, (term, columns) in enumerate(covariance.each_term()):
-            self.metrics[:, k] = term.metrics(thetas[:, columns])
-        self.nus, self.sills = thetas.take(covariance.smoothnesses, axis=1), thetas.take(covariance.shares, axis=1)
-        self.nuggets = covariance.nuggets(thetas)
-        if covariance.has_errors:
-            self.sills *= thetas[:, -1:]
+        self._covariance, self._thetas = covariance, thetas
+        each = [term.metrics(thetas[:, columns])[:, None] for term, columns in covariance.each_term()]
+        self.metrics = np.concatenate(each, axis=1) if len(each) > 1 else each[0]
+        """(thetas, terms, axes, axes)."""
+
+    @property
+    def nus(self) -> np.ndarray:
+        return self._thetas[:, self._covariance.smoothnesses]
+
+    @property
+    def sills(self) -> np.ndarray:
+        return self._thetas[:, self._covariance.shares] * (self._thetas[:, -1:] if self._covariance.has_errors else 1)
 
     def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
         """For offsets whose lengths lie between `smallest` and `largest`."""
-        metrics, theta, covariance = self.metrics[index], self._thetas[index].tolist(), self._covariance
-        stretches = [term.stretches(theta[columns]) for term, columns in covariance.each_term()]
-        table = correlation_table(
-            self.nus[index].tolist(), [(smallest * low, largest * high) for low, high in stretches]
-        )
+        metrics, theta, nus, ranges = self.metrics[index], self._thetas[index].tolist(), [], []
+        for term, columns in self._covariance.each_term():
+            low, high = term.stretches(theta[columns])
+            nus.append(theta[columns.start + 1])
+            ranges.append((smallest * low, largest * high))
         if metrics.shape[1] == 1:  # the kernels take at least two axes
             metrics = metrics * np.diag([1.0, 0.0])
-        return Kernel(metrics, table, self.sills[index], float(self.nuggets[index]))
+        *sills, nugget = self._covariance.variances(theta)
+        return Kernel(np.ascontiguousarray(metrics), correlation_table(nus, ranges), np.array(sills), nugget)
 
     def semivariances(self, offsets: np.ndarray) -> np.ndarray:
         """(thetas, offsets), with the nugget."""
         distances = np.linalg.norm(np.einsum("tkab,nb->tkna", self.metrics, offsets), axis=3)
-        values = np.tile(self.nuggets[:, None], len(offsets))
-        for index in np.ndindex(self.nus.shape):
-            values[index[0]] += self.sills[index] * (1 - matern(distances[index], phi=1, nu=float(self.nus[index])))
+        values, nus, sills = (
+            np.tile(self._covariance.nuggets(self._thetas)[:, None], len(offsets)),
+            self.nus,
+            self.sills,
+        )
+        for index in np.ndindex(nus.shape):
+            values[index[0]] += sills[index] * (1 - matern(distances[index], phi=1, nu=float(nus[index])))
         return values
 
     def central(self) -> int:

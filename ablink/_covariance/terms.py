@@ -54,7 +54,7 @@ class Term:
 
     def metrics(self, values: np.ndarray) -> np.ndarray:
         """Matrices (count, axes, axes) that turn an offset into one whose length is the Matérn's d / phi."""
-        metrics = self._unturned / values[:, self._axis_ranges, None]
+        metrics = self._unturned / values.take(self._axis_ranges, axis=1)[:, :, None]
         if self.rotated:
             shapes, turned, compass = values[:, self.shape], self._turned, self._frame.compass
             if compass is not None:

@@ -13,7 +13,7 @@ from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.sites import Panel
 from ablink._engines.kriging import Kriged, site_solver, task_spans
 from ablink._engines.networks import Interval, Networks
-from ablink._engines.readings import Pooled, Readings
+from ablink._engines.readings import Noise, Pooled, Readings
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels.vecchia import add_whitened
 
@@ -59,7 +59,11 @@ class Engine(ABC):
         values, noise = pooled
         return [
             site_solver(
-                panel.sites, kernel, panel.by_site(values), noise._replace(own=panel.each_site(noise.own)), keep_weights
+                panel.sites,
+                kernel,
+                panel.by_site(values),
+                Noise(noise.base, noise.factor, panel.each_site(noise.own)),
+                keep_weights,
             )
             for panel in self.panels
         ]
@@ -141,10 +145,14 @@ class SiteBySiteEngine(Engine):
                 k, span = tasks[task]
                 return add_sums(self.panels[k].by_site(pooled.values)[span], solvers[k](span), parts[task])
 
-            log_determinants[index], grams[index] = sum(parallel_map(add, range(len(tasks)))), parts.sum(axis=0)
+            log_determinants[index], grams[index] = sum(parallel_map(add, range(len(tasks)))), np.add.reduce(parts)
 
         parallel_map(evaluate, range(len(thetas)))
-        return self.scale_up * log_determinants, self.scale_up * grams
+        return (
+            (log_determinants, grams)
+            if self.scale_up == 1
+            else (self.scale_up * log_determinants, self.scale_up * grams)
+        )
 
 
 def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:

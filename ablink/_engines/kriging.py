@@ -47,6 +47,17 @@ def workspace(m: int) -> tuple[np.ndarray, np.ndarray]:
     return _workspaces.arrays
 
 
+def _outputs(
+    neighbors: np.ndarray, values: np.ndarray, keep_weights: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    count = len(neighbors)
+    return (
+        np.empty((count, values.shape[1])),
+        np.empty(count),
+        np.empty(neighbors.shape) if keep_weights else _NO_WEIGHTS,
+    )
+
+
 def krige(
     points: np.ndarray,
     values: np.ndarray,
@@ -61,8 +72,7 @@ def krige(
 ) -> Kriged:
     """Krige `values` to `targets`, in parallel; see `kernels.vecchia.condition`. Noise defaults to the nugget."""
     count, m = neighbors.shape
-    kriged, variances = np.empty((count, values.shape[1])), np.empty(count)
-    weights = np.empty((count, m)) if keep_weights else _NO_WEIGHTS
+    kriged, variances, weights = _outputs(neighbors, values, keep_weights)
     model = *kernel.arrays, (0.0, kernel.nugget, _ONE) if noise is None else tuple(noise)
     own_noise = np.array([kernel.nugget]) if target_noise is None else target_noise
 
@@ -83,8 +93,19 @@ def krige(
 def site_solver(
     sites: Sites, kernel: Kernel, values: np.ndarray, noise: Noise, keep_weights: bool = False
 ) -> Callable[[Rows], Kriged]:
-    """A function that kriges any of the sites from its neighbours."""
-    points, neighbors = sites.points, sites.neighbors
-    return lambda rows: krige(
-        points, values, points[rows], neighbors[rows], kernel, noise, noise.at(rows), keep_weights=keep_weights
-    )
+    """A function that kriges any of the sites from its neighbours: an array of them in parallel, or one span."""
+    points, neighbors, model = sites.points, sites.neighbors, (*kernel.arrays, tuple(noise))
+    same_noise = noise.at(slice(None)) if len(noise.own) == 1 else None
+
+    def solve(rows: Rows) -> Kriged:
+        own = noise.at(rows) if same_noise is None else same_noise
+        if not isinstance(rows, slice):
+            return krige(points, values, points[rows], neighbors[rows], kernel, noise, own, keep_weights=keep_weights)
+        near = neighbors[rows]  # a span is already one task
+        outputs = _outputs(near, values, keep_weights)
+        pivot = vecchia.condition(
+            points, values, points[rows], near, _ONE, *model, own, *workspace(near.shape[1]), *outputs
+        )
+        return Kriged(*outputs, not pivot > neighborhood.SMALLEST_PIVOT)
+
+    return solve

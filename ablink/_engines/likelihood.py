@@ -13,7 +13,7 @@ class Whitened(NamedTuple):
 
     `log_det` is that of the correlation matrix, and infinite where it is singular. `factor` holds the L D L'
     factors of the Gram matrix of the whitened covariates and response, with log D on its diagonal. Any values
-    make a valid factor, so it can be interpolated and corrected freely.
+    make a valid factor, so it can be corrected freely.
     """
 
     log_det: np.ndarray
@@ -35,7 +35,7 @@ class Whitened(NamedTuple):
         """One row of numbers for each theta: `log_det` first, and the log of the least squares last."""
         return np.column_stack([self.log_det, self.factor[:, np.tri(self.factor.shape[1], dtype=bool)]])
 
-    def take(self, rows: np.ndarray | slice) -> "Whitened":
+    def take(self, rows: np.ndarray | slice | int) -> "Whitened":
         return Whitened(self.log_det[rows], self.factor[rows])
 
     def root(self) -> np.ndarray:
@@ -49,16 +49,19 @@ class Whitened(NamedTuple):
         return np.linalg.solve(lower[:, :-1, :-1].transpose(0, 2, 1), lower[:, -1, :-1, None])[:, :, 0]
 
     def squares(self, beta: np.ndarray | None = None) -> np.ndarray:
-        """The whitened residuals' sum of squares at `beta` (one, or one for each theta), or its least value."""
+        """The whitened residuals' sum of squares at `beta` (one, or one for each theta), or its least value.
+
+        The latter, like `loglik` with no `beta`, also serves a lone theta that has been taken out, in quicker scalars.
+        """
         if beta is None:
-            return np.exp(self.factor[:, -1, -1])
+            return np.exp(self.factor.T[-1, -1])
         root = self.root()
         return np.sum((root[:, -1] - np.sum(root[:, :-1] * beta[..., None], axis=1)) ** 2, axis=1)
 
     def loglik(self, n: int, sigma2: np.ndarray | float | None = None, beta: np.ndarray | None = None) -> np.ndarray:
         """The log-likelihood, maximised over whichever of `sigma2` and `beta` is None."""
         if sigma2 is None:
-            log_squares = self.factor[:, -1, -1] if beta is None else np.log(self.squares(beta))
+            log_squares = self.factor.T[-1, -1] if beta is None else np.log(self.squares(beta))
             return -0.5 * (self.log_det + n * (log_squares + math.log(2 * math.pi * math.e / n)))
         return -0.5 * (self.log_det + n * np.log(2 * math.pi * sigma2) + self.squares(beta) / sigma2)
 

@@ -1,4 +1,4 @@
-"""A likelihood for any covariance from a few probe sites, at a cost that does not grow with the data.
+"""A likelihood for any covariance from a few probe sites, with solves that do not grow with the data.
 
 Between two thetas of one posterior, every site's whitened residuals and log-variance change in a few shared ways. So
 all sites are solved once at some nodes. At a new theta only the probes are, and their change is regressed on their
@@ -101,7 +101,8 @@ class Probes:
         self._scale = 1.0
         first = self._probed(thetas[:1]).features[0, : len(sample)]
         self._scale = float(np.sqrt(np.mean(first**2)))
-        probed = self._probed(thetas)
+        batches = [self._probed(thetas[span]) for span in spans(len(thetas), _THETAS_AT_ONCE)]
+        probed = _Probed(*map(np.concatenate, zip(*batches, strict=True)))
         usable = np.flatnonzero(np.isfinite(probed.log_det))
         if len(usable) < 2 or usable[0] != 0:
             raise Singular("the likelihood is singular over most of the posterior")

@@ -21,7 +21,7 @@ MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, prob
 
 
 class Unfit(Exception):
-    """The correction cannot be made good. The message says why."""
+    """A correction, or the probe sites, cannot be made good. The message says why."""
 
     def __init__(self, reason: str, guide: Guide) -> None:
         super().__init__(reason)

@@ -123,44 +123,40 @@ class Search:
         if target.dimensions == 0 or self.settings.sampler == "metropolis":
             return target, None
         guide = self._guide(target, self._peak(target)) if guide is None else guide
-        if not (missed := self._missed_peaks(target, guide)):
+        peaks, missed = self._other_peaks(target, guide)
+        if missed or (peaks and self._rivals):
+            self.modes = target.thetas(np.array([guide.top(), *(peak.point for peak in peaks)]))
+        if not missed:
             return target, guide
         self.bar.set_description("Covering several modes")
-        self.modes = target.thetas(np.array([guide.top(), *(peak.point for peak in missed)]))
         if target.source.smoother or target.source.surrogate:
+            effort = target.source.surrogate.effort if target.source.surrogate else 1
             if target.source.smoother:  # a correction holds around one mode only
                 self.fallbacks.append("the posterior has several modes")
-            if self._probes_pay():
-                with suppress(Unfit, Singular, np.linalg.LinAlgError):
-                    return probed(
-                        self.exact,
-                        Guide.alike([guide, *(Guide.from_peak(peak, self.rng) for peak in missed)]),
-                        self.rng,
-                    )
+            if self._probes_pay(effort):
+                wider = Guide.alike([guide, *(Guide.from_peak(peak, self.rng) for peak in missed)])
+                try:
+                    return probed(self.exact, wider, self.rng, effort)
+                except (Unfit, Singular, np.linalg.LinAlgError):
+                    self.fallbacks.append("the probe sites did not cover all the modes")
             target = self.exact
         proposals = [guide.proposal, *(self._guide(target, peak).proposal for peak in missed)]
         joined = Guide.joined(target, proposals, self.rng)
         # Modes of a sum run into each other, so a proposal is fitted to all of them together.
         return target, adapt(target, joined.proposal, self.rng, []) if self._rivals else joined
 
-    def _missed_peaks(self, target: Target, guide: Guide) -> list[Peak]:
-        """Peaks that hold some of the posterior, and that the guide would seldom propose."""
-        if not target.coordinates.ridges:
-            return []
+    def _other_peaks(self, target: Target, guide: Guide) -> tuple[list[Peak], list[Peak]]:
+        """Further peaks that hold some of the posterior, and those of them that the guide would seldom propose."""
+        if not (ridges := target.coordinates.ridges):
+            return [], []
         judge, top = self.exact if self.settings.correct else target, guide.top()
-        height = float(judge(top[None])[0])
-        ridges, unseen = (
-            target.coordinates.ridges,
-            [] if target.source.surrogate else self._rivals,
-        )  # probes began with them
-        rivals = [judge.points(theta[None])[0] for theta in unseen]
+        height, rivals = float(judge(top[None])[0]), [judge.points(theta[None])[0] for theta in self._rivals]
         starts = bumps(judge, top, height, ridges, self.model.layout.site_count)
         starts += [point for point in rivals if np.isfinite(judge(point[None])[0])]
-        return [
-            peak
-            for peak in other_peaks(judge, top, starts, ridges)
-            if peak.value - height
-            > max(-_NEGLIGIBLE, np.diff(guide.proposal.logpdf(np.array([top, peak.point])))[0] + 2)
+        peaks = [peak for peak in other_peaks(judge, top, starts, ridges) if peak.value > height - _NEGLIGIBLE]
+        proposed = guide.proposal.logpdf(np.array([top, *(peak.point for peak in peaks)]))
+        return peaks, [
+            peak for peak, own in zip(peaks, proposed[1:], strict=True) if peak.value - height > own - proposed[0] + 2
         ]
 
     def _guide(self, target: Target, peak: Peak) -> Guide:

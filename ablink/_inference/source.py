@@ -23,11 +23,15 @@ def _allowed_errors(drops: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """`usual` is the log-likelihood of a typical draw, given what is `fixed`."""
+    """`usual` is the log-likelihood of a typical draw, given what is `fixed`.
+
+    `effort` is how many times the usual number of probes it has. If it is `trusted`, no theta is solved exactly.
+    """
 
     probes: Probes
     usual: float
     fixed: Values
+    effort: int = 1
     trusted: bool = False
 
     def __call__(self, model: Model, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:

@@ -8,14 +8,15 @@ from ablink._engines.probes import Probes, probe_count, usual_nodes
 from ablink._inference.correction import Unfit
 from ablink._inference.optimise import maximise
 from ablink._inference.profile import Profile
-from ablink._inference.proposal import Guide, Mixture, adapt
+from ablink._inference.proposal import Guide, Mixture, adapt, normalised
 from ablink._inference.source import Surrogate
 from ablink._inference.target import Target
 
 _ROUNDS = 4
 _AIM = 0.01  # nats, at the thetas that the nodes are chosen from
 _DEPTH = 9.0  # those cover the density down to this many nats below its usual value
-_MOST_UNCOVERED = 0.01  # the share of the posterior that may be left to exact solves
+_TESTED, _MOST_TESTED_EXACTLY = 384, 0.3
+_MOST_UNCOVERED = 0.02  # the share of the posterior that may be left to exact solves
 
 
 def rough_guide(target: Target, starts: np.ndarray, rng: np.random.Generator) -> Guide:
@@ -46,7 +47,7 @@ def _fitted(target: Target, guide: Guide, rng: np.random.Generator, effort: int)
     probes = Probes(model, thetas, effort * probe_count(dimensions), _AIM / effort, whitened.best_beta()[0])
     exact.tally.exact_evaluations += probes.nodes
     usual = float(whitened.loglik(model.n, target.fixed.sigma2, target.fixed.beta)[0]) - dimensions
-    return replace(target, source=replace(exact, surrogate=Surrogate(probes, usual, target.fixed)))
+    return replace(target, source=replace(exact, surrogate=Surrogate(probes, usual, target.fixed, effort)))
 
 
 def probed(target: Target, guide: Guide, rng: np.random.Generator, effort: int = 1) -> tuple[Target, Guide]:
@@ -58,6 +59,14 @@ def probed(target: Target, guide: Guide, rng: np.random.Generator, effort: int =
         # While the posterior is being found, a theta that the probes do not cover is not worth an exact solve.
         trusting = replace(target, source=replace(target.source, surrogate=replace(surrogate, trusted=True)))
         guide = adapt(trusting, guide.proposal, rng, target.coordinates.ridges)
-        if surrogate(target.source.model, target.thetas(guide.resample(256, rng)))[1].mean() <= _MOST_UNCOVERED:
+        # The test must not favour the thetas that the probes cover, so it solves the others exactly.
+        points = guide.proposal.draw(_TESTED, rng)
+        doubtful = surrogate(target.source.model, target.thetas(points))[1]
+        if doubtful.mean() > _MOST_TESTED_EXACTLY:
+            continue
+        values = target(points)
+        weights = normalised(values - guide.proposal.logpdf(points))
+        if weights[doubtful].sum() <= _MOST_UNCOVERED:
             return target, guide
+        guide = Guide.alike([guide, Guide.through(points, values, weights, rng)])
     raise Unfit("the probe sites did not cover the posterior", guide)

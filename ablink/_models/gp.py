@@ -138,9 +138,15 @@ class GP:
         `parameters` are the covariance's, such as `phi`, `nu` and `r`. A `sigma2` or `beta` of None is maximised over,
         but known errors need a `sigma2`. Beyond a network's range it warns, and is exact.
         """
-        theta, given, model = self._theta(parameters, sigma2), self._mean_and_scale(sigma2, beta), self._model
+        theta, model = self._theta(parameters, sigma2), self._model
+        factor, standard = self._mean_and_scale(sigma2, beta)
         whitened = model.whiten(_served(model, engine, theta), theta[None])
-        return float(whitened.loglik(model.n, *given)[0]) - model.n * math.log(model.regression.scale)
+        value = (
+            whitened.take(0).loglik(model.n, factor)
+            if standard is None
+            else whitened.loglik(model.n, factor, standard)[0]
+        )
+        return float(value) - model.n * math.log(model.regression.scale)
 
     def score(
         self, *, sigma2: float | None = None, beta: ArrayLike | None = None, engine: str = "exact", **parameters: float

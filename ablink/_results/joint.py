@@ -55,11 +55,9 @@ def _variances(earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray
 def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> Prediction:
     """The task is the targets, `latent` and `progress`."""
     (targets, latent, progress), m = task, predictor.m
-    check_memory(
-        24 * m * len(targets.points),
-        f"a joint prediction of {len(targets.points):,} sites",
-        "split the region, or lower m",
-    )
+    components, count = predictor.plan[0].solved, len(targets.points)
+    size = count * (24 * m + 16 * len(components) * (targets.design.shape[1] + 4))
+    check_memory(size, f"a joint prediction of {count:,} sites", "split the region, or lower m")
     index = position_ranks(targets.points, within=targets.replicates)
     distinct = targets.take(np.unique(index, return_index=True)[1])
     used, nearby = predictor.nearby(distinct).used()
@@ -69,7 +67,7 @@ def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> P
         np.concatenate([nearby.points, distinct.points[order]]),
         np.arange(count, dtype=np.int32) + np.int32(len(used)),
     )
-    earlier, components, results = neighbors - np.int32(len(used)), predictor.plan[0].solved, []
+    earlier, results = neighbors - np.int32(len(used)), []
     with progress_bar(progress, len(components), "Predicting", "draw", delay=1) as bar:
         for kernel in (predictor.kernels[k] for k in components):
             means, noise = nearby.readings.pooled(kernel.nugget)

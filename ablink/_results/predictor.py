@@ -75,9 +75,9 @@ class Predictor:
 
     def __init__(self, model: Model, components: Components, m: int | None) -> None:
         layout, regression = model.layout, model.regression
-        self._may_use_all = m is None and len(layout.rows.labels) < 2
+        self._may_use_all = m is None and not layout.rows.labels
         m = m or min(2 * layout.m, MAX_NEIGHBORS)
-        self.m, self.sees_all = min(m, layout.most_sites), m >= layout.most_sites
+        self.m = min(m, layout.most_sites)
         check_neighbors(self.m, _CHUNK)
         self.frame, self.covariance, self.panels, self.box = (
             layout.frame,
@@ -189,14 +189,15 @@ class Predictor:
 
     def _trial_targets(self) -> Targets:
         """Between sites that are near and far apart in the tree's sorting, and out to beyond the data."""
-        rng, count = np.random.default_rng(0), len(self.points)
+        rng, count, copies = np.random.default_rng(0), len(self.points), max(panel.copies for panel in self.panels)
         places = rng.integers(count, size=_TRIALS)
-        others = (places + np.exp(rng.uniform(0, np.log(count), _TRIALS)).astype(int)) % count
+        others = (places + copies * np.exp(rng.uniform(0, np.log(count / copies), _TRIALS)).astype(int)) % count
         points = self.points[places] + rng.random((_TRIALS, 1)) * (self.points[others] - self.points[places])
-        far = points[:: _TRIALS // _FAR_TRIALS, : self.box.shape[1]]
-        far += rng.normal(size=far.shape) * np.exp(rng.uniform(np.log(0.01), 0, (len(far), 1)))
-        design = self.readings.means[places, : self.readings.columns - 1]
-        return Targets(points, design, np.zeros(_TRIALS), self.replicates[places])
+        far = points[:_FAR_TRIALS, : self.box.shape[1]]
+        far += rng.normal(size=far.shape) * np.geomspace(3, 0.01, _FAR_TRIALS)[:, None]
+        replicates, design = self.replicates[places], self.readings.means[places, : self.readings.columns - 1]
+        replicates[:2] = -1  # one that has no data
+        return Targets(points, design, np.zeros(_TRIALS), replicates)
 
     @cached_property
     def plan(self) -> tuple[Blend, dict[int, SharedFactor]]:
@@ -207,6 +208,11 @@ class Predictor:
         factors = self._shared_factors(blend.solved)
         blend = blend.thinned(self._solve(self._trial_targets(), blend.solved, factors), self._thetas.central())
         return blend, {k: factors[k] for k in blend.solved if factors}
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether a target is predicted from all the data of its replicate."""
+        return self.m == max(panel.sites.n for panel in self.panels) or bool(self.plan[1])
 
     def mixed(self, solved: Solved, targets: Targets, latent: bool) -> np.ndarray:
         """The mean, sd, skewness and excess kurtosis in the user's units, (4, sites)."""

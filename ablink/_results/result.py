@@ -108,7 +108,8 @@ class Result(ABC):
             latent: Leave out the nugget and known errors, and predict the underlying field.
             joint: Let the sites inform each other, which fills large gaps better. Without it, no site's prediction
                 depends on the others.
-            m: How many of the nearest or most correlated sites each one uses; by default twice the model's m.
+            m: How many of the nearest or most correlated sites each one uses; by default twice the model's m,
+                or all the sites of a posterior that has few.
             progress: Show a bar if there are many sites.
             executor: A `concurrent.futures` executor or a Dask client to run the chunks on. A joint prediction is one
                 chunk.

@@ -68,7 +68,8 @@ def simulate_given(
 ) -> np.ndarray:
     """Conditional draws (draws, targets): the kriged data, plus the kriging error of an unconditional field.
 
-    Their mean is therefore the prediction's, and only the data that are some target's neighbours are simulated.
+    Their mean is therefore that of a prediction from m neighbours, and only the data that are some target's
+    neighbours are simulated.
     """
     count, m = len(targets.points), predictor.m
     size = 8 * count * (draws + 3 * m + 6 * min(draws, _DRAWS_AT_ONCE))

@@ -38,7 +38,7 @@ def precision_products(model: Model, theta: np.ndarray) -> tuple[np.ndarray, np.
     for panel, solve in zip(engine.panels, engine.exact_solvers(kernel, pooled, keep_weights=True), strict=True):
         values, own, diagonal = panel.by_site(pooled.values), panel.by_site(products), np.zeros(panel.sites.n)
         for chunk in spans(panel.sites.n, _CHUNK):
-            kriged = solve(chunk)
+            kriged = solve(np.arange(chunk.start, chunk.stop))
             neighbors, residuals = panel.sites.neighbors[chunk], values[chunk] - kriged.values
             add_precision(chunk.start, neighbors, kriged.weights, kriged.variances, residuals, own, diagonal)
         diagonals.append(np.repeat(diagonal, panel.copies))

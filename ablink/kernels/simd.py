@@ -4,6 +4,7 @@ A `Vector` fills one register of the target and supports + - * /. Loads and stor
 flattened, C-contiguous array, and obey Numba's bounds checking when that is switched on.
 """
 
+import ctypes
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -37,10 +38,9 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """A flat array that starts on a cache line, so that no vector straddles two."""
-    itemsize = np.dtype(dtype).itemsize
-    padded: np.ndarray = np.zeros(size + 64 // itemsize, dtype)
-    skip = -padded.__array_interface__["data"][0] % 64 // itemsize
+    """A flat array of 4- or 8-byte numbers that starts on a cache line, so that no vector straddles two."""
+    padded: np.ndarray = np.zeros(size + 16, dtype)
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) % 64 // padded.itemsize
     return padded[skip : skip + size]
 
 
