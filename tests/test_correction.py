@@ -142,6 +142,24 @@ def test_beyond_the_range_exact_takes_over(monkeypatch):
         assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 4
 
 
+@pytest.mark.parametrize("narrowing", [1, 8])
+def test_an_interpolation_serves_three_parameters_and_is_widened_if_it_covers_little(
+    data, exact, monkeypatch, narrowing
+):
+    def guide(self):
+        peak = self._peak(self.exact)
+        return search.Guide.from_peak(peak._replace(axes=peak.axes / narrowing), self.rng)
+
+    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
+    monkeypatch.setattr(search, "_PROBE_EFFORTS", ())
+    monkeypatch.setattr(search, "within_range", lambda *_: "no network")
+    monkeypatch.setattr(search.Search, "_rough_guide", guide)
+    posterior = sample(ablink.GP(*data))
+    assert posterior.check.method == "exact+interpolation"
+    assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 2
+    assert_same_posterior(posterior, exact)
+
+
 def test_probes_that_cover_little_of_the_posterior_are_fitted_again(data, exact, monkeypatch):
     def too_narrow(self):
         peak = self._peak(self.exact)
@@ -150,7 +168,7 @@ def test_probes_that_cover_little_of_the_posterior_are_fitted_again(data, exact,
     fits, honest = [], surrogate._fitted
     monkeypatch.setattr(surrogate, "_fitted", lambda *arguments: fits.append(1) or honest(*arguments))
     monkeypatch.setattr(search, "within_range", lambda *_: "no network")
-    monkeypatch.setattr(search.Search, "_probe_guide", too_narrow)
+    monkeypatch.setattr(search.Search, "_rough_guide", too_narrow)
     posterior = sample(ablink.GP(*data))
     assert posterior.check.method == "exact+interpolation" and len(fits) > 1
     assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 10

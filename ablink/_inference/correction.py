@@ -1,4 +1,4 @@
-"""Fits a smooth correction to a network from exact evaluations, until the posterior is exact Vecchia's."""
+"""Fits a smooth correction from exact evaluations, until the posterior is exact Vecchia's."""
 
 import math
 from dataclasses import replace
@@ -17,7 +17,8 @@ _MAX_ROUNDS = 7
 _NODES_PER_TERM = 3  # a round, for each term of a quadratic in the free parameters
 _PILOT_DRAWS = 12
 _DEPTH = 9.0  # nodes cover the density down to this many nats below its peak
-MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, probe sites take fewer exact solves
+_MOST_UNCOVERED = 0.2  # the share of the posterior that an interpolation may leave to exact solves
+MOST_BEYOND = 0.025  # with more of the posterior beyond a network's range, other methods take fewer exact solves
 
 
 class Unfit(Exception):
@@ -54,14 +55,12 @@ class _Nodes:
         self.thetas, self.values = np.empty((0, len(target.fixed.theta))), np.empty((0, len(self.nats)))
 
     def usable(self, thetas: np.ndarray) -> np.ndarray:
-        return ~self.bare.needs_exact(thetas)
+        return ~self.bare.needs_exact(thetas) | (self.bare.engine == "exact")
 
     def add(self, thetas: np.ndarray, exact: Whitened) -> None:
         rows = np.unique(thetas, axis=0, return_index=True)[1]
         rows = rows[self.usable(thetas[rows]) & np.isfinite(exact.log_det[rows])]
-        if len(rows) == 0:
-            return
-        values = exact.take(rows).columns() - self.bare(thetas[rows]).columns()
+        values = exact.take(rows).columns() - self.bare.uncorrected(thetas[rows])
         finite = np.isfinite(values).all(axis=1)
         self.thetas = np.concatenate([self.thetas, thetas[rows][finite]])
         self.values = np.concatenate([self.values, values[finite]])
@@ -103,6 +102,8 @@ def corrected(target: Target, guide: Guide, rng: np.random.Generator) -> tuple[T
         guide = adapt(target, Mixture.at(peak) if moved else guide.proposal, rng, target.coordinates.ridges)
         if guide.weights[~nodes.usable(target.thetas(guide.points))].sum() > MOST_BEYOND:
             raise Unfit("much of the posterior lies beyond the network's range", guide)
+        if guide.weights[target.source.needs_exact(target.thetas(guide.points))].sum() > _MOST_UNCOVERED:
+            continue  # the pilot would pass, since such draws are solved exactly, but the run would be slow
         pilot = target.complete(target.states(guide.resample(_PILOT_DRAWS, rng)), rng)
         exact = bare.exact(pilot.thetas)
         errors.append(discrepancy(bare.model.n, pilot, exact))

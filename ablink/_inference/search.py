@@ -24,6 +24,7 @@ from ablink._inference.surrogate import probed, rough_guide
 from ablink._inference.target import Target
 from ablink._support.errors import Singular
 
+INTERPOLATION_SITES = 2000  # from here, a hundred solves of every site cost less than thousands of the probes
 SITES_PER_PROBE = 2.5  # with fewer, an exact likelihood for every draw costs little more
 _LEAST_SINGLE = 0.8  # with fewer, the pooled sites that are solved exactly cost more than the network saves
 _TOO_MANY_FOR_ANCHORS = 50_000  # a network's anchors and correction take some 80 solves of every site
@@ -66,11 +67,15 @@ class Search:
         if settings.engine == "exact" or (settings.correct and len(self.exact.coordinates.free) == 0):
             return [exact]
         network = replace(self.exact, source=replace(self.exact.source, engine=settings.engine))
-        efforts = [effort for effort in _PROBE_EFFORTS if settings.correct and self._probes_pay(effort)]
-        probes = [
-            Method("interpolation", self.exact, self._probe_guide, partial(probed, effort=own)) for own in efforts
-        ]
-        return [*self._by_network(network), *probes, exact]
+        methods = self._by_network(network)
+        if settings.correct:
+            if self.model.covariance.plain and INTERPOLATION_SITES <= layout.site_count < _TOO_MANY_FOR_ANCHORS:
+                methods.append(Method("interpolation", self.exact, self._rough_guide))
+            efforts = filter(self._probes_pay, _PROBE_EFFORTS)
+            methods += [
+                Method("probe sites", self.exact, self._rough_guide, partial(probed, effort=own)) for own in efforts
+            ]
+        return [*methods, exact]
 
     def _probes_pay(self, effort: int = 1) -> bool:
         dimensions = len(self.exact.coordinates.free)
@@ -111,8 +116,8 @@ class Search:
         self.bar.set_description("Correcting the network")
         return guide
 
-    def _probe_guide(self) -> Guide:
-        self.bar.set_description("Fitting probe sites")
+    def _rough_guide(self) -> Guide:
+        self.bar.set_description("Standing in for the exact likelihood")
         guides = [
             rough_guide(self.exact, starts, self.rng) for starts in (self.starts, *(own[None] for own in self._rivals))
         ]

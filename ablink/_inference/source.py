@@ -49,9 +49,9 @@ class Surrogate:
 
 @dataclass(frozen=True)
 class Source:
-    """A `smoother` adds to a network's values, and a `surrogate` stands in for the exact engine.
+    """A `smoother` adds to a network's values, or interpolates the exact engine's. A `surrogate` stands in for those.
 
-    Thetas beyond a network's range, or that the surrogate doubts, are solved exactly.
+    Thetas beyond a network's range or an interpolation's reach, or that the surrogate doubts, are solved exactly.
     """
 
     model: Model
@@ -62,7 +62,9 @@ class Source:
 
     @property
     def method(self) -> str:
-        return self.engine + "+correction" * bool(self.smoother) + "+interpolation" * bool(self.surrogate)
+        if self.smoother is None and self.surrogate is None:
+            return self.engine
+        return "exact+interpolation" if self.engine == "exact" else f"{self.engine}+correction"
 
     def exact(self, thetas: np.ndarray) -> Whitened:
         self.tally.exact_evaluations += len(thetas)
@@ -73,11 +75,16 @@ class Source:
         return self.model.differentiate(theta)
 
     def needs_exact(self, thetas: np.ndarray) -> np.ndarray:
-        """Which lie beyond the network's range."""
         if (network := self.model.layout.network(self.engine)) is None:
-            return np.ones(len(thetas), bool)
+            return np.ones(len(thetas), bool) if self.smoother is None else self.smoother.overshoot(thetas) > 1
         low, high = np.transpose(network.box)
         return np.any((thetas < low) | (thetas > high), axis=1)
+
+    def uncorrected(self, thetas: np.ndarray) -> np.ndarray:
+        """What the smoother adds to, as `Whitened.columns`."""
+        if self.engine == "exact":
+            return np.zeros((len(thetas), 1))
+        return self.model.whiten(self.engine, thetas).columns()
 
     def __call__(self, thetas: np.ndarray) -> Whitened:
         if self.surrogate:
@@ -86,9 +93,9 @@ class Source:
         elif (solved := self.needs_exact(thetas)).all():
             return self.exact(thetas)
         else:
-            served = self.model.whiten(self.engine, thetas[~solved]).columns()
+            served = self.uncorrected(thetas[~solved]) + (self.smoother(thetas[~solved]) if self.smoother else 0)
             columns = np.empty((len(thetas), served.shape[1]))
-            columns[~solved] = served + self.smoother(thetas[~solved]) if self.smoother else served
+            columns[~solved] = served
         if solved.any():
             columns[solved] = self.exact(thetas[solved]).columns()
         return Whitened.from_columns(columns)
