@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
@@ -121,6 +121,7 @@ def quadratic_form(shape):
     st.floats(-400, 400),
     st.booleans(),
 )
+@example(1, -1e-300, 1, 0, 0, False)
 def test_folding_and_logs_keep_the_covariance(ratio, angle, ratio_z, dip, roll, solid):
     shapes = np.array([[ratio, angle, ratio_z, dip, roll][: 5 if solid else 2]])
     for (shape,) in (rotation.folded(shapes), rotation.from_logs(rotation.to_logs(shapes))):

@@ -88,6 +88,7 @@ def folded(shapes: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         shapes = np.where(shapes[:, 2:3] > shapes[:, :1], swapped(shapes), shapes)
     if free[1] and period(held) == 180:
         shapes = wrapped(shapes, np.array([0, 90, 0, 0, 0]))
+        shapes[:, 1] = np.clip(shapes[:, 1], 0, 180)  # rounding can leave it just outside
     shapes[:, 1], shapes[:, 4:] = shapes[:, 1] % 360, _near(shapes[:, 4:], 0, 180)
     return np.where(free, shapes, held)
 
