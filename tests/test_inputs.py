@@ -261,3 +261,12 @@ def test_names_never_fall_back_to_the_wrong_position(small):
 def test_an_unfrozen_prior_is_named(small):
     with pytest.raises(ValueError, match="phi lacks its parameters"):
         small.gp.sample(priors={"phi": stats.gamma})
+
+
+@pytest.mark.parametrize("given", [{"phi": 1, "nu": 1}, {"phi": 1, "nu": 1, "r": 0.5, "rho": 1}])
+def test_a_missing_or_unknown_parameter_is_a_type_error(given):
+    coords = np.random.default_rng(0).random((20, 2))
+    gp = ablink.GP(coords, coords[:, 0] ** 2)
+    for call in (gp.loglik, gp.kriging_weights, lambda **values: ablink.simulate(coords, **values)):
+        with pytest.raises(TypeError, match=r"needs a value for r|rho"):
+            call(**given)

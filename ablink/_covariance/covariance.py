@@ -16,7 +16,7 @@ from ablink._covariance.parameters import KINDS, Kind, Parameter, checked
 from ablink._covariance.terms import Term
 from ablink._data.frame import Frame
 from ablink._data.options import as_choice, shown
-from ablink._support.errors import listed
+from ablink._support.errors import BadKeywords, listed
 
 _TINY = 1e-60  # squares of distances over ranges must stay finite
 _ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
@@ -92,10 +92,13 @@ class Covariance:
     def standard(self, given: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
         """The theta for the keywords of a call, which must give every parameter. Users' samplers wait on this."""
         if given.keys() != self._all_names:
-            given = self.spelled_out(given, "the parameters")
+            try:
+                given = self.spelled_out(given, "the parameters")
+            except ValueError as unknown:
+                raise BadKeywords(str(unknown)) from None
             if missing := [name for name in self.names if name not in given]:
                 reason = ", which does not factor out with known errors" * (missing == ["sigma2"])
-                raise ValueError(f"this model needs a value for {listed(missing, 40)}{reason}")
+                raise BadKeywords(f"this model needs a value for {listed(missing, 40)}{reason}")
         theta = []
         for (name, stem, kind, _), unit in zip(self.parameters, units.tolist(), strict=True):
             value = checked(stem, given[name], name) / unit

@@ -8,9 +8,10 @@ import numpy as np
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.kernel import Kernel
 from ablink._data.sites import Panel, Sites
-from ablink._engines.base import NetworkEngine, Sums, Weights, add_sums
+from ablink._engines.base import Sums, Weights, add_sums
 from ablink._engines.kriging import krige
 from ablink._engines.mlp import tiled
+from ablink._engines.network import NetworkEngine
 from ablink._engines.networks import Networks
 from ablink._engines.readings import Readings
 from ablink._support.limits import check_memory, fits_in_memory

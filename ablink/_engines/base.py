@@ -12,7 +12,7 @@ from ablink._covariance.covariance import Covariance
 from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.sites import Panel
 from ablink._engines.kriging import Kriged, site_solver, task_spans
-from ablink._engines.networks import Interval, Networks
+from ablink._engines.networks import Interval
 from ablink._engines.readings import Noise, Pooled, Readings
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels.vecchia import add_whitened
@@ -67,25 +67,6 @@ class Engine(ABC):
             )
             for panel in self.panels
         ]
-
-
-class NetworkEngine(Engine):
-    """It serves one isotropic term on one panel. Sites that are not `single` are left to exact solves."""
-
-    def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
-        super().__init__(panels, covariance)
-        self.sites, self.networks, self.single = panels[0].sites, networks, single
-        self.trained_m: Interval = (0, math.inf)
-
-    @cached_property
-    def box(self) -> tuple[Interval, Interval, Interval]:
-        """The lowest and highest phi, nu and r that the engine serves."""
-        ranges = self.networks.ranges
-        return (self.sites.spacing / ranges.spacing[1], self.sites.spacing / ranges.spacing[0]), ranges.nu, ranges.r
-
-    def exact_solver(self, theta: np.ndarray, readings: Readings, keep_weights: bool = False) -> Solver:
-        kernel = self.kernel(theta)
-        return self.exact_solvers(kernel, readings.pooled(kernel.nugget), keep_weights)[0]
 
 
 class SiteBySiteEngine(Engine):

@@ -19,9 +19,10 @@ from ablink._data.regression import Design, with_intercept
 from ablink._data.rows import Rows
 from ablink._data.sites import SCALE_NEIGHBORS, Panel, panels_of
 from ablink._engines.anchored import AnchoredEngine, scale_bins
-from ablink._engines.base import Engine, NetworkEngine
+from ablink._engines.base import Engine
 from ablink._engines.exact import ExactEngine
 from ablink._engines.neighbors import search_for
+from ablink._engines.network import NetworkEngine
 from ablink._engines.networks import Networks, shipped
 from ablink._engines.original import OriginalEngine
 from ablink._support.limits import check_neighbors

@@ -5,9 +5,10 @@ import numpy as np
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.kernel import Kernel
 from ablink._data.sites import Panel, Sites
-from ablink._engines.base import NetworkEngine, SiteBySiteEngine, Solver
+from ablink._engines.base import SiteBySiteEngine, Solver
 from ablink._engines.kriging import Kriged
 from ablink._engines.mlp import tiled, untiled
+from ablink._engines.network import NetworkEngine
 from ablink._engines.networks import Networks
 from ablink._engines.readings import Pooled
 from ablink._support.threads import spans

@@ -10,29 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance.kernel import Kernel, Kernels
+from ablink._covariance.kernel import Kernels
 from ablink._engines.base import Sums
-from ablink._engines.kriging import krige
 from ablink._engines.model import Model
+from ablink._engines.nodes import Packed, stored_sums
+from ablink._support.algebra import gram, products
 from ablink._support.errors import Singular
 from ablink._support.threads import parallel_map, spans
-from ablink.kernels.dense import gauss_jordan, row_products
+from ablink.kernels.dense import gauss_jordan
 
 _HEAD = 150  # the first sites in the order span the region, and change in ways of their own
 _LEAST_SAMPLE, _SAMPLE_PER_NODE = 200, 5
 _MOST_COLUMNS = 3000  # of the stored form
-_CHUNK, _CHUNKS_AT_ONCE, _THETAS_AT_ONCE = 512, 8, 32
-
-
-def _products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.ndarray:
-    products = np.zeros((len(left), len(right)))
-    row_products(np.ascontiguousarray(left), np.ascontiguousarray(right), lower, products)
-    return products
-
-
-def _gram(rows: np.ndarray) -> np.ndarray:
-    lower = np.tril(_products(rows, rows, True))
-    return lower + np.tril(lower, -1).T
+_THETAS_AT_ONCE = 32
 
 
 def usual_nodes(dimensions: int) -> int:
@@ -49,27 +39,6 @@ def _sample_of(later: np.ndarray, count: int) -> np.ndarray:
     spread = np.sort(later)[np.linspace(0, len(later) - 1, 2 * count // 3).astype(int)]
     ranks = np.geomspace(_HEAD, _HEAD + len(later) - 1, count // 3).astype(int) - _HEAD
     return np.union1d(spread, later[np.maximum(ranks, 0)])
-
-
-class _Places:
-    """Some places, packed with their neighbours."""
-
-    def __init__(self, model: Model, places: np.ndarray) -> None:
-        neighbors = model.layout.neighbors_of(places)
-        used = np.union1d(places, neighbors[neighbors >= 0])
-        self._own, self._points = used.searchsorted(places), model.layout.points_of(used)
-        self._neighbors = np.where(neighbors < 0, -1, used.searchsorted(neighbors)).astype(np.int32)
-        self._targets, self._readings = self._points[self._own], model.readings.subset(used)
-
-    def whitened(self, kernel: Kernel, out: np.ndarray) -> None:
-        """Fill `out` (columns + 1, places) with the whitened columns and the log-variances; NaN if singular."""
-        values, noise = self._readings.pooled(kernel.nugget)
-        kriged = krige(self._points, values, self._targets, self._neighbors, kernel, noise, noise.at(self._own))
-        if kriged.singular:
-            out[:] = np.nan
-        else:
-            out[:-1] = (values[self._own] - kriged.values).T[: len(out) - 1] / np.sqrt(kriged.variances)
-            out[-1] = np.log(kriged.variances)
 
 
 class _Probed(NamedTuple):
@@ -94,7 +63,7 @@ class Probes:
         order = model.layout.places_by_rank()
         later = order[_HEAD:]
         sample = _sample_of(later, count - _HEAD)
-        self._probes, self._count = _Places(model, np.append(order[:_HEAD], sample)), _HEAD + len(sample)
+        self._probes, self._count = Packed(model, np.append(order[:_HEAD], sample)), _HEAD + len(sample)
         others = np.setdiff1d(later, sample)
         self._others = len(others)
 
@@ -113,7 +82,7 @@ class Probes:
         self._basis, self._to_nodes = _orthonormal(changes[chosen])
         nodes = np.append(0, usable[chosen])
         self.nodes = len(nodes)
-        self._logs, self._form = self._stored_sums(model, others, thetas[nodes], probed.level[nodes])
+        self._logs, self._form = stored_sums(model, others, thetas[nodes], probed.level[nodes])
 
     def _errors(self, residual_squares: np.ndarray) -> np.ndarray:
         """In nats: the sampling error of the probes' mean of what the regression leaves, times the other sites."""
@@ -121,44 +90,18 @@ class Probes:
 
     def _telling(self, changes: np.ndarray, aim: float, most: int) -> list[int]:
         """In turn, the theta that those before explain worst, until all are explained well enough."""
-        products = _gram(changes)
-        left, factor, chosen = np.diag(products).copy(), np.empty((most, len(changes))), []
+        inner = gram(changes)
+        left, factor, chosen = np.diag(inner).copy(), np.empty((most, len(changes))), []
         for k in range(most):
             best = int(np.argmax(excess := self._errors(left) / aim))
-            if k and (excess[best] < 1 or left[best] < 1e-13 * products.max()):
+            if k and (excess[best] < 1 or left[best] < 1e-13 * inner.max()):
                 break
-            factor[k] = (products[best] - np.einsum("kc,k->c", factor[:k], factor[:k, best])) / math.sqrt(
+            factor[k] = (inner[best] - np.einsum("kc,k->c", factor[:k], factor[:k, best])) / math.sqrt(
                 left[best] + 1e-300
             )
             left -= factor[k] ** 2
             chosen.append(best)
         return chosen
-
-    def _stored_sums(
-        self, model: Model, places: np.ndarray, nodes: np.ndarray, levels: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Over the other places, of the first node's values and each other's change from those."""
-        kernels, size = Kernels(self._covariance, nodes), self._columns * len(nodes)
-        tabulated = [kernels.tabulated(k, *self._distances) for k in range(len(nodes))]
-
-        def add(chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-            own, values = _Places(model, places[chunk]), np.empty((self._columns + 1, len(nodes), len(places[chunk])))
-            for k, kernel in enumerate(tabulated):
-                own.whitened(kernel, values[:, k])
-            values[:-1] *= np.exp(levels / 2)[:, None]
-            values[-1] -= levels[:, None]
-            values[:, 1:] -= values[:, :1]
-            rows = values[:-1].reshape(size, -1)
-            return values[-1].sum(axis=1), _products(rows, rows, lower=True)
-
-        logs, form, chunks = np.zeros(len(nodes)), np.zeros((size, size)), spans(len(places), _CHUNK)
-        for group in spans(len(chunks), _CHUNKS_AT_ONCE):
-            for more_logs, more in parallel_map(add, chunks[group]):
-                logs += more_logs
-                form += more
-        if not np.isfinite(logs).all():
-            raise Singular("the likelihood is singular over part of the posterior")
-        return logs, (np.tril(form) + np.tril(form, -1).T).reshape(-1, len(nodes))
 
     def _probed(self, thetas: np.ndarray) -> _Probed:
         kernels, values = Kernels(self._covariance, thetas), np.empty((len(thetas), self._columns + 1, self._count))
@@ -174,21 +117,21 @@ class Probes:
         return _Probed(logs.sum(axis=1), np.einsum("tas,tbs->tab", columns, columns), level, features)
 
     def _batch(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
-        log_det, gram, level, features = self._probed(thetas)
+        log_det, grams, level, features = self._probed(thetas)
         changes = features - self._origin
-        along = _products(changes, self._basis)
-        left = changes - _products(along, self._basis.T)
-        weights = np.column_stack([np.ones(len(thetas)), _products(along, self._to_nodes)])
-        halves = _products(weights, self._form).reshape(len(thetas), self._columns, self.nodes, self._columns)
-        gram += np.einsum("takb,tk->tab", halves, weights) * np.exp(-level)[:, None, None]
+        along = products(changes, self._basis)
+        left = changes - products(along, self._basis.T)
+        weights = np.column_stack([np.ones(len(thetas)), products(along, self._to_nodes)])
+        halves = products(weights, self._form).reshape(len(thetas), self._columns, self.nodes, self._columns)
+        grams += np.einsum("takb,tk->tab", halves, weights) * np.exp(-level)[:, None, None]
         log_det += np.einsum("tk,k->t", weights, self._logs) + self._others * level
-        return np.where(np.isnan(log_det), np.inf, log_det), np.tril(gram), self._errors(np.sum(left**2, axis=1))
+        return np.where(np.isnan(log_det), np.inf, log_det), np.tril(grams), self._errors(np.sum(left**2, axis=1))
 
     def __call__(self, thetas: np.ndarray) -> tuple[Sums, np.ndarray]:
         """The sums of the places' means, and the error in nats to expect of each; NaN where the probes are singular."""
         batches = parallel_map(self._batch, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
-        log_det, gram, errors = (np.concatenate(parts) for parts in zip(*batches, strict=True))
-        return (log_det, gram), errors
+        log_det, grams, errors = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+        return (log_det, grams), errors
 
 
 def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

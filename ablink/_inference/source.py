@@ -77,8 +77,7 @@ class Source:
     def needs_exact(self, thetas: np.ndarray) -> np.ndarray:
         if (network := self.model.layout.network(self.engine)) is None:
             return np.ones(len(thetas), bool) if self.smoother is None else self.smoother.overshoot(thetas) > 1
-        low, high = np.transpose(network.box)
-        return np.any((thetas < low) | (thetas > high), axis=1)
+        return network.outside(thetas)
 
     def uncorrected(self, thetas: np.ndarray) -> np.ndarray:
         """What the smoother adds to, as `Whitened.columns`."""

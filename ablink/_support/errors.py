@@ -19,6 +19,10 @@ class Singular(ValueError):
     """A density is minus infinity wherever it was tried."""
 
 
+class BadKeywords(TypeError, ValueError):
+    """A call's parameters are not the model's. It is a `TypeError` too, as for any function's keywords."""
+
+
 def warn(message: str) -> None:
     """Issue an `ABlinkWarning` that points at the user's line, however deep it was raised."""
     frame: FrameType | None = sys._getframe()

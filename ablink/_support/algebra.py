@@ -1,0 +1,17 @@
+"""Matrix products that leave BLAS asleep, since the number of its threads would change their rounding."""
+
+import numpy as np
+
+from ablink.kernels.dense import row_products
+
+
+def products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.ndarray:
+    """left @ right.T; with `lower`, only its lower triangle is to be used."""
+    result = np.zeros((len(left), len(right)))
+    row_products(np.ascontiguousarray(left), np.ascontiguousarray(right), lower, result)
+    return result
+
+
+def gram(rows: np.ndarray) -> np.ndarray:
+    lower = np.tril(products(rows, rows, True))
+    return lower + np.tril(lower, -1).T
