@@ -1,6 +1,7 @@
 """Threads, processes, executors and Dask all give the local result."""
 
 import multiprocessing
+import operator
 import os
 import pickle
 import signal
@@ -9,6 +10,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
@@ -17,8 +19,12 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 import ablink
+from ablink._engines import spread
+from ablink._engines.exact import ExactEngine
+from ablink._engines.shard import Shard
 from ablink._support.executors import run_tasks
-from ablink._support.threads import parallel_map
+from ablink._support.holdings import Holdings
+from ablink._support.threads import parallel_map, thread_count
 from tests.conftest import TRUTH, simulated
 
 TARGETS = np.random.default_rng(0).random((40_000, 2))
@@ -93,32 +99,156 @@ def die_once(marker, own):
     return own * own
 
 
-def test_dask_equals_the_local_run_and_survives_losing_a_worker(gp, posterior, tmp_path):
-    gps = [gp, gp.with_values(simulated(2500, seed=1)[1] + gp._model.y)] * 2
-    options = {"seed": 1, "draws": 300, "progress": False}
+@pytest.fixture(scope="module")
+def shared_client():
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
+        Client(cluster, set_as_default=False) as client,
     ):
-        assert_same_draws(gp.sample(seed=0, progress=False, executor=client), posterior)
-        remote, local = (posterior.predict(TARGETS, TARGETS[:, 0], m=8, executor=e) for e in (client, None))
-        assert_array_equal([remote.mean, remote.sd], [local.mean, local.sd])
+        yield client
 
-        def kill_a_busy_worker():
-            for _ in range(2000):
-                if busy := [worker for worker, tasks in client.processing().items() if tasks]:
-                    os.kill(pids[busy[0]], signal.SIGKILL)
-                    return busy[0]
-                time.sleep(0.005)
 
-        pids = client.run(os.getpid)
-        with ThreadPoolExecutor(1) as pool:
-            killed = pool.submit(kill_a_busy_worker)
-            survived = ablink.sample_many(gps, executor=client, **options)
-        assert killed.result() not in client.scheduler_info()["workers"] and killed.result() is not None
-        for a, b in zip(survived, ablink.sample_many(gps, **options), strict=True):
-            assert_same_draws(a, b)
-        assert list(run_tasks(die_once, [(tmp_path / "died", k) for k in range(4)], client)) == [0, 1, 4, 9]
+@pytest.fixture
+def client(shared_client):
+    shared_client.wait_for_workers(2, timeout=60)  # one that was killed is replaced
+    return shared_client
+
+
+@pytest.fixture
+def sharding(monkeypatch):
+    """Small models are split too, into several shards for each worker."""
+    monkeypatch.setattr(spread, "LEAST_SITES", 0)
+    monkeypatch.setattr(spread, "_MOST_SHARD_SITES", 700)
+
+
+def assert_nothing_is_held(client):
+    for _ in range(6000):
+        if not any(client.run(lambda dask_worker: len(dask_worker.data)).values()):
+            return
+        time.sleep(0.01)
+    raise AssertionError(client.has_what())
+
+
+def held_counts(client):
+    return sorted(sum("Parcel" in key for key in keys) for keys in client.has_what().values())
+
+
+def test_sharded_runs_equal_local_ones(gp, fit, client, sharding, monkeypatch):
+    options = {"seed": 0, "draws": 200, "progress": False}
+    coords, y, X = simulated(2500)
+    probed = ablink.GP(coords, y, X, errors=0.1 + 0.1 * coords[:, 0], m=10)
+    local, layout = probed.sample(**options), gp._model.layout
+    assert local.check.method == "exact+interpolation"
+    for name in ("task_sums", "task_slopes"):  # no pass may run here
+        monkeypatch.setattr(ExactEngine, name, None)
+    remote, estimate = probed.sample(**options, executor=client), gp.fit(executor=client)
+    monkeypatch.undo()
+    assert_same_draws(pickle.loads(pickle.dumps(remote)), local)
+    assert estimate.to_dict() == fit.to_dict()
+    assert type(gp._model) is type(estimate._model) is spread.Model and gp._model.layout is layout
+    assert_nothing_is_held(client)
+
+
+def test_a_sharded_model_leaves_the_rest_here(gp, client, sharding):
+    thetas = np.array([[0.08, 1.1, 0.85], [0.1, 0.7, 0.5]])
+    with spread.spread(gp._model, client) as (model, chain_executor):
+        assert chain_executor is None and type(model.on(model.layout)) is spread.Model
+        assert_array_equal(model.whiten("anchored", thetas).factor, gp._model.whiten("anchored", thetas).factor)
+        assert model.whiten("exact", thetas[:0]).factor.shape == (0, 3, 3)
+        assert held_counts(client) == [0, 0]
+        with ThreadPoolExecutor(2) as pool:
+            both = list(pool.map(lambda own: own.whiten("exact", thetas).factor, [model, model, gp._model]))
+        assert_array_equal(both, both[-1:] * 3)
+        assert held_counts(client) == [2, 2]
+        model.pilot, before = thetas[0], gp._model.pilot
+    kept, gp._model.pilot = gp._model.pilot, before
+    assert_array_equal(kept, thetas[0])
+
+
+def test_small_models_and_plain_executors_are_not_sharded(gp, fit, client, monkeypatch):
+    monkeypatch.setattr(Shard, "cut", None)
+    with spread.spread(gp._model, client) as (model, chain_executor):
+        assert model is gp._model and chain_executor is client
+    monkeypatch.setattr(spread, "LEAST_SITES", 0)
+    with ThreadPoolExecutor(1) as pool:
+        assert gp.fit(executor=pool).to_dict() == fit.to_dict()
+    with pytest.raises(ValueError, match="executor must be"):
+        gp.fit(executor=2)
+
+
+def fail(error, _):
+    raise error
+
+
+def test_shards_are_released_after_an_error_or_ctrl_c(gp, client, sharding, monkeypatch):
+    with pytest.raises(KeyError, match="on a worker") as kept, spread.spread(gp._model, client) as (model, _):
+        model.total(partial(fail, KeyError("on a worker")))
+    assert_nothing_is_held(client)  # although the traceback is `kept`
+    monkeypatch.setattr("distributed.Future.result", partial(fail, KeyboardInterrupt(), None))
+    with pytest.raises(KeyboardInterrupt) as kept:
+        gp.fit(executor=client)
+    assert_nothing_is_held(client)
+    del kept
+
+
+def threads_in_use(_):
+    return thread_count()
+
+
+def test_holdings_wait_for_a_worker_and_retry_a_failed_delivery(client, monkeypatch):
+    failures, scatter, answers = [OSError("unreachable"), KeyError("gone")], client.scatter, [{}]
+    monkeypatch.setattr(client, "nthreads", lambda: answers.pop() if answers else Client.nthreads(client))
+    monkeypatch.setattr(client, "scatter", lambda *a, **k: fail(failures.pop(), 0) if failures else scatter(*a, **k))
+    holdings = Holdings(client, partial(operator.mul, 10), 5)
+    assert sorted(map(len, holdings.map(list))) == [2, 3] and not failures and not answers
+    assert holdings.map(threads_in_use) == [1, 1]
+    holdings.release()
+    failures += [OSError("unreachable")] * 6
+    with pytest.raises(RuntimeError, match="6 times in a row"):
+        holdings.map(list)
+
+
+def die_once_in_a_pass(marker, shard):
+    if shard.origins[0] == 0:
+        die_once(marker, 2)
+    return spread._slope_sums(np.array([0.08, 1.1, 0.85]), shard)
+
+
+def test_a_lost_worker_loses_no_sites(gp, client, sharding, tmp_path):
+    job, workers = partial(die_once_in_a_pass, tmp_path / "died"), set(client.nthreads())
+    with spread.spread(gp._model, client) as (model, _):
+        during = model.total(job)
+        client.wait_for_workers(2, timeout=60)
+        after = model.total(job)
+        assert len(workers & set(client.nthreads())) == 1
+        assert sorted(model._holdings.map(len)) == [2, 2]  # the new worker took over a share
+    for *remote, local in zip(during, after, gp._model.total(job), strict=True):
+        assert_array_equal(remote, [local] * 2)
+    assert_nothing_is_held(client)
+
+
+def test_dask_equals_the_local_run_and_survives_losing_a_worker(gp, posterior, client, tmp_path):
+    gps = [gp, gp.with_values(simulated(2500, seed=1)[1] + gp._model.y)] * 2
+    options = {"seed": 1, "draws": 300, "progress": False}
+    assert_same_draws(gp.sample(seed=0, progress=False, executor=client), posterior)
+    remote, local = (posterior.predict(TARGETS, TARGETS[:, 0], m=8, executor=e) for e in (client, None))
+    assert_array_equal([remote.mean, remote.sd], [local.mean, local.sd])
+
+    def kill_a_busy_worker():
+        for _ in range(2000):
+            if busy := [worker for worker, tasks in client.processing().items() if tasks]:
+                os.kill(pids[busy[0]], signal.SIGKILL)
+                return busy[0]
+            time.sleep(0.005)
+
+    pids = client.run(os.getpid)
+    with ThreadPoolExecutor(1) as pool:
+        killed = pool.submit(kill_a_busy_worker)
+        survived = ablink.sample_many(gps, executor=client, **options)
+    assert killed.result() not in client.scheduler_info()["workers"] and killed.result() is not None
+    for a, b in zip(survived, ablink.sample_many(gps, **options), strict=True):
+        assert_same_draws(a, b)
+    assert list(run_tasks(die_once, [(tmp_path / "died", k) for k in range(4)], client)) == [0, 1, 4, 9]
 
 
 def test_an_error_on_a_pool_thread_reaches_the_caller():

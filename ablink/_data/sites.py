@@ -1,7 +1,8 @@
 """Sites, with the order and neighbour sets that every engine shares."""
 
 import copy
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -113,6 +114,22 @@ class Sites:
         return self._least(self.nearest), self.tree.diameter
 
 
+class Excerpt(Sites):
+    """A span of some sites, followed by its neighbours from outside: enough to solve the span, and for nothing else.
+
+    `rows` are the positions among those sites, and only the span has `neighbors`.
+    """
+
+    def __init__(self, sites: Sites, span: slice) -> None:
+        near = sites.neighbors[span]
+        outside = (near >= 0) & ((near < span.start) | (near >= span.stop))
+        halo, index = np.unique(near[outside], return_inverse=True)
+        self.neighbors = np.maximum(near - np.int32(span.start), -1)
+        self.neighbors[outside] = len(near) + index
+        self.rows = np.concatenate([np.arange(span.start, span.stop, dtype=np.int32), halo])
+        self.points, self.n = sites.points[self.rows], len(self.rows)
+
+
 class Panel(NamedTuple):
     """The sites of some `replicates` that were observed alike, and so share their solves.
 
@@ -144,6 +161,26 @@ class Panel(NamedTuple):
     def each_site(self, values: np.ndarray) -> np.ndarray:
         """Likewise, for one number a place that copies share, or one for all."""
         return values if len(values) == 1 else np.ascontiguousarray(values[self.span][:: self.copies])
+
+
+class Home(NamedTuple):
+    """Which of some places are in a panel, and their sites and copies there."""
+
+    panel: Panel
+    own: np.ndarray
+    sites: np.ndarray
+    copies: np.ndarray
+
+
+def by_panel(panels: Sequence[Panel], places: np.ndarray) -> Iterator[Home]:
+    """For each panel that has any of the places, in turn."""
+    order = np.argsort(places, kind="stable")
+    ascending, done = places[order], 0
+    while done < len(places):
+        panel = panels[bisect_right(panels, ascending[done], key=lambda panel: panel.first) - 1]
+        own = order[done : ascending.searchsorted(panel.span.stop)]
+        yield Home(panel, own, *np.divmod(places[own] - panel.first, panel.copies))
+        done += len(own)
 
 
 def panels_of(

@@ -12,8 +12,8 @@ from ablink._covariance.covariance import Covariance
 from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.sites import Panel
 from ablink._engines.kriging import Kriged, site_solver, task_spans
-from ablink._engines.networks import Interval
 from ablink._engines.readings import Noise, Pooled, Readings
+from ablink._support.summation import Term, total
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels.vecchia import add_whitened
 
@@ -109,24 +109,26 @@ class SiteBySiteEngine(Engine):
             self.tasks, self.scale_up = patches[::step], float(sizes.sum() / sizes[::step].sum())
 
     def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
-        return partial(self._sums, readings, self.tasks, self.distance_range)
+        return partial(self._sums, readings)
 
-    def _sums(
-        self, readings: Readings, tasks: list[tuple[int, slice]], distances: Interval, thetas: np.ndarray
-    ) -> Sums:
-        kernels, shape = Kernels(self.covariance, thetas), (readings.columns, readings.columns)
-        log_determinants, grams = np.empty(len(thetas)), np.empty((len(thetas), *shape))
+    def task_sums(self, theta: np.ndarray, kernel: Kernel, readings: Readings) -> list[Term]:
+        """Each task's log-determinant and Gram matrix."""
+        pooled, shape = readings.pooled(kernel.nugget), (readings.columns, readings.columns)
+        solvers = self.solvers(theta, kernel, pooled)
+
+        def solve(task: tuple[int, slice]) -> Term:
+            (k, span), gram = task, np.zeros(shape)
+            return add_sums(self.panels[k].by_site(pooled.values)[span], solvers[k](span), gram), gram
+
+        return parallel_map(solve, self.tasks)
+
+    def _sums(self, readings: Readings, thetas: np.ndarray) -> Sums:
+        kernels, distances, size = Kernels(self.covariance, thetas), self.distance_range, readings.columns
+        log_determinants, grams = np.empty(len(thetas)), np.empty((len(thetas), size, size))
 
         def evaluate(index: int) -> None:
-            kernel = kernels.tabulated(index, *distances)
-            pooled = readings.pooled(kernel.nugget)
-            solvers, parts = self.solvers(thetas[index], kernel, pooled), np.zeros((len(tasks), *shape))
-
-            def add(task: int) -> float:
-                k, span = tasks[task]
-                return add_sums(self.panels[k].by_site(pooled.values)[span], solvers[k](span), parts[task])
-
-            log_determinants[index], grams[index] = sum(parallel_map(add, range(len(tasks)))), np.add.reduce(parts)
+            terms = self.task_sums(thetas[index], kernels.tabulated(index, *distances), readings)
+            log_determinants[index], grams[index] = total(terms)
 
         parallel_map(evaluate, range(len(thetas)))
         return (

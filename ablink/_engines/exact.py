@@ -10,6 +10,7 @@ from ablink._engines.base import SiteBySiteEngine, Solver
 from ablink._engines.kriging import workspace
 from ablink._engines.likelihood import Slopes
 from ablink._engines.readings import Pooled, Readings
+from ablink._support.summation import Term
 from ablink._support.threads import parallel_map
 from ablink.kernels.gradient import differentiate
 from ablink.kernels.neighborhood import SMALLEST_PIVOT
@@ -19,14 +20,14 @@ class ExactEngine(SiteBySiteEngine):
     def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
         return self.exact_solvers(kernel, pooled, keep_weights)
 
-    def differentiated(self, theta: np.ndarray, readings: Readings) -> tuple[float, np.ndarray, Slopes]:
-        """The sums of the readings' means, and the derivatives of those of all the readings."""
+    def task_slopes(self, theta: np.ndarray, readings: Readings) -> list[Term]:
+        """Each task's sums and their derivatives, as `kernels.gradient.differentiate` leaves them."""
         kernel, pairs, size = self.kernel(theta), axis_pairs(self.covariance), readings.columns
-        (values, noise), contrasts = readings.pooled(kernel.nugget), readings.slopes(kernel.nugget)
-        if contrasts.values is not None:  # the means' own derivatives are whitened beside them
-            values, size = padded_columns(values[:, :size], contrasts.values), 2 * size
+        (values, noise), (noise_slopes, moves) = readings.pooled(kernel.nugget), readings.place_slopes(kernel.nugget)
+        if moves is not None:  # the means' own derivatives are whitened beside them
+            values, size = padded_columns(values[:, :size], moves), 2 * size
         model = *kernel.arrays, kernel.table.slopes(theta[self.covariance.smoothnesses].tolist()), pairs
-        noises = [(noise._replace(own=own.each_site(noise.own)), own.each_site(contrasts.noise)) for own in self.panels]
+        noises = [(noise._replace(own=own.each_site(noise.own)), own.each_site(noise_slopes)) for own in self.panels]
         count = 1 + 3 * len(kernel.sills) + len(pairs)
 
         def solve(task: tuple[int, slice]) -> tuple[np.ndarray, ...]:
@@ -38,13 +39,16 @@ class ExactEngine(SiteBySiteEngine):
                 sums[0][0] = math.inf
             return sums
 
+        return parallel_map(solve, self.tasks)
+
+    def differentiated(self, theta: np.ndarray, readings: Readings, sums: Term) -> tuple[float, np.ndarray, Slopes]:
+        """From the total of `task_slopes`: the sums of the readings' means, and the derivatives for all readings."""
+        contrasts = readings.contrast_slopes(self.covariance.variances(theta.tolist())[-1])
         with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing
-            logs, halves, lower = (
-                self.scale_up * np.sum(parts, axis=0) for parts in zip(*parallel_map(solve, self.tasks), strict=True)
-            )
+            logs, halves, lower = (self.scale_up * part for part in sums)
             whole, size = halves + halves.transpose(0, 2, 1), readings.columns
             grams, information = whole[:, :size, :size].copy(), lower + np.tril(lower, -1).T
-            if contrasts.values is not None:
+            if readings.reweighted:
                 grams[1] += whole[0, size:, :size] + whole[0, :size, size:]
             logs[1] += contrasts.log_det
             grams[1] += contrasts.gram + np.tril(contrasts.gram, -1).T

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from ablink._data.regression import Regression
+from ablink._data.sites import Panel
 from ablink._engines.base import Sums
 from ablink._engines.layout import Layout
 from ablink._engines.likelihood import Slopes, Whitened
 from ablink._engines.readings import Readings
+from ablink._engines.shard import Pass, Shard
+from ablink._support.summation import ROOT, Term, total
 
 
 class Model:
@@ -35,6 +38,10 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_bound": {}}
+
+    @property
+    def panels(self) -> list[Panel]:
+        return self.layout.panels
 
     def on(self, layout: Layout) -> "Model":
         """The same response, on the same places with other neighbours or other terms."""
@@ -62,8 +69,20 @@ class Model:
 
     def differentiate(self, theta: np.ndarray) -> tuple[Whitened, Slopes]:
         """The exact likelihood and its derivatives, from one pass."""
-        log_determinant, gram, slopes = self.layout.exact.differentiated(theta, self.readings)
+        log_determinant, gram, slopes = self.layout.exact.differentiated(theta, self.readings, self._slope_sums(theta))
         return self.with_contrasts(theta[None], np.array([log_determinant]), gram[None]), slopes
+
+    def _slope_sums(self, theta: np.ndarray) -> Term:
+        terms = self.layout.exact.task_slopes(theta, self.readings)
+        with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing
+            return total(terms)
+
+    def as_shard(self) -> Shard:
+        return Shard.whole(self.layout.exact, self.readings)
+
+    def total(self, job: Pass) -> Term:
+        """A pass over all the sites, wherever they are held."""
+        return job(self.as_shard())[ROOT]
 
     def with_contrasts(self, thetas: np.ndarray, log_determinants: np.ndarray, grams: np.ndarray) -> Whitened:
         if self.readings.counts is not None:

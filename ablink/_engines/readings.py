@@ -30,13 +30,11 @@ class Pooled(NamedTuple):
 
 
 class Contrasts(NamedTuple):
-    """Derivatives for the nugget: of the contrasts' sums, each place's noise and, if they move, its means."""
+    """For the nugget: the derivatives of the contrasts' sums, and their Fisher information."""
 
     log_det: float
     gram: np.ndarray
     information: float
-    noise: np.ndarray
-    values: np.ndarray | None
 
 
 class Readings:
@@ -63,6 +61,12 @@ class Readings:
     def _starts(self) -> np.ndarray:
         assert self.counts is not None
         return np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def _repeated(self) -> "Readings":
+        """Those of the places that have any contrasts."""
+        assert self.counts is not None
+        return self if self.counts.min() > 1 else self.subset(np.flatnonzero(self.counts > 1))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Over the rows of each place."""
@@ -106,6 +110,11 @@ class Readings:
         deviations = self.deviations(self.means)
         return np.tril(np.einsum("ia,ib->ab", deviations, deviations))
 
+    @cached_property
+    def _log_counts(self) -> float:
+        assert self.counts is not None
+        return float(np.log(self.counts).sum())
+
     def _weighted_scatter(self, deviations: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.tril(np.einsum("ia,ib->ab", deviations * weights[:, None], deviations))
 
@@ -114,30 +123,37 @@ class Readings:
         assert self.counts is not None
         if self.variances is None:
             with np.errstate(divide="ignore", invalid="ignore"):
-                logs = (len(self.values) - len(self.counts)) * np.log(nuggets) + np.log(self.counts).sum()
+                logs = (len(self.values) - len(self.counts)) * np.log(nuggets) + self._log_counts
                 return logs, self._scatter / nuggets[:, None, None]
         logs, grams = np.empty(len(nuggets)), np.empty((len(nuggets), self.columns, self.columns))
+        repeated = self._repeated
         for k, nugget in enumerate(nuggets.tolist()):
-            precisions, (means, noise) = self.precisions(nugget), self.pooled(nugget)
+            precisions, (means, noise) = repeated.precisions(nugget), repeated.pooled(nugget)
             logs[k] = -np.log(precisions).sum() - np.log(noise.own).sum()
-            grams[k] = self._weighted_scatter(self.deviations(means), precisions)
+            grams[k] = self._weighted_scatter(repeated.deviations(means), precisions)
         return logs, grams
 
-    def slopes(self, nugget: float) -> Contrasts:
+    def contrast_slopes(self, nugget: float) -> Contrasts:
         if self.counts is None:
-            return Contrasts(0.0, np.zeros((self.columns,) * 2), 0.0, _ONE, None)
+            return Contrasts(0.0, np.zeros((self.columns,) * 2), 0.0)
         if self.variances is None:
             repeats, precision = len(self.values) - len(self.counts), 1 / max(nugget, _LEAST_NOISE)
-            gram = -self._scatter * precision**2
-            return Contrasts(repeats * precision, gram, repeats * precision**2 / 2, self._evenly[1], None)
-        precisions, (means, (_, _, noise)) = self.precisions(nugget), self.pooled(nugget)
-        squares, deviations = precisions**2, self.deviations(means)
-        typical = self.sums(squares) * noise
-        spread = self.sums(squares) - 2 * self.sums(squares * precisions) * noise + typical**2
+            return Contrasts(repeats * precision, -self._scatter * precision**2, repeats * precision**2 / 2)
+        repeated = self._repeated
+        precisions, (means, (_, _, noise)) = repeated.precisions(nugget), repeated.pooled(nugget)
+        squares = precisions**2
+        typical = repeated.sums(squares) * noise
+        spread = repeated.sums(squares) - 2 * repeated.sums(squares * precisions) * noise + typical**2
         return Contrasts(
-            float(np.sum(self.sums(precisions) - typical)),
-            -self._weighted_scatter(deviations, squares),
+            float(np.sum(repeated.sums(precisions) - typical)),
+            -self._weighted_scatter(repeated.deviations(means), squares),
             float(np.maximum(spread, 0).sum() / 2),
-            typical * noise,
-            -self.sums(deviations * squares[:, None]) * noise[:, None],
         )
+
+    def place_slopes(self, nugget: float) -> tuple[np.ndarray, np.ndarray | None]:
+        """The derivatives for the nugget of each place's noise and, if they move, of its means."""
+        if not self.reweighted:
+            return self._evenly[1], None
+        squares, (means, (_, _, noise)) = self.precisions(nugget) ** 2, self.pooled(nugget)
+        moves = -self.sums(self.deviations(means) * squares[:, None]) * noise[:, None]
+        return self.sums(squares) * noise * noise, moves

@@ -27,6 +27,7 @@ from ablink._data.rows import Rows
 from ablink._engines.layout import ENGINES, Layout
 from ablink._engines.model import Model
 from ablink._engines.networks import Networks
+from ablink._engines.spread import spread
 from ablink._inference.estimation import estimate
 from ablink._inference.pilot import with_chosen_neighbors
 from ablink._inference.sampling import sample_posterior
@@ -228,14 +229,32 @@ class GP:
             sampler: "auto", or "metropolis" for the paper's random walk.
             warmup: Steps to discard; by default a few dozen, or 2,000 of the random walk.
             init: Where the random walk starts, or a hint to the search for the posterior's peak.
-            executor: A `concurrent.futures` executor or a Dask client to run the chains on.
+            executor: A `concurrent.futures` executor or a Dask client to run the chains on. From 10,000 sites, a
+                Dask client's workers share the sites instead. Neither changes the draws.
         """
         settings = SampleSettings(engine, correct, fixed, draws, chains, priors, progress, sampler, warmup, init)
-        return Posterior._announce(self._model, sample_posterior(self._model, settings, as_generator(seed), executor))
+        rng = as_generator(seed)
+        with spread(self._model, executor) as (model, chain_executor):
+            outcome = sample_posterior(model, settings, rng, chain_executor)
+        return Posterior._announce(self._model, outcome)
 
-    def fit(self, *, engine: str = "anchored", correct: bool = True, fixed: Mapping[str, Any] | None = None) -> Fit:
-        """Maximise the exact likelihood by Fisher scoring, or without `correct` the `engine`'s own. See `sample`."""
-        return Fit._announce(self._model, estimate(self._model, FitSettings(engine, correct, fixed)))
+    def fit(
+        self,
+        *,
+        engine: str = "anchored",
+        correct: bool = True,
+        fixed: Mapping[str, Any] | None = None,
+        executor: Any = None,
+    ) -> Fit:
+        """Maximise the exact likelihood by Fisher scoring, or without `correct` the `engine`'s own. See `sample`.
+
+        From 10,000 sites, the workers of a Dask client given as `executor` share the sites. With fewer, or with a
+        `concurrent.futures` executor, which cannot hold data between steps, the fit runs on this process's threads.
+        """
+        settings = FitSettings(engine, correct, fixed)
+        with spread(self._model, executor) as (model, _):
+            outcome = estimate(model, settings)
+        return Fit._announce(self._model, outcome)
 
 
 def _served(model: Model, engine: str, theta: np.ndarray) -> str:

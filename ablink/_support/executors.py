@@ -20,13 +20,17 @@ def check_executor(executor: Any) -> None:
         raise ValueError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}")
 
 
+def is_dask(executor: Any) -> bool:
+    return hasattr(executor, "scatter")
+
+
 def run_tasks(function: Callable[[Any, Any], Result], tasks: Sequence[Task], executor: Any) -> Iterator[Result]:
     """Yield `function(shared, own)` for each task, in order. Each shared object travels to a worker once."""
     check_executor(executor)
     if executor is None:
         yield from (function(*task) for task in tasks)
         return
-    futures = (_submit_to_dask if hasattr(executor, "scatter") else _submit_in_batches)(function, tasks, executor)
+    futures = (_submit_to_dask if is_dask(executor) else _submit_in_batches)(function, tasks, executor)
     try:
         while futures:
             yield from futures[0].result()

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numba
@@ -29,15 +29,27 @@ def _most_threads() -> int:
 
 
 def thread_count() -> int:
-    """Numba's setting for this thread, read without starting a threading layer.
+    """Numba's setting for this thread, within any `thread_limit`, read without starting a threading layer.
 
     Starting one fixes the start method of `multiprocessing`, and kills forked children that run parallel code.
     """
     try:
         numba.threading_layer()
     except ValueError:  # none runs, so `set_num_threads` was never called
-        return _most_threads()
-    return numba.get_num_threads()
+        threads = _most_threads()
+    else:
+        threads = numba.get_num_threads()
+    return min(threads, getattr(_state, "limit", None) or threads)
+
+
+@contextlib.contextmanager
+def thread_limit(most: int) -> Iterator[None]:
+    """Meanwhile, this thread's calls use no more threads than that."""
+    before, _state.limit = getattr(_state, "limit", None), most
+    try:
+        yield
+    finally:
+        _state.limit = before
 
 
 @functools.cache

@@ -1,0 +1,89 @@
+"""One model over a Dask cluster: the workers hold shards of its sites, and return only sums."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ablink._covariance.kernel import Kernels
+from ablink._engines.layout import Layout
+from ablink._engines.likelihood import Whitened
+from ablink._engines.model import Model
+from ablink._engines.shard import Pass, Shard
+from ablink._support.executors import check_executor, is_dask
+from ablink._support.holdings import Holdings, worker_threads
+from ablink._support.summation import ROOT, Subtotals, Term, subtotals
+from ablink._support.threads import parallel_map
+
+LEAST_SITES = 10_000  # with fewer, a pass takes less time than a round trip
+_MOST_SHARD_SITES = 2**17  # a shard is copied several times on its way, so a worker gets many small ones
+
+
+@contextmanager
+def spread(model: Model, executor: Any) -> Iterator[tuple[Model, Any]]:
+    """The model to work with, and the executor that is left for its chains."""
+    check_executor(executor)
+    if not is_dask(executor) or (sites := model.layout.site_count) < LEAST_SITES:
+        yield model, executor
+        return
+    whole, workers = model.as_shard(), len(worker_threads(executor))
+    runs = whole.split(workers * -(-sites // (workers * _MOST_SHARD_SITES)))
+    holdings = Holdings(executor, lambda index: whole.cut(runs[index]), len(runs))
+    sharded = ShardedModel(model, holdings)
+    try:
+        yield sharded, None
+    finally:
+        holdings.release()
+        if model.pilot is None:
+            model.pilot = sharded.pilot
+
+
+class ShardedModel(Model):
+    """Its exact passes run on the workers. Networks, and models on other layouts, run here."""
+
+    def __init__(self, model: Model, holdings: Holdings) -> None:
+        vars(self).update(vars(model))
+        self._local, self._holdings = model, holdings
+
+    def on(self, layout: Layout) -> Model:
+        model = self._local.on(layout)
+        model.pilot = self.pilot
+        return model
+
+    def total(self, job: Pass) -> Term:
+        return _joined(self._holdings.map(partial(_over_shards, job)))[ROOT]
+
+    def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
+        if self.layout.engine(engine) is not self.layout.exact or len(thetas) == 0:
+            return super().whiten(engine, thetas)
+        return self.with_contrasts(thetas, *self.total(partial(_likelihood_sums, thetas)))
+
+    def _slope_sums(self, theta: np.ndarray) -> Term:
+        return self.total(partial(_slope_sums, theta))
+
+
+def _joined(parts: Iterable[Subtotals]) -> Subtotals:
+    with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing
+        return subtotals(chain.from_iterable(part.items() for part in parts))
+
+
+def _over_shards(job: Pass, shards: list[Shard]) -> Subtotals:
+    return _joined(map(job, shards))
+
+
+def _likelihood_sums(thetas: np.ndarray, shard: Shard) -> Subtotals:
+    engine, kernels = shard.engine, Kernels(shard.engine.covariance, thetas)
+
+    def evaluate(index: int) -> Subtotals:
+        terms = engine.task_sums(thetas[index], kernels.tabulated(index, *engine.distance_range), shard.readings)
+        return subtotals(zip(shard.task_leaves, terms, strict=True))
+
+    each = parallel_map(evaluate, range(len(thetas)))
+    return {node: tuple(map(np.array, zip(*(own[node] for own in each), strict=True))) for node in each[0]}
+
+
+def _slope_sums(theta: np.ndarray, shard: Shard) -> Subtotals:
+    return subtotals(zip(shard.task_leaves, shard.engine.task_slopes(theta, shard.readings), strict=True))

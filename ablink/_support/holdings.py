@@ -1,0 +1,136 @@
+"""Pieces of data that a Dask cluster's workers hold between calls, and that are sent again if a worker is lost.
+
+They are scattered. A task's result would be restored by Dask itself, but only because the scheduler keeps a copy.
+"""
+
+import pickle
+import threading
+import uuid
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any, TypeVar
+
+from ablink._support.threads import thread_limit
+
+Result = TypeVar("Result")
+
+_ATTEMPTS = 6  # in a row with nothing gained
+
+
+class _Parcel:
+    """Travels as one pickle. Dask would send arrays as views of a message, which need not be aligned."""
+
+    def __init__(self, piece: Any, size: int = 0) -> None:
+        self.piece, self._size = piece, size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrived, (pickle.dumps(self.piece, protocol=5),)
+
+    def __sizeof__(self) -> int:
+        """Dask goes by this when it weighs moving data or spilling it to disk."""
+        return self._size
+
+
+def _arrived(pickled: bytes) -> _Parcel:
+    return _Parcel(pickle.loads(pickled), len(pickled))
+
+
+def _unpack_and_call(function: Callable[[list[Any]], Result], threads: int, *parcels: _Parcel) -> Result:
+    with thread_limit(threads):
+        return function([parcel.piece for parcel in parcels])
+
+
+def _key() -> str:
+    return f"ablink-{uuid.uuid4().hex}"
+
+
+def worker_threads(client: Any) -> dict[str, int]:
+    """For each worker's address. With no worker, it waits for one."""
+    while not (threads := client.nthreads()):
+        client.submit(int, key=_key()).result()  # an adaptive cluster grows only for a task
+    return threads
+
+
+class Holdings:
+    """`count` pieces. `make` gives one by its index whenever it must be sent, so the client keeps no copy."""
+
+    def __init__(self, client: Any, make: Callable[[int], Any], count: int) -> None:
+        self._client, self._make, self._count = client, make, count
+        self._homes: dict[int, str] = {}
+        self._futures: dict[int, Any] = {}
+        self._lock = threading.Lock()
+
+    def map(self, function: Callable[[list[Any]], Result]) -> list[Result]:
+        """`function` of each worker's pieces. Every piece enters one of the results, which come in no set order."""
+        results: list[Result] = []
+        waiting, attempts = set(range(self._count)), 0
+        with self._lock:
+            while True:
+                before, threads = len(results), worker_threads(self._client)
+                loss = self._send_missing(sorted(threads)) or self._call(function, threads, waiting, results)
+                if not waiting:
+                    return results
+                if (attempts := attempts + 1 if len(results) == before else 0) == _ATTEMPTS:
+                    raise RuntimeError(
+                        f"the cluster's workers lost or refused their data {_ATTEMPTS} times in a row; if they "
+                        "ran out of memory, add workers or raise their limit"
+                    ) from loss
+
+    def release(self) -> None:
+        for index in list(self._futures):
+            self._drop(index)
+
+    def _drop(self, index: int) -> None:
+        self._homes.pop(index, None)
+        self._futures.pop(index).release()
+
+    def _send_missing(self, workers: list[str]) -> Exception | None:
+        """Even out the pieces over the present workers, moving few. Returns what stopped that, if anything did."""
+        loads, (fair, extra) = dict.fromkeys(workers, 0), divmod(self._count, len(workers))
+        for index, home in list(self._homes.items()):
+            if home in loads and loads[home] < fair + (extra > 0):
+                extra -= loads[home] == fair
+                loads[home] += 1
+            else:
+                self._drop(index)
+        for index in range(self._count):
+            if index not in self._homes:
+                # A run of pieces stays together, since its results add up to fewer.
+                home = min(workers, key=lambda worker: max(loads[worker] - fair, -1))
+                parcel = _Parcel(self._make(index))
+                try:
+                    self._futures[index] = self._client.scatter(parcel, workers=[home], hash=False)
+                except (OSError, KeyError) as error:  # the scheduler cannot reach that worker, or has dropped it
+                    return error
+                self._homes[index] = home
+                loads[home] += 1
+        return None
+
+    def _call(
+        self, function: Callable[[list[Any]], Result], threads: dict[str, int], waiting: set[int], results: list[Result]
+    ) -> Exception | None:
+        """One task for each worker, whose pieces then stop `waiting`. Returns why any was lost."""
+        from distributed import KilledWorker
+
+        groups: dict[str, list[int]] = {}
+        for index in sorted(waiting):
+            groups.setdefault(self._homes[index], []).append(index)
+        tasks, loss = {}, None
+        try:
+            for home, group in groups.items():
+                call, pieces = partial(_unpack_and_call, function, threads[home]), map(self._futures.get, group)
+                # Tied strictly to a worker that retires, a task would wait for ever.
+                tasks[home] = self._client.submit(call, *pieces, key=_key(), workers=[home], allow_other_workers=True)
+            for home, task in tasks.items():
+                try:
+                    results.append(task.result())
+                    waiting.difference_update(groups[home])
+                except (CancelledError, KilledWorker) as error:
+                    loss = error
+                    for index in groups[home]:
+                        self._drop(index)
+        finally:
+            for task in tasks.values():
+                task.release()
+        return loss
