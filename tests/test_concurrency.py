@@ -118,7 +118,7 @@ def client(shared_client):
 def sharding(monkeypatch):
     """Small models are split too, into several shards for each worker."""
     monkeypatch.setattr(spread, "LEAST_SITES", 0)
-    monkeypatch.setattr(spread, "_MOST_SHARD_SITES", 700)
+    monkeypatch.setattr(spread, "_SITES_PER_THREAD", 700)
 
 
 def assert_nothing_is_held(client):

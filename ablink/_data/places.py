@@ -55,9 +55,10 @@ class Places:
     """
 
     def __init__(self, place: np.ndarray, kind: np.ndarray, rows: np.ndarray) -> None:
-        self.rows, self.place, self.kind = rows, place, kind
-        self.starts = np.flatnonzero(np.diff(place, prepend=-1))
+        self.rows, self.starts = rows, np.flatnonzero(np.diff(place, prepend=-1))
         self.repeats = len(rows) - len(self.starts)
+        # With no repeats, all three count the rows, and one array serves.
+        self.place, self.kind = (place, kind) if self.repeats else (self.starts, self.starts)
 
     @classmethod
     def of(cls, place: np.ndarray, columns: np.ndarray) -> "Places":
@@ -77,7 +78,7 @@ class Places:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        return np.diff(self.starts, append=len(self.rows))
+        return np.diff(self.starts, append=len(self.rows)).astype(np.int32)
 
     def summing_order(self, y: np.ndarray) -> np.ndarray:
         """`rows`, with those that are alike sorted by `y`, so that shuffling does not even change a rounding."""
@@ -89,6 +90,8 @@ class Places:
 
     def rearranged(self, places: np.ndarray) -> "Places":
         """With the places in this sequence, and numbered anew."""
+        if not self.repeats:
+            return Places(self.place, self.kind, self.rows[places])
         steps = runs(self.starts[places], self.counts[places])
         place, kind = (np.cumsum(np.diff(ranks[steps], prepend=-1) != 0) - 1 for ranks in (self.place, self.kind))
         return Places(place, kind, self.rows[steps])

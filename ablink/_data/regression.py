@@ -8,6 +8,7 @@ and single precision suffices. With X = Q R and y = Q b + scale * e, the coeffic
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from ablink._support.errors import listed
 
 def padded_columns(*blocks: np.ndarray) -> np.ndarray:
     """Columns side by side, padded with zeros to the multiple of four that the kernels load."""
-    columns = np.column_stack(blocks)
-    padded = np.zeros((len(columns), -(-columns.shape[1] // 4) * 4))
-    padded[:, : columns.shape[1]] = columns
+    edges = np.cumsum([0, *(1 if block.ndim == 1 else block.shape[1] for block in blocks)]).tolist()
+    padded = np.zeros((len(blocks[0]), -(-edges[-1] // 4) * 4))
+    for block, (start, stop) in zip(blocks, pairwise(edges), strict=True):
+        padded[:, start:stop] = block.reshape(len(padded), stop - start)
     return padded
 
 

@@ -28,11 +28,11 @@ class Packed:
             neighbors[own, : panel.sites.neighbors.shape[1]] = panel.places(
                 panel.sites.neighbors[sites], copies[:, None]
             )
-        used = np.union1d(places, neighbors[neighbors >= 0])
-        self._own = used.searchsorted(places)
+        present = neighbors >= 0
+        used, index = np.unique(np.concatenate([places, neighbors[present]], dtype=np.int32), return_inverse=True)
+        self._own, neighbors[present] = index[: len(places)], index[len(places) :]
         self._points = np.concatenate([home.panel.sites.points[home.sites] for home in by_panel(model.panels, used)])
-        self._neighbors = np.where(neighbors < 0, -1, used.searchsorted(neighbors)).astype(np.int32)
-        self._targets, self._readings = self._points[self._own], model.readings.subset(used)
+        self._neighbors, self._targets, self._readings = neighbors, self._points[self._own], model.readings.subset(used)
 
     def whitened(self, kernel: Kernel, out: np.ndarray) -> None:
         """Fill `out` (columns + 1, places) with the whitened columns and the log-variances; NaN if singular."""

@@ -19,18 +19,18 @@ from ablink._support.summation import ROOT, Subtotals, Term, subtotals
 from ablink._support.threads import parallel_map
 
 LEAST_SITES = 10_000  # with fewer, a pass takes less time than a round trip
-_MOST_SHARD_SITES = 2**17  # a shard is copied several times on its way, so a worker gets many small ones
+_SITES_PER_THREAD = 2**15  # in one shard, which is copied several times on its way; a worker gets many small ones
 
 
 @contextmanager
 def spread(model: Model, executor: Any) -> Iterator[tuple[Model, Any]]:
     """The model to work with, and the executor that is left for its chains."""
     check_executor(executor)
-    if not is_dask(executor) or (sites := model.layout.site_count) < LEAST_SITES:
+    if not is_dask(executor) or model.layout.site_count < LEAST_SITES:
         yield model, executor
         return
-    whole, workers = model.as_shard(), len(worker_threads(executor))
-    runs = whole.split(workers * -(-sites // (workers * _MOST_SHARD_SITES)))
+    whole = model.as_shard()
+    runs = shard_runs(whole, list(worker_threads(executor).values()))
     holdings = Holdings(executor, lambda index: whole.cut(runs[index]), len(runs))
     sharded = ShardedModel(model, holdings)
     try:
@@ -39,6 +39,12 @@ def spread(model: Model, executor: Any) -> Iterator[tuple[Model, Any]]:
         holdings.release()
         if model.pilot is None:
             model.pilot = sharded.pilot
+
+
+def shard_runs(whole: Shard, threads: list[int]) -> list[slice]:
+    """For workers with these numbers of threads: as many for each, where there are enough tasks."""
+    sites, workers = sum(panel.sites.n for panel in whole.panels), len(threads)
+    return whole.split(workers * -(-sites // (workers * min(threads) * _SITES_PER_THREAD)))
 
 
 class ShardedModel(Model):
