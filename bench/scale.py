@@ -1,4 +1,4 @@
-"""A default posterior of many sites: its time and peak memory in one process, and on local Dask clusters. Linux only."""
+"""The time and peak memory of a large default posterior, in one process and on local Dask clusters. Linux only."""
 
 import argparse
 import json
