@@ -58,7 +58,8 @@ class Places:
         self.rows, self.starts = rows, np.flatnonzero(np.diff(place, prepend=-1))
         self.repeats = len(rows) - len(self.starts)
         # With no repeats, all three count the rows, and one array serves.
-        self.place, self.kind = (place, kind) if self.repeats else (self.starts, self.starts)
+        self.place: np.ndarray = place if self.repeats else self.starts
+        self.kind: np.ndarray = kind if self.repeats else self.starts
 
     @classmethod
     def of(cls, place: np.ndarray, columns: np.ndarray) -> "Places":
