@@ -1,7 +1,6 @@
 """Threads, processes, executors and Dask all give the local result."""
 
 import multiprocessing
-import operator
 import os
 import pickle
 import signal
@@ -15,15 +14,15 @@ from functools import partial
 import numba
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from numpy.testing import assert_array_equal
 
 import ablink
 from ablink._engines import spread
 from ablink._engines.exact import ExactEngine
 from ablink._engines.shard import Shard
+from ablink._support import holdings
 from ablink._support.executors import run_tasks
-from ablink._support.holdings import Holdings
 from ablink._support.threads import parallel_map, thread_count
 from tests.conftest import TRUTH, simulated
 
@@ -196,16 +195,37 @@ def threads_in_use(_):
 
 
 def test_holdings_wait_for_a_worker_and_retry_a_failed_delivery(client, monkeypatch):
-    failures, scatter, answers = [OSError("unreachable"), KeyError("gone")], client.scatter, [{}]
-    monkeypatch.setattr(client, "nthreads", lambda: answers.pop() if answers else Client.nthreads(client))
+    failures, scatter = [OSError("unreachable"), KeyError("gone")], client.scatter
+    answers, running = [{}], holdings._running
+    monkeypatch.setattr(holdings, "_running", lambda client: answers.pop() if answers else running(client))
     monkeypatch.setattr(client, "scatter", lambda *a, **k: fail(failures.pop(), 0) if failures else scatter(*a, **k))
-    holdings = Holdings(client, partial(operator.mul, 10), 5)
-    assert sorted(map(len, holdings.map(list))) == [2, 3] and not failures and not answers
-    assert holdings.map(threads_in_use) == [1, 1]
-    holdings.release()
+    held = holdings.Holdings(client, int, 5)
+    assert sorted(map(len, held.map(list))) == [2, 3] and not failures and not answers
+    assert held.map(threads_in_use) == [1, 1]
+    held.release()
     failures += [OSError("unreachable")] * 6
     with pytest.raises(RuntimeError, match="6 times in a row"):
-        holdings.map(list)
+        held.map(list)
+
+
+def stall_on(address, marker, pieces):
+    while get_worker().address == address and not marker.exists():
+        time.sleep(0.01)
+    return pieces
+
+
+def test_a_worker_that_stops_running_is_not_waited_for(client, monkeypatch, tmp_path):
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    stalled = min(workers)
+    answers, later = [workers], workers | {stalled: workers[stalled] | {"status": "paused"}}
+    monkeypatch.setattr(client, "scheduler_info", lambda **_: {"workers": answers.pop() if answers else later})
+    monkeypatch.setattr(holdings, "_PATIENCE", 0.05)
+    held = holdings.Holdings(client, int, 4)
+    try:
+        assert sorted(held.map(partial(stall_on, stalled, tmp_path / "go"))) == [[0, 1], [2, 3]]
+    finally:
+        (tmp_path / "go").touch()
+        held.release()
 
 
 def die_once_in_a_pass(marker, shard):

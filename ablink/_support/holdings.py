@@ -16,6 +16,7 @@ from ablink._support.threads import thread_limit
 Result = TypeVar("Result")
 
 _ATTEMPTS = 6  # in a row with nothing gained
+_PATIENCE = 2.0  # seconds before asking whether a worker still runs
 
 
 class _Parcel:
@@ -45,9 +46,15 @@ def _key() -> str:
     return f"ablink-{uuid.uuid4().hex}"
 
 
+def _running(client: Any) -> dict[str, int]:
+    """A worker that is paused or retiring takes no data and no tasks."""
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    return {address: worker["nthreads"] for address, worker in workers.items() if worker["status"] == "running"}
+
+
 def worker_threads(client: Any) -> dict[str, int]:
-    """For each worker's address. With no worker, it waits for one."""
-    while not (threads := client.nthreads()):
+    """For each running worker's address. With none, it waits for one."""
+    while not (threads := _running(client)):
         client.submit(int, key=_key()).result()  # an adaptive cluster grows only for a task
     return threads
 
@@ -100,7 +107,7 @@ class Holdings:
                 home = min(workers, key=lambda worker: max(loads[worker] - fair, -1))
                 parcel = _Parcel(self._make(index))
                 try:
-                    self._futures[index] = self._client.scatter(parcel, workers=[home], hash=False)
+                    self._futures[index] = self._client.scatter(parcel, workers=[home], hash=False, timeout=_PATIENCE)
                 except (OSError, KeyError) as error:  # the scheduler cannot reach that worker, or has dropped it
                     return error
                 self._homes[index] = home
@@ -124,7 +131,7 @@ class Holdings:
                 tasks[home] = self._client.submit(call, *pieces, key=_key(), workers=[home], allow_other_workers=True)
             for home, task in tasks.items():
                 try:
-                    results.append(task.result())
+                    results.append(self._result(task, home))
                     waiting.difference_update(groups[home])
                 except (CancelledError, KilledWorker) as error:
                     loss = error
@@ -134,3 +141,14 @@ class Holdings:
             for task in tasks.values():
                 task.release()
         return loss
+
+    def _result(self, task: Any, home: str) -> Any:
+        """A task whose worker has stopped running counts as lost, whatever Dask makes of it."""
+        while True:
+            try:
+                task.exception(timeout=_PATIENCE)
+            except TimeoutError:
+                if home not in _running(self._client):
+                    raise CancelledError(f"the worker at {home} stopped running") from None
+            else:
+                return task.result()
