@@ -183,9 +183,19 @@ def test_shards_are_released_after_an_error_or_ctrl_c(gp, client, sharding, monk
     with pytest.raises(KeyError, match="on a worker") as kept, spread.spread(gp._model, client) as (model, _):
         model.total(partial(fail, KeyError("on a worker")))
     assert_nothing_is_held(client)  # although the traceback is `kept`
-    monkeypatch.setattr("distributed.Future.result", partial(fail, KeyboardInterrupt(), None))
-    with pytest.raises(KeyboardInterrupt) as kept:
+    scatter, deliveries = client.scatter, []
+
+    def interrupted(*arguments, **options):
+        deliveries.append(scatter(*arguments, **options))
+        if len(deliveries) == 3:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        return deliveries[-1]
+
+    monkeypatch.setattr(client, "scatter", interrupted)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
         gp.fit(executor=client)
+    signal.signal(signal.SIGINT, handler)
     assert_nothing_is_held(client)
     del kept
 

@@ -3,6 +3,7 @@
 They are scattered. A task's result would be restored by Dask itself, but only because the scheduler keeps a copy.
 """
 
+import concurrent.futures
 import pickle
 import threading
 import uuid
@@ -89,7 +90,7 @@ class Holdings:
             self._drop(index)
 
     def _drop(self, index: int) -> None:
-        self._homes.pop(index, None)
+        del self._homes[index]
         self._futures.pop(index).release()
 
     def _send_missing(self, workers: list[str]) -> Exception | None:
@@ -105,14 +106,18 @@ class Holdings:
             if index not in self._homes:
                 # A run of pieces stays together, since its results add up to fewer.
                 home = min(workers, key=lambda worker: max(loads[worker] - fair, -1))
-                parcel = _Parcel(self._make(index))
                 try:
-                    self._futures[index] = self._client.scatter(parcel, workers=[home], hash=False, timeout=_PATIENCE)
+                    # Ctrl-C cannot stop a delivery. On another thread it is still recorded, and so released.
+                    with concurrent.futures.ThreadPoolExecutor(1) as courier:
+                        courier.submit(self._deliver, _Parcel(self._make(index)), index, home).result()
                 except (OSError, KeyError) as error:  # the scheduler cannot reach that worker, or has dropped it
                     return error
-                self._homes[index] = home
                 loads[home] += 1
         return None
+
+    def _deliver(self, parcel: _Parcel, index: int, home: str) -> None:
+        self._futures[index] = self._client.scatter(parcel, workers=[home], hash=False, timeout=_PATIENCE)
+        self._homes[index] = home
 
     def _call(
         self, function: Callable[[list[Any]], Result], threads: dict[str, int], waiting: set[int], results: list[Result]
