@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import pickle
 import re
 import sys
@@ -39,7 +40,7 @@ def peak_bytes() -> int:
 
 def warm_up(executor: Any = None) -> None:
     """Load the kernels, or compile them."""
-    small = ablink.GP(**field(LEAST_SITES), errors=0.1, m=10)
+    small = ablink.GP(**field(LEAST_SITES), errors=0.1)  # with errors, it takes the route of a large model
     small.sample(seed=0, draws=50, progress=False, executor=executor)
 
 
@@ -69,7 +70,12 @@ def on_cluster(path: str, workers: int) -> dict[str, Any]:
 
     with (
         LocalCluster(
-            n_workers=workers, threads_per_worker=1, memory_limit=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
         ) as cluster,
         Client(cluster) as client,
     ):
