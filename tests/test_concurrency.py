@@ -19,7 +19,6 @@ from numpy.testing import assert_array_equal
 
 import ablink
 from ablink._engines import spread
-from ablink._engines.exact import ExactEngine
 from ablink._engines.shard import Shard
 from ablink._support import holdings
 from ablink._support.executors import run_tasks
@@ -137,11 +136,10 @@ def test_sharded_runs_equal_local_ones(gp, fit, client, sharding, monkeypatch):
     coords, y, X = simulated(2500)
     probed = ablink.GP(coords, y, X, errors=0.1 + 0.1 * coords[:, 0], m=10)
     local, layout = probed.sample(**options), gp._model.layout
-    assert local.check.method == "exact+interpolation"
-    for name in ("task_sums", "task_slopes"):  # no pass may run here
-        monkeypatch.setattr(ExactEngine, name, None)
+    passes, total = set(), spread.ShardedModel.total
+    monkeypatch.setattr(spread.ShardedModel, "total", lambda own, job: passes.add(job.func.__name__) or total(own, job))
     remote, estimate = probed.sample(**options, executor=client), gp.fit(executor=client)
-    monkeypatch.undo()
+    assert passes == {"_likelihood_sums", "_slope_sums", "_node_sums"}
     assert_same_draws(pickle.loads(pickle.dumps(remote)), local)
     assert estimate.to_dict() == fit.to_dict()
     assert type(gp._model) is type(estimate._model) is spread.Model and gp._model.layout is layout
