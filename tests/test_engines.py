@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,6 +74,8 @@ def test_original_is_continuous_across_its_bands(gp):
 )
 def test_beyond_its_range_a_network_warns_and_is_exact(gp, engine, change):
     theta = TRUTH | change
+    if engine == "anchored":  # the shipped one has no limits
+        gp = ablink.GP(*simulated(200), m=6, networks=Path(__file__).parent / "stored" / "anchored-v2.h5")
     with pytest.warns(ablink.ABlinkWarning, match=f"{next(iter(change))} = .* outside the range") as caught:
         assert gp.loglik(**theta, engine=engine) == gp.loglik(**theta)
         assert_array_equal(gp.kriging_weights(**theta, engine=engine)[0], gp.kriging_weights(**theta)[0])
@@ -109,9 +112,9 @@ def test_anchor_weights_are_kept_only_once_asked_for():
     gp = ablink.GP(*simulated(600))
     gp.loglik(**TRUTH, engine="anchored")
     engine = gp._model.layout.engine("anchored")
-    assert not engine._kept
+    assert not engine._last.kept
     gp.with_values(np.arange(600)).loglik(**TRUTH, engine="anchored")
-    assert engine._kept
+    assert engine._last.kept
 
 
 @pytest.mark.parametrize("m", [5, 70])
@@ -123,7 +126,7 @@ def test_an_untrained_m_warns_and_is_exact(m):
 
 def test_anchored_is_finite_over_its_whole_range():
     gp, rng = ablink.GP(*simulated(300)), np.random.default_rng(0)
-    ends = np.transpose(gp._model.layout.engine("anchored").box)
+    ends = np.array([[1e-9, 0.1, 1e-9], [1e9, 8, 1 - 1e-10]])
     low, high = np.log(ends / (1 - ends * [0, 0, 1]))
     odds = np.exp(low + (high - low) * rng.beta(0.3, 0.3, (2000, 3)))  # crowded towards the corners
     thetas = odds / (1 + odds * [0, 0, 1])

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -72,8 +74,9 @@ def test_with_theta_fixed_a_raw_network_is_still_tested(gp, job):
 
 
 def test_ending_on_a_networks_edge_is_not_convergence():
+    narrow = Path(__file__).parent / "stored" / "anchored-v2.h5"
     with pytest.warns(ablink.ABlinkWarning, match="edge of the range.*correct=True"):
-        fit = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.999)).fit(correct=False)
+        fit = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.98), m=6, networks=narrow).fit(correct=False)
     assert not fit.converged and np.isnan(fit.stderr["nu"])
 
 

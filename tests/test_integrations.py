@@ -248,9 +248,11 @@ def test_every_model_has_a_report_and_weights(kind):
     titles = _titles(plot.report(gp.fit(fixed=own.parameters)))
     assert ("Variogram in time" in titles) == ("phi_time" in stems)
     assert ("Vertical variogram" in titles) == bool(stems & {"phi_z", "dip"})
-    (boxes,) = plot.weights(gp, **own.parameters).axes  # no network serves these
+    (boxes,) = plot.weights(gp, engine="original", **own.parameters).axes  # which serves none of these
     medians = [line.get_ydata()[0] for line in boxes.lines if line.get_color() == "black"][4::5]
     assert_allclose(medians, np.median(gp.kriging_weights(**own.parameters)[0][:, :10], axis=0))
+    if kind == "errors":
+        assert len(plot.weights(gp, **own.parameters).axes) == 2
 
 
 def test_the_variogram_follows_the_largest_rotated_term_or_the_directions_asked_for():

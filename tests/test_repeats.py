@@ -133,8 +133,8 @@ def test_a_file_sorted_by_its_response_does_not_sort_the_order_or_the_variogram(
     assert_allclose(gp.fit(fixed=TRUTH).variogram(bins=5).empirical, 1, rtol=0.1)
 
 
-@pytest.mark.parametrize("engine", ["anchored", "original"])
-def test_networks_leave_pooled_sites_to_exact_solves(few, engine):
+def test_the_original_networks_leave_pooled_sites_to_exact_solves():
+    engine = "original"
     coords, y, X = simulated(1500)
     rows, noise = np.append(np.arange(1500), [3] * 40), np.append(np.zeros(1500), np.linspace(-0.5, 0.5, 40))
     gp = ablink.GP(coords[rows], y[rows] + noise, X[rows])

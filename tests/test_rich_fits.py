@@ -218,13 +218,13 @@ def test_a_joint_prediction_with_all_neighbours_is_the_dense_one():
 
 
 def test_networks_give_way_to_exact():
-    data = case("rotated")
-    with pytest.warns(ablink.ABlinkWarning, match="serve one isotropic term"):
+    data = case("two scales")
+    with pytest.warns(ablink.ABlinkWarning, match="serve one term"):
         assert data.gp().loglik(**data.parameters, engine="anchored") == data.gp().loglik(**data.parameters)
     with warnings.catch_warnings(action="ignore"):
         for run in (data.gp().fit, data.gp().sample):
             check = run(fixed=data.parameters, correct=False).check
-            assert check.method == "exact" and "one isotropic term" in check.fallback
+            assert check.method == "exact" and "one term" in check.fallback
 
 
 TWO = case("two scales")

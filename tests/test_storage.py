@@ -107,11 +107,11 @@ def test_stored_results_still_open(name, monkeypatch):
         assert result.to_dict()["parameters"]["phi"][key] == pytest.approx(value)
 
 
-@pytest.mark.parametrize("engine", ["anchored", "original"])
-def test_stored_networks_still_open(engine):
+@pytest.mark.parametrize(("engine", "version"), [("anchored", 1), ("anchored", 2), ("original", 1)])
+def test_stored_networks_still_open(engine, version):
     table = np.loadtxt(Path(__file__).parent / "reference" / "sites.csv.gz", delimiter=",", skiprows=1)
-    gp = ablink.GP(table[:, :2], table[:, 3], m=6, networks=STORED / f"{engine}-v1.h5")
-    expected = json.loads((STORED / "expected.json").read_text())[f"{engine}-v1"]
+    gp = ablink.GP(table[:, :2], table[:, 3], m=6, networks=STORED / f"{engine}-v{version}.h5")
+    expected = json.loads((STORED / "expected.json").read_text())[f"{engine}-v{version}"]
     assert gp.loglik(**TRUTH, engine=engine) == pytest.approx(expected, abs=0.02)
 
 

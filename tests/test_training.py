@@ -15,7 +15,8 @@ from tests import naive
 from tests.conftest import TRUTH, simulated
 from training import anchored, anchors, mlp, original
 from training.adam import Adam, falling_rate
-from training.divergence import Anchored, Neighborhoods, mean_form
+from training.divergence import Anchored, mean_form
+from training.neighborhoods import draw_neighborhoods
 from training.workers import run_tasks
 
 TINY = {
@@ -66,18 +67,18 @@ def test_adam_solves_a_stiff_problem_in_bounded_steps():
     assert_allclose(adam.layers[0], goal, atol=0.01)
 
 
-def test_the_forms_are_the_kullback_leibler_divergence():
-    sample = Neighborhoods.draw(40, 6, np.random.default_rng(0))
+@pytest.mark.parametrize("spread", [0, 2])
+def test_the_forms_are_the_kullback_leibler_divergence(spread):
+    sample = draw_neighborhoods(200, 6, np.random.default_rng(0))[0, spread].take(np.arange(40))
     solved, (ratio, nu, r) = Anchored(sample, np.array([[0.52, 1.25, 0.81]])), (0.5, 1.2, 0.8)
     weights, variances = (mean_form([part], False) for part in solved.factors(np.array([ratio, nu, r]), np.arange(40)))
     divergences = []
-    for offsets, present, w, (_, log_v) in zip(
-        sample.offsets, sample.present, solved.weights, solved.log_variances, strict=True
-    ):
+    for offsets, present, noise, w, (_, log_v, _) in zip(*sample, solved.weights, solved.log_variances, strict=True):
         cov = naive.covariance(np.vstack([np.zeros(3), offsets[present]]), 1 / ratio, nu, r)
+        cov += (1 - r) * np.diag(noise[np.append(True, present)] - 1)
         residual, exact = np.append(1, -w[0, present]), 1 / np.linalg.inv(cov)[0, 0]
         divergences.append((log_v - np.log(exact) + residual @ cov @ residual / np.exp(log_v) - 1) / 2)
-    total = np.array([-1, 1]) @ weights @ [-1, 1] + np.array([-1, 0, 1]) @ variances @ [-1, 0, 1]
+    total = np.array([-1, 1]) @ weights @ [-1, 1] + np.array([-1, 0, 1, 0]) @ variances @ [-1, 0, 1, 0]
     assert total == pytest.approx(np.mean(divergences), rel=0.05)
 
 

@@ -47,7 +47,7 @@ def _recipe(kind: Any, arguments: argparse.Namespace) -> Any:
     for setting in fields(kind):
         value = getattr(arguments, setting.name)
         values = tuple(value) if isinstance(value, list | tuple) else (value,)
-        if min(values) < 0 or (min(values) == 0 and setting.name != "seed"):
+        if min(values) < 0 or (min(values) == 0 and setting.name not in ("seed", "r")):
             raise ValueError(f"{setting.name} must be positive")
         if len(values) == 2 and "..." not in str(setting.type) and values[0] > values[1]:
             raise ValueError(f"{setting.name} must give the low end first")

@@ -6,6 +6,9 @@ from scipy.linalg import eigh
 from training.divergence import best_coefficients
 
 FLOOR = 1e-5  # a divergence per site that no likelihood would feel
+CEILING = 1e-2  # one so large that the site will be solved exactly, however much larger it is
+_GIVEN_UP = 0.8  # of the effort on forms above the ceiling
+_SUBSPACE_FLOOR = 1e-4  # higher, or the easy forms would take the directions that the hard ones need
 
 
 def _losses_with_one_more(forms: np.ndarray, chosen: list[int]) -> np.ndarray:
@@ -20,16 +23,17 @@ def _losses_with_one_more(forms: np.ndarray, chosen: list[int]) -> np.ndarray:
     return np.maximum(left[:, :1] - shared[:, 1:] ** 2 / (np.abs(left[:, 1:]) + 1e-8), 0)
 
 
-def choose(forms: np.ndarray, count: int, always: tuple[int, ...] = ()) -> list[int]:
+def choose(forms: np.ndarray, count: int) -> list[int]:
     """`count` candidates that make the forms' losses small: picked greedily, then improved by exchanges."""
     chosen: list[int] = []
     for _ in range(4 * count):
         if len(chosen) == count:
             chosen.pop(0)
-        scores = np.log(_losses_with_one_more(forms, [*always, *chosen]) + FLOOR).mean(axis=0)
-        scores[[*always, *chosen]] = np.inf
+        losses = _losses_with_one_more(forms, chosen)
+        scores = (np.log(losses + FLOOR) - _GIVEN_UP * np.log(losses + CEILING)).mean(axis=0)
+        scores[chosen] = np.inf
         chosen.append(int(scores.argmin()))
-    return [*always, *chosen]
+    return chosen
 
 
 def mixing_basis(forms: np.ndarray, mixes: np.ndarray) -> np.ndarray:
@@ -64,16 +68,17 @@ def best_subspace(forms: np.ndarray, size: int) -> np.ndarray:
         reduced = _restricted(forms, mixes)
         coefficients = best_coefficients(reduced)
         losses = reduced[:, 0, 0] - np.sum(reduced[:, 0, 1:] * coefficients, axis=1)
-        shares = 1 / (np.abs(losses) + FLOOR)
-        # Whitening both factors keeps the joint system well conditioned.
+        shares = 1 / (np.abs(losses) + _SUBSPACE_FLOOR) - _GIVEN_UP / (np.abs(losses) + CEILING)
+        # Solving for a step, with both factors whitened, keeps rounding in the stiffest forms from spoiling the rest.
         left = _whitening(np.einsum("t,ti,tj->ij", shares, coefficients, coefficients))
         right = _whitening(np.tensordot(shares, forms[:, 1:, 1:], 1))
+        slopes = forms[:, 0, 1:] - np.einsum("tk,tkl->tl", coefficients @ mixes, forms[:, 1:, 1:])
         coefficients, squares = coefficients @ left.T, right @ forms[:, 1:, 1:] @ right.T
         pairs = np.einsum("t,ti,tj->tij", shares, coefficients, coefficients)
         system = np.tensordot(pairs, squares, (0, 0)).transpose(0, 2, 1, 3).reshape(size * count, -1)
-        pulls = (shares[:, None] * coefficients).T @ forms[:, 0, 1:] @ right.T
-        solved = np.linalg.solve(system, pulls.ravel()).reshape(size, count)
-        mixes = np.linalg.qr(solved.T)[0].T @ right
+        pulls = (shares[:, None] * coefficients).T @ slopes @ right.T
+        step = np.linalg.solve(system + 1e-12 * np.diag(np.diag(system)), pulls.ravel()).reshape(size, count)
+        mixes = np.linalg.qr((mixes + left.T @ step @ right).T)[0].T
     return mixes
 
 

@@ -8,80 +8,14 @@ Both terms are quadratic in the mixing coefficients c. So each is z' F z with z 
 averaged over many sites, is all that training needs to know of a parameter value.
 """
 
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 
-from ablink._covariance.kernel import Kernel
-from ablink._covariance.matern import Table
-from ablink._data.sites import Sites
-from ablink._engines.anchored import BIN_WIDTH, scale_bins
-from ablink._engines.kriging import krige
-from ablink.kernels.matern import MANTISSA_BITS
-from training.patterns import draw_sites
+from ablink._engines.anchors import JITTER
+from training.neighborhoods import Neighborhoods
 
-_SITES_PER_FIELD = 40
-
-
-@dataclass(frozen=True)
-class Neighborhoods:
-    """Offsets (sites, m, 3) in units of each site's binned scale, and which of them are present."""
-
-    offsets: np.ndarray
-    present: np.ndarray
-
-    @classmethod
-    def draw(cls, count: int, m: int, rng: np.random.Generator) -> "Neighborhoods":
-        offsets, present = [], []
-        for _ in range(-(-count // _SITES_PER_FIELD)):
-            sites = Sites.of(draw_sites(int(rng.integers(1000, 6000)), rng), m)
-            bins, served = scale_bins(sites)
-            rows = rng.choice(np.flatnonzero(served), _SITES_PER_FIELD, replace=False)
-            steps = sites.points[sites.neighbors[rows], :3] - sites.points[rows, None, :3]
-            offsets.append(steps / np.exp(BIN_WIDTH * bins[rows])[:, None, None])
-            present.append(sites.neighbors[rows] >= 0)
-        return cls(np.concatenate(offsets), np.concatenate(present))
-
-    def take(self, rows: np.ndarray) -> "Neighborhoods":
-        return Neighborhoods(self.offsets[rows], self.present[rows])
-
-    def solve(self, ratio: float, nu: float, r: float) -> tuple[np.ndarray, np.ndarray]:
-        """Exact weights and log-variances, where scale / phi is `ratio`."""
-        count, m = self.present.shape
-        points = np.column_stack([self.offsets.reshape(-1, 3), np.zeros(count * m)])
-        neighbors = np.where(self.present, np.arange(count * m).reshape(count, m), -1).astype(np.int32)
-        targets = np.zeros((count, 4))
-        exact = krige(
-            points,
-            np.empty((count * m, 0)),
-            targets,
-            neighbors,
-            _kernel(ratio, nu, r),
-            scales=np.array([ratio]),
-            keep_weights=True,
-        )
-        return exact.weights, np.log(exact.variances)
-
-    def covariances(self, ratio: float, nu: float, r: float) -> np.ndarray:
-        m = self.present.shape[1]
-        i, j = np.tril_indices(m, -1)
-        squares = sum((axis[:, i] - axis[:, j]) ** 2 for axis in np.moveaxis(self.offsets * ratio, 2, 0).copy())
-        covariances = np.ones((len(self.present), m, m))
-        covariances[:, i, j] = covariances[:, j, i] = r * (
-            1 - _look_up(_kernel(ratio, nu, r).table, np.asarray(squares))
-        )
-        return covariances
-
-
-def _kernel(ratio: float, nu: float, r: float) -> Kernel:
-    return Kernel.isotropic(nu, r, 1e-7 * ratio)
-
-
-def _look_up(table: Table, squares: np.ndarray) -> np.ndarray:
-    bits, dropped = squares.view(np.int64), 52 - MANTISSA_BITS
-    cubics = table.cubics.take((bits >> dropped) - table.spans[0, 1], axis=0, mode="clip")
-    t = (bits & (2**dropped - 1)) * 2.0**-52
-    return ((cubics[..., 3] * t + cubics[..., 2]) * t + cubics[..., 1]) * t + cubics[..., 0]
+_NEGLIGIBLE = 1e-12  # noise that changes no solution that the network is asked for
 
 
 class Anchored:
@@ -89,15 +23,19 @@ class Anchored:
 
     def __init__(self, neighborhoods: Neighborhoods, anchors: np.ndarray) -> None:
         self.neighborhoods = neighborhoods
-        solutions = [neighborhoods.solve(*anchor) for anchor in anchors]
+        solutions = [neighborhoods.solve(ratio, nu, r, JITTER) for ratio, nu, r in anchors.tolist()]
         self.weights = np.stack([weights for weights, _ in solutions], axis=1)
-        self.log_variances = np.column_stack([np.ones(len(self.weights)), *(logs for _, logs in solutions)])
+        own_noise = np.log(neighborhoods.noise[:, 0])
+        self.log_variances = np.column_stack([np.ones(len(own_noise)), *(logs for _, logs in solutions), own_noise])
 
     def factors(self, theta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the weights and the log-variance, arrays G (sites, terms, 1 + coefficients), a site's form being G'G."""
-        sample = self.neighborhoods.take(rows)
-        weights, log_variances = sample.solve(*theta)
-        roots = np.linalg.cholesky(sample.covariances(*theta))
+        sample, (ratio, nu, r) = self.neighborhoods.take(rows), theta.tolist()
+        for jitter in _NEGLIGIBLE * 10.0 ** np.arange(6):  # more only where rounding leaves the matrices indefinite
+            with suppress(np.linalg.LinAlgError):
+                roots = np.linalg.cholesky(sample.covariances(ratio, nu, r, jitter))
+                break
+        weights, log_variances = sample.solve(ratio, nu, r, jitter)
         vectors = np.concatenate([weights[:, None], self.weights[rows]], axis=1)
         whitened = (vectors @ roots) * np.sqrt(np.exp(-log_variances) / 2)[:, None, None]
         return whitened.transpose(0, 2, 1), np.column_stack([log_variances, self.log_variances[rows]])[:, None] / 2
@@ -106,7 +44,7 @@ class Anchored:
 def best_coefficients(forms: np.ndarray) -> np.ndarray:
     """The minimiser of each form (..., 1 + K, 1 + K)."""
     square = forms[..., 1:, 1:]
-    ridge = 1e-13 * np.einsum("...kk->...k", square)[..., None] + 1e-14
+    ridge = 1e-14 * np.einsum("...kk->...k", square)[..., None] + 1e-14
     return np.linalg.solve(square + ridge * np.eye(square.shape[-1]), forms[..., 1:, :1])[..., 0]
 
 

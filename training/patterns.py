@@ -1,4 +1,4 @@
-"""The kinds of site pattern that the anchored network is trained on."""
+"""The patterns of sites and of noise that the anchored network is trained on."""
 
 import numpy as np
 
@@ -39,7 +39,15 @@ def twinned(n: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
     return sites
 
 
-_SHARES = {uniform: 0.4, clustered: 0.17, gridded: 0.2, tracks: 0.15, twinned: 0.08}
+def stations(n: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+    """Read at regular times, or depths, along the last axis."""
+    count = int(rng.integers(30, 200))
+    places = uniform(count, dimensions - 1, rng) * count ** (1 / (dimensions - 1))
+    times = np.arange(n // count) * 10 ** rng.uniform(-1.3, 0.7)
+    return np.column_stack([np.repeat(places, len(times), axis=0), np.tile(times, count)])
+
+
+_SHARES = {uniform: 0.4, clustered: 0.16, gridded: 0.18, tracks: 0.14, twinned: 0.07, stations: 0.05}
 _DIMENSION_SHARES = (0.06, 0.82, 0.12)
 
 
@@ -47,4 +55,21 @@ def draw_sites(n: int, rng: np.random.Generator) -> np.ndarray:
     """About n sites. The sphere needs no pattern of its own: a neighbourhood on it is all but flat."""
     pattern = list(_SHARES)[rng.choice(len(_SHARES), p=list(_SHARES.values()))]
     dimensions = 1 + int(rng.choice(3, p=_DIMENSION_SHARES))
-    return pattern(n, max(dimensions, 2) if pattern is tracks else dimensions, rng)
+    return pattern(n, max(dimensions, {tracks: 2, stations: 3}.get(pattern, 1)), rng)
+
+
+def draw_metric(axes: int, rng: np.random.Generator) -> np.ndarray:
+    """Mostly the one that chose the neighbours; sometimes another, as where a pilot fit is off."""
+    if rng.random() > 0.12:
+        return np.eye(axes)
+    return np.exp(rng.normal(0, 0.6, (axes, 1))) * np.linalg.qr(rng.normal(size=(axes, axes)))[0]
+
+
+def draw_noise(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Each site's, up to a factor: from pooled readings, from two instruments, or from errors of any size."""
+    kind, width = rng.integers(4), np.exp(rng.uniform(np.log(0.2), np.log(2.5)))
+    if kind == 0:
+        return 1 / np.where(rng.random(n) < rng.random(), rng.geometric(np.exp(-1.5 * width), n), 1)
+    if kind == 1:
+        return np.exp(rng.choice([-2, 2]) * width * (rng.random(n) < rng.uniform(0.03, 0.5)))
+    return np.exp(width * (rng.normal(size=n) if kind == 2 else rng.uniform(-1.7, 1.7, n)))

@@ -18,9 +18,11 @@ from ablink._data.places import Places, inverse_permutation, position_ranks, rou
 from ablink._data.regression import Design, with_intercept
 from ablink._data.rows import Rows
 from ablink._data.sites import SCALE_NEIGHBORS, Panel, panels_of
-from ablink._engines.anchored import AnchoredEngine, scale_bins
+from ablink._engines.anchored import AnchoredEngine
 from ablink._engines.base import Engine
+from ablink._engines.bins import Traits
 from ablink._engines.exact import ExactEngine
+from ablink._engines.mixer import is_graded
 from ablink._engines.neighbors import search_for
 from ablink._engines.network import NetworkEngine
 from ablink._engines.networks import Networks, shipped
@@ -251,20 +253,27 @@ class Layout:
 
     @cached_property
     def single(self) -> np.ndarray:
-        """Which sites are one reading and have only such neighbours, as networks assume."""
-        alone = np.append(self.places.counts == 1, True)
+        """The sites that networks with no grades serve: in a plain model, one reading, with only such neighbours."""
+        alone = np.append((self.places.counts == 1) & self.covariance.plain, True)
         return alone[:-1] & alone[self.panels[0].sites.neighbors].all(axis=1) if self.places.repeats else alone[:-1]
 
     @property
     def _suits_networks(self) -> bool:
-        return self.covariance.plain and self.most_sites == len(self.places.starts)
+        return len(self.covariance.terms) == 1 and self.most_sites == len(self.places.starts)
 
     @property
     def no_network(self) -> str:
-        """Why no network serves these sites, or few of them, where that is so."""
-        if self._suits_networks:
+        """Why a network does not serve this model, or few of its sites, or not raw, where that is so."""
+        if not self._suits_networks:
+            return "the networks serve one term, without replicates"
+        if self.covariance.plain:
             return "the network does not serve sites with repeated readings, or their neighbours"
-        return "the networks serve one isotropic term, without known errors or replicates"
+        if self.networks and self.networks.engine == "anchored" and not is_graded(self.networks):
+            return "a network of format 1 serves one isotropic term, without known errors"
+        return (
+            'only engine "anchored" serves anisotropy, time or known errors; uncorrected, it needs the ratios, angles '
+            "and ranges that shape the term to be fixed, and with errors r and sigma2"
+        )
 
     def check_suits(self, name: str) -> None:
         """An engine that does not suit the sites is an error, even where it is not needed."""
@@ -278,14 +287,18 @@ class Layout:
 
     def engine(self, name: str) -> Engine:
         if name not in self._engines:
-            if name == "exact":
-                self._engines[name] = ExactEngine(self.panels, self.covariance)
-            elif not self._suits_networks or not (self.single & scale_bins(self.panels[0].sites)[1]).any():
-                self._engines[name] = self.exact
-            else:
-                own = self.networks if self.networks and self.networks.engine == name else shipped(name)
-                self._engines[name] = _NETWORK_ENGINES[name](self.panels, self.covariance, own, self.single)
+            self._engines[name] = (
+                ExactEngine(self.panels, self.covariance) if name == "exact" else self._new_network(name) or self.exact
+            )
         return self._engines[name]
+
+    def _new_network(self, name: str) -> NetworkEngine | None:
+        if not self._suits_networks:
+            return None
+        own = self.networks if self.networks and self.networks.engine == name else shipped(name)
+        if is_graded(own) or Traits.ungraded(self.panels[0].sites, self.single).served.any():
+            return _NETWORK_ENGINES[name](self.panels, self.covariance, own, self.single)
+        return None
 
     @property
     def exact(self) -> ExactEngine:
@@ -298,7 +311,7 @@ class Layout:
         if engine == "exact":
             return None
         if (network := self.network(engine)) is None:
-            return None if self._suits_networks else self.no_network
+            return None if self._suits_networks and self.covariance.plain else self.no_network
         low, high = network.trained_m
         if check_m and (self.m < low or min(self.m, network.sites.n - 1) > high):
             return f'm = {self.m} is outside the range of engine "{engine}" ({low} to {high})'

@@ -7,14 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from ablink._covariance.covariance import Covariance
+from ablink._covariance.parameters import Kind
 from ablink._data.sites import Panel
 from ablink._engines.base import Engine, Solver, Sums
 from ablink._engines.networks import Interval, Networks
 from ablink._engines.readings import Readings
 
+_WHOLE = {
+    Kind.RANGE: (0.0, math.inf),
+    Kind.RATIO: (0.0, 1.0),
+    Kind.ANGLE: (-math.inf, math.inf),
+    Kind.VARIANCE: (0.0, math.inf),
+}
+
 
 class NetworkEngine(Engine):
-    """It serves one isotropic term on one panel. Sites that are not `single` are left to exact solves."""
+    """It serves one term on one panel. A network that knows only even noise serves only the `single` sites."""
 
     def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
         super().__init__(panels, covariance)
@@ -22,20 +30,31 @@ class NetworkEngine(Engine):
         self.trained_m: Interval = (0, math.inf)
 
     @cached_property
-    def box(self) -> tuple[Interval, Interval, Interval]:
-        """The lowest and highest phi, nu and r that the engine serves."""
+    def box(self) -> tuple[Interval, ...]:
+        """The lowest and highest value of each parameter that the engine serves."""
         ranges = self.networks.ranges
-        return (self.sites.spacing / ranges.spacing[1], self.sites.spacing / ranges.spacing[0]), ranges.nu, ranges.r
+        shortest, longest = (self.sites.spacing / end if end else math.inf for end in reversed(ranges.spacing))
+        # In another metric the spacing changes with the shape, so each site is judged alone.
+        phi = (shortest, longest) if self.covariance.isotropic else _WHOLE[Kind.RANGE]
+        return phi, ranges.nu, ranges.r, *(_WHOLE[own.kind] for own in self.covariance.parameters[3:])
 
     def outside(self, thetas: np.ndarray) -> np.ndarray:
         """Which thetas lie beyond its range."""
         low, high = np.transpose(self.box)
         return np.any((thetas < low) | (thetas > high), axis=1)
 
+    def serves_raw(self, fixed: np.ndarray) -> bool:
+        """Whether `bind` is quick for all thetas with these values, where they are not NaN."""
+        return True
+
     def bind_near(self, readings: Readings, theta: np.ndarray) -> Callable[[np.ndarray], Sums]:
         """Like `bind`, for a correction to build on: always quick and smooth, but only close near `theta`."""
         return self.bind(readings)
 
-    def exact_solver(self, theta: np.ndarray, readings: Readings, keep_weights: bool = False) -> Solver:
+    def exact_solver(
+        self, theta: np.ndarray, readings: Readings, keep_weights: bool = False
+    ) -> tuple[Solver, np.ndarray]:
+        """Also the places' means, which it kriges."""
         kernel = self.kernel(theta)
-        return self.exact_solvers(kernel, readings.pooled(kernel.nugget), keep_weights)[0]
+        pooled = readings.pooled(kernel.nugget)
+        return self.exact_solvers(kernel, pooled, keep_weights)[0], pooled.values

@@ -12,7 +12,7 @@ from ablink._engines.mlp import Perceptron
 from ablink._support import hdf5
 from ablink._support.atomic import StrPath
 
-KIND, FORMAT_VERSION = "ablink networks", 1
+KIND, FORMAT_VERSION = "ablink networks", 2
 
 Interval = tuple[float, float]
 

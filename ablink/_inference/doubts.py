@@ -39,7 +39,7 @@ def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, netw
 
 def limit_owner(model: Model, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
     """The engine, if its range is what sets this limit."""
-    if (network := model.layout.network(engine)) is None:
+    if (network := model.layout.network(engine)) is None or is_domain_limit(coordinates, index, side):
         return None
     theirs = network.box[index][side]
     ours = from_unbounded(model.covariance.parameters[index].kind, coordinates.limits[index, side])

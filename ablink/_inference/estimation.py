@@ -28,7 +28,8 @@ def _profile(model: Model, settings: FitSettings, fixed: Values) -> Profile:
     exact = Profile.exact(model, fixed)
     if settings.correct:
         model.layout.check_suits(settings.engine)
-    if settings.correct or model.layout.network(settings.engine) is None:
+        return exact
+    if (network := model.layout.network(settings.engine)) is None or not network.serves_raw(fixed.theta):
         return exact
     cut = within_range(model, settings.engine, exact.coordinates)
     if isinstance(cut, str):

@@ -28,7 +28,8 @@ def within_range(model: Model, engine: str, coordinates: Coordinates) -> Coordin
     ends = np.array(
         [to_unbounded(own.kind, np.array(interval)) for own, interval in zip(parameters, network.box, strict=True)]
     )
-    low, high = ends.T + np.array([[1e-9], [-1e-9]])  # rounding must not leave the range
+    cuts = np.column_stack([ends[:, 0] > coordinates.domain[:, 0], ends[:, 1] < coordinates.domain[:, 1]])
+    low, high = np.where(cuts, ends + np.array([1e-9, -1e-9]), [-np.inf, np.inf]).T  # rounding must not leave the range
     limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
     for index in coordinates.free:
         if limits[index, 0] >= limits[index, 1]:

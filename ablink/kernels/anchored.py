@@ -1,8 +1,9 @@
 """Mixing a site's anchor solutions, in single precision with one site to a SIMD lane.
 
-Sites come in tiles that share a bin of scale. A mix is an origin plus coefficients times directions, for the
+Sites come in tiles that share a bin. A mix is an origin plus coefficients times directions, for the
 log-variance and for the weights. A tile's features are its log-variance terms, then for each column of values
-its residual terms. `outputs` is the network's: (thetas, tiles of bins, coefficients then their log-gates, TILE).
+its residual terms. `outputs` is the network's: (thetas, tiles of bins, outputs, TILE), which are the coefficients,
+their log-gates, and from format 2 its doubt: the log of the divergence that it expects at a site.
 """
 
 import math
@@ -15,30 +16,68 @@ from ablink.kernels.matern import rough_variogram
 from ablink.kernels.mlp import TILE
 from ablink.kernels.simd import LANES32, LANES64, exp32, fma, fnma, load, narrowed, splat32, splat64, store, total
 
-INPUTS = 6
+INPUTS, FIRST_INPUTS = 10, 6  # networks of format 1 take only the first few
 SEGMENT_TILES = 6  # small enough to stay in the first-level cache from one theta to the next
+LEAST_R, LEAST_NUGGET = 1e-4, 1e-13  # less of either changes nothing that a network could resolve
+LEAST_VARIANCE = 1e-9  # of a site given its neighbours; below it, single precision cannot hold the residual
+_UNCORRELATED = 40.0  # d / phi
+_HIDDEN = 1e-4  # a signal this far below the noise
 
 
 @kernel
-def fill_inputs(thetas: np.ndarray, scales: np.ndarray, low: float, high: float, inputs: np.ndarray) -> None:
-    """The network's inputs (thetas, tiles of bins, INPUTS, TILE), with scale / phi held to [low, high]."""
+def fill_inputs(
+    thetas: np.ndarray, has_errors: bool, bins: np.ndarray, limits: np.ndarray, inputs: np.ndarray,
+    totals: np.ndarray, served: np.ndarray,
+) -> None:  # fmt: skip
+    """The network's `inputs` (thetas, tiles of bins, inputs, TILE), and for each theta and bin the total variance and
+    whether the network knows those inputs.
+
+    A theta starts with phi, nu and r, and with errors ends with sigma2. `limits` are the low and high scale / phi and
+    r of the training. A bin is a row of `_engines.bins.bin_table`.
+    """
+    low, high, graded = limits[0], limits[1], inputs.shape[2] == INPUTS
     for t in range(thetas.shape[0]):
-        phi, nu, r = thetas[t, 0], thetas[t, 1], thetas[t, 2]
-        log_nu, logit_r = math.log(nu), math.log(r / (1 - r))
-        for b in range(scales.shape[0]):
-            ratio = min(max(scales[b] / phi, low), high)
-            signal = rough_variogram(ratio, nu)
-            local = 1 - r + r * signal
-            for k, value in enumerate((math.log(ratio), log_nu, logit_r, math.log(local), (1 - r) / local, signal)):
-                inputs[t, b // TILE, k, b % TILE] = value
+        phi, nu, sigma2 = thetas[t, 0], thetas[t, 1], thetas[t, thetas.shape[1] - 1] if has_errors else 1.0
+        log_nu, sill, nugget = math.log(nu), sigma2 * thetas[t, 2], sigma2 * (1 - thetas[t, 2])
+        for b in range(bins.shape[0]):
+            unclipped, noise, gap = bins[b, 0] / phi, bins[b, 1] + bins[b, 2] * nugget, bins[b, 3]
+            totals[t, b] = variance = max(sill + noise, 1e-300)
+            ratio, r = min(max(unclipped, low), high), sill / variance
+            signal, known = rough_variogram(ratio, nu), low <= unclipped <= high
+            # Roughly, a site's variance given its neighbours if there were no noise: the spectrum beyond their reach.
+            rest = (1 + 16 / ratio**2) ** -nu if graded else 0.0
+            if graded:
+                if unclipped * gap > _UNCORRELATED and limits[2] == 0:
+                    known, r = True, 0.0
+                known = known or (unclipped < low and r * signal < _HIDDEN * (1 - r))
+                closest = rest * min(10 * gap, 1.0) ** (2 * min(nu, 1.0))
+                known = known and limits[2] <= r <= limits[3] and 1 - r + r * closest > LEAST_VARIANCE
+                r = min(max(r, LEAST_R), 1 - LEAST_NUGGET)
+            served[t, b] = known and sill + noise > 0
+            local, left = 1 - r + r * signal, 1 - r + r * rest
+            # Noise far below the rest does nothing, so a graded network is not shown its changes.
+            odds = r / (1 - r + 1e-6 * r * rest)
+            values = (
+                math.log(ratio), log_nu, math.log(odds), math.log(local), (1 - r) / local, signal,
+                math.log(left), (1 - r) / left, math.log(gap), bins[b, 4],
+            )  # fmt: skip
+            for k in range(inputs.shape[2]):
+                inputs[t, b // TILE, k, b % TILE] = values[k]
 
 
 @kernel
-def apply_gates(outputs: np.ndarray) -> None:
-    half = outputs.shape[2] // 2 * TILE
-    for start in range(0, outputs.size, 2 * half):
+def apply_gates(outputs: np.ndarray, allowed: np.ndarray, served: np.ndarray) -> bool:
+    """Also strikes from `served` the bins whose doubt is not below what is `allowed`; returns whether all are left."""
+    half, complete = outputs.shape[2] // 2 * TILE, True
+    for start in range(0, outputs.size, outputs.shape[2] * TILE):
         for k in range(start, start + half, LANES32):
             store(outputs, k, load(outputs, k) * exp32(load(outputs, k + half)))
+    for t in range(served.shape[0]):
+        for b in range(served.shape[1]):
+            if outputs.shape[2] % 2 and not outputs[t, b // TILE, outputs.shape[2] - 1, b % TILE] < allowed[b]:
+                served[t, b] = False
+            complete = complete and served[t, b]
+    return complete
 
 
 @helper
@@ -63,11 +102,12 @@ def segment_sums(
     segments: np.ndarray,
     outputs: np.ndarray,
     variance_directions: int,
+    totals: np.ndarray,
     served: np.ndarray,
     columns: int,
     backwards: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each theta's sums over those `segments` (bin, first tile, end tile) whose bin is within `served[theta]`.
+    """Each theta's sums over those `segments` (bin, first tile, end tile, sites) whose bin is `served`.
 
     A single theta's are kept apart by segment until the end, so that `backwards` cannot change their rounding.
     """
@@ -81,7 +121,7 @@ def segment_sums(
         s = segments.shape[0] - 1 - step if backwards else step
         bin_index, start, stop = segments[s, 0], segments[s, 1], segments[s, 2]
         for t in range(outputs.shape[0]):
-            if not served[t, 0] <= bin_index < served[t, 1]:
+            if not served[t, bin_index]:
                 continue
             first, row = _first_coefficient(outputs, t, bin_index), s if alone else t
             logs = splat32(0.0)
@@ -96,14 +136,15 @@ def segment_sums(
                     store(work, column * span + (tile - start) * TILE, low * scale_low)
                     store(work, column * span + (tile - start) * TILE + LANES32, high * scale_high)
                     at += (1 + directions) * TILE
-            log_determinants[row] += total(logs)
+            variance = totals[t, bin_index]
+            log_determinants[row] += total(logs) + (0.0 if variance == 1 else segments[s, 3] * math.log(variance))
             for a in range(columns):
                 for b in range(a + 1):
                     low = high = splat32(0.0)
                     for k in range(0, (stop - start) * TILE, TILE):
                         low = fma(load(work, a * span + k), load(work, b * span + k), low)
                         high = fma(load(work, a * span + k + LANES32), load(work, b * span + k + LANES32), high)
-                    grams[row, a, b] += total(low + high)
+                    grams[row, a, b] += total(low + high) / variance
     for row in range(1, rows if alone else 0):
         log_determinants[0] += log_determinants[row]
         for a in range(columns):
