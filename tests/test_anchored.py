@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
-from ablink._engines import anchored
+from ablink._engines import anchored, anchors
 from ablink._engines.bins import Traits
 from ablink._engines.likelihood import Whitened
 from tests import naive
 from tests.cases import case
-from tests.conftest import TRUTH, simulated
+from tests.conftest import TRUTH, pattern, simulated
 
 N = 1000
 FORMAT_1 = Path(__file__).parent / "stored" / "anchored-v1.h5"
@@ -120,10 +120,25 @@ def test_sites_whose_noise_is_too_uneven_are_solved_exactly():
     assert abs(error(gp, theta)) < 0.5 and exact_share(gp, theta) > 0.9
 
 
+def test_next_to_no_variance_is_left_to_exact_solves():
+    coords, y, _ = simulated(100)
+    assert exact_share(ablink.GP(coords, y, errors=np.zeros(100)), TRUTH | {"sigma2": 1e-13}) == 1
+
+
 def test_sites_in_tiny_clumps_are_solved_exactly():
     rng = np.random.default_rng(0)
     gp = ablink.GP(np.repeat(rng.random((20, 2)), 20, axis=0) + 1e-5 * rng.random((400, 2)), rng.normal(size=400))
     assert abs(error(gp, TRUTH)) < 1.5 and exact_share(gp, TRUTH) > 0.4
+
+
+@pytest.mark.parametrize("trials", [True, False])
+def test_sites_unlike_any_in_the_training_are_caught_by_trials(monkeypatch, trials):
+    if not trials:
+        monkeypatch.setattr(anchors, "_MOST_TRIAL_ERROR", np.inf)
+    rng = np.random.default_rng(0)
+    gp = ablink.GP(pattern("gridded", 400, rng), rng.normal(size=400), time=rng.random(400))
+    theta = {"phi": 1e-4, "nu": 1, "r": 0, "phi_time": 1e-9}  # far from the shape that chose the neighbours
+    assert (abs(error(gp, theta)) < 1.5) == trials
 
 
 def test_scales_in_a_metric_are_those_of_the_moved_sites(plain):

@@ -10,6 +10,7 @@ from ablink._covariance.covariance import Covariance
 from ablink._data.sites import Panel
 from ablink._engines.anchors import Anchors
 from ablink._engines.base import Sums, Weights, add_sums
+from ablink._engines.bins import Tiling
 from ablink._engines.mixer import Mixer, Mixes
 from ablink._engines.network import NetworkEngine
 from ablink._engines.networks import Networks
@@ -56,7 +57,7 @@ class AnchoredEngine(NetworkEngine):
         return keeps_shape(self.covariance, fixed)
 
     def exact_share(self, readings: Readings, theta: np.ndarray) -> float:
-        """The share of the sites that are solved exactly at `theta`. This solves no anchors."""
+        """The share of the sites that are solved exactly at `theta`, but for misfits: this solves no anchors."""
         setting = self._setting_at(readings, theta)
         return len(setting.anchors.tiling.rows_outside(self._mixes(setting, theta[None]).served[0])) / self.sites.n
 
@@ -66,14 +67,15 @@ class AnchoredEngine(NetworkEngine):
         tiling, mixes = setting.anchors.tiling, self._mixes(setting, theta[None])
         weights, log_variances = np.empty((n, m)), np.empty((n, 1))
 
-        def mix(tiles: slice) -> None:
-            variance_terms, weight_terms = setting.anchors.terms(tiles, self._keep)
+        def mix(tiles: slice) -> np.ndarray:
+            variance_terms, weight_terms, misfits = setting.anchors.terms(tiles, self._keep)
             where = tiling.tile_bins[tiles], tiling.slots_of(tiles), mixes.outputs
             work = np.empty(m * TILE, np.float32)
             anchored.mix_terms(variance_terms[:, :, None].copy(), *where, 0, work, log_variances)
             anchored.mix_terms(weight_terms, *where, self._mixer.variance_directions, work, weights)
+            return misfits
 
-        parallel_map(mix, setting.anchors.spans)
+        tiling = tiling.without(np.concatenate(parallel_map(mix, setting.anchors.spans)))
         log_variances[tiling.rows, 0] += tiling.each_member(np.log(mixes.totals[0]))
         if len(rows := tiling.rows_outside(mixes.served[0])):
             exact = self.exact_solver(theta, readings, True)[0](rows)
@@ -137,20 +139,28 @@ class AnchoredEngine(NetworkEngine):
         check_memory(4 * size, 'engine "anchored"', 'engine="exact" needs far less')
         features = aligned_zeros(size, np.float32).reshape(shape)
 
-        def fill(tiles: slice) -> None:
-            features[tiles, :variances], terms = setting.anchors.terms(tiles, self._keep)
+        def fill(tiles: slice) -> np.ndarray:
+            features[tiles, :variances], terms, misfits = setting.anchors.terms(tiles, self._keep)
             work = aligned_zeros((neighbors.shape[1] + 1) * TILE, np.float32)
-            anchored.project(terms, tiling.slots_of(tiles), neighbors, setting.values, columns, work, features[tiles])
+            slots = np.where(misfits, -1, tiling.slots_of(tiles))
+            anchored.project(terms, slots, neighbors, setting.values, columns, work, features[tiles])
+            return misfits
 
-        parallel_map(fill, setting.anchors.spans)
+        tiling = tiling.without(np.concatenate(parallel_map(fill, setting.anchors.spans)))
         groups = [tiling.segments[span] for span in spans(len(tiling.segments), _SEGMENTS_PER_TASK)]
-        return partial(self._sums, readings, setting, features, groups)
+        return partial(self._sums, readings, setting, tiling, features, groups)
 
     def _sums(
-        self, readings: Readings, setting: Setting, features: np.ndarray, groups: list[np.ndarray], thetas: np.ndarray
+        self,
+        readings: Readings,
+        setting: Setting,
+        tiling: Tiling,
+        features: np.ndarray,
+        groups: list[np.ndarray],
+        thetas: np.ndarray,
     ) -> Sums:
         if len(thetas) > _THETAS_PER_TASK:
-            batch = partial(self._sums, readings, setting, features, groups)
+            batch = partial(self._sums, readings, setting, tiling, features, groups)
             logs, grams = zip(
                 *parallel_map(batch, [thetas[s] for s in spans(len(thetas), _THETAS_PER_TASK)]), strict=True
             )
@@ -166,7 +176,6 @@ class AnchoredEngine(NetworkEngine):
         for more_logs, more_grams in others:
             log_determinants += more_logs
             gram_sums += more_grams
-        tiling = setting.anchors.tiling
         if not (all_served and tiling.complete):
             for index in np.flatnonzero(~(served.all(axis=1) & tiling.complete)).tolist():
                 rows, (solve, values) = tiling.rows_outside(served[index]), self.exact_solver(thetas[index], readings)

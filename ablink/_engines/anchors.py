@@ -1,6 +1,7 @@
 """Every site's exact solutions at a network's anchors, for one shape."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,16 @@ from ablink.kernels.simd import aligned_zeros
 JITTER = 1e-10  # above the table's error, so that no anchor is singular, even among sites that have no noise
 _SETUP_TILES = 512 // TILE
 _OFFSET_SAMPLE = 500
+_MOST_TRIAL_ERROR = 0.005  # nats; a hundred times the usual
+_MOST_UNEVEN = 1e4  # a neighbour's noise over the bin's level, or the inverse
+
+
+class Terms(NamedTuple):
+    """Some tiles' log-variances and weights along the network's bases; 0 in the lanes that are `misfits`."""
+
+    variances: np.ndarray
+    weights: np.ndarray
+    misfits: np.ndarray
 
 
 class Anchors:
@@ -40,7 +51,7 @@ class Anchors:
         self.tiling = Tiling(traits)
         self._bins = Traits(*(own[self.tiling.members] for own in traits))
         self.spans = spans(len(self.tiling.tile_bins), _SETUP_TILES)
-        self.kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self.kept: dict[int, Terms] = {}
 
     def suits(self, metric: np.ndarray | None, noise: np.ndarray | None) -> bool:
         pairs = (metric, self._metric), (noise, self._noise)
@@ -78,19 +89,51 @@ class Anchors:
             for ratio, nu, r in self._mixer.anchors.tolist()
         ]
 
-    def terms(self, tiles: slice, keep: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Some tiles' log-variances and weights along the network's bases."""
+    def terms(self, tiles: slice, keep: bool) -> Terms:
         if tiles.start in self.kept:
             return self.kept[tiles.start]
         mixer, (weights, logs) = self._mixer, self._solved(tiles)
         shape = tiles.stop - tiles.start, len(mixer.weight_basis), weights.shape[2], TILE
         weight_terms = aligned_zeros(int(np.prod(shape)), np.float32).reshape(shape)
         change_basis(weights, mixer.weight_basis, aligned_zeros(len(weights) * TILE, np.float64), weight_terms)
-        logs = logs[: mixer.variance_basis.shape[1]]
-        terms = tiled(np.einsum("tk,ki->it", mixer.variance_basis, logs)), weight_terms
+        variance_terms = tiled(np.einsum("tk,ki->it", mixer.variance_basis, logs[: mixer.variance_basis.shape[1]]))
+        misfits = self._misfits(tiles, variance_terms, weight_terms, logs[-1].reshape(-1, TILE))
+        tile, lane = np.nonzero(misfits)
+        variance_terms[tile, :, lane] = weight_terms[tile, :, :, lane] = 0
+        terms = Terms(variance_terms, weight_terms, misfits.ravel())
         if keep:
             self.kept[tiles.start] = terms
         return terms
+
+    @cached_property
+    def _trials(self) -> np.ndarray:
+        """The coefficients (trials, bins, directions) for pure noise; no trials if the network does not know that."""
+        bins, count = self._bins, len(self._bins.scales)
+        table = bin_table(np.ones(count), np.zeros(count), np.ones(count), bins.gap_grades, bins.spread_grades)
+        mixes = self._mixer(np.array([[1.0, 1.0, 0.0], [1e-9, 1.0, 0.0]]), False, table, np.full(count, np.inf))
+        outputs = mixes.outputs[mixes.served.all(axis=1) & self._mixer.graded]
+        return np.moveaxis(outputs, 2, 3)[:, np.arange(count) // TILE, np.arange(count) % TILE]
+
+    def _misfits(self, tiles: slice, variances: np.ndarray, weights: np.ndarray, own_logs: np.ndarray) -> np.ndarray:
+        """The lanes (tiles, TILE) whose sites are unlike any in the training, which the network's doubt cannot know.
+
+        They show in trials on pure noise, where the weights must vanish and the variance be the site's own.
+        """
+        slots, bins = self.tiling.slots_of(tiles).reshape(-1, TILE), self.tiling.tile_bins[tiles]
+        misfits, split = np.zeros(slots.shape, bool), self._mixer.variance_directions
+        shares: np.ndarray | float = 1.0
+        if self._noise is not None:
+            near = self._sites.neighbors[slots].transpose(0, 2, 1)
+            shares = np.where(near < 0, 1, self._noise[near] / self._bins.levels[bins, None, None])
+            misfits |= np.abs(np.log(shares)).max(axis=1) > np.log(_MOST_UNEVEN)
+        for trial in self._trials[:, bins]:
+            logs = variances[:, 0] + np.einsum("tk,tkl->tl", trial[:, :split], variances[:, 1:]) - own_logs
+            mixed = weights[:, 0] + np.einsum(
+                "tk,tkml->tml", trial[:, split:][:, : weights.shape[1] - 1], weights[:, 1:]
+            )
+            errors = logs**2 / 4 + np.sum(mixed**2 * shares, axis=1) / (2 * np.exp(own_logs))
+            misfits |= ~(errors < _MOST_TRIAL_ERROR)
+        return misfits & (slots >= 0)
 
     def _solved(self, tiles: slice) -> tuple[np.ndarray, np.ndarray]:
         """Each lane's weights at the anchors; and 1, its log-variances, and the log of its noise over its level.

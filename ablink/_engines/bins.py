@@ -1,5 +1,6 @@
 """Sorts sites into bins that one output of the anchored network can serve, and the bins into tiles."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +117,13 @@ class Tiling:
             ]
         )
 
+    def without(self, lanes: np.ndarray) -> "Tiling":
+        """With the sites of these lanes, a mask, no longer served."""
+        tiling = copy.copy(self)
+        tiling._unserved, tiling.segments = np.append(self._unserved, self.slots[lanes]), self.segments.copy()
+        tiling.segments[:, 3] -= np.add.reduceat(lanes.astype(int), self.segments[:, 1] * TILE)
+        return tiling
+
     @property
     def complete(self) -> bool:
         """Whether every site is in a bin."""
@@ -134,4 +142,4 @@ class Tiling:
 
     def rows_outside(self, served: np.ndarray) -> np.ndarray:
         """The sites that are in none of the `served` bins."""
-        return np.sort(np.concatenate([self._unserved, self.rows[self.each_member(~served)]]))
+        return np.unique(np.concatenate([self._unserved, self.rows[self.each_member(~served)]]))

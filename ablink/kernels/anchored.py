@@ -20,6 +20,7 @@ INPUTS, FIRST_INPUTS = 10, 6  # networks of format 1 take only the first few
 SEGMENT_TILES = 6  # small enough to stay in the first-level cache from one theta to the next
 LEAST_R, LEAST_NUGGET = 1e-4, 1e-13  # less of either changes nothing that a network could resolve
 LEAST_VARIANCE = 1e-9  # of a site given its neighbours; below it, single precision cannot hold the residual
+_LEAST_TOTAL = 1e-11  # of the response's variance; nearer to singular, only an exact solve can tell
 _UNCORRELATED = 40.0  # d / phi
 _HIDDEN = 1e-4  # a signal this far below the noise
 
@@ -53,7 +54,7 @@ def fill_inputs(
                 closest = rest * min(10 * gap, 1.0) ** (2 * min(nu, 1.0))
                 known = known and limits[2] <= r <= limits[3] and 1 - r + r * closest > LEAST_VARIANCE
                 r = min(max(r, LEAST_R), 1 - LEAST_NUGGET)
-            served[t, b] = known and sill + noise > 0
+            served[t, b] = known and sill + noise > _LEAST_TOTAL
             local, left = 1 - r + r * signal, 1 - r + r * rest
             # Noise far below the rest does nothing, so a graded network is not shown its changes.
             odds = r / (1 - r + 1e-6 * r * rest)
