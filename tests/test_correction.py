@@ -7,10 +7,13 @@ import pytest
 from scipy import stats
 
 import ablink
+from ablink._engines.likelihood import Whitened
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import shipped
 from ablink._engines.probes import Probes
-from ablink._inference import correction, sampling, search, surrogate
+from ablink._inference import probing, sampling, search, smoothing
+from ablink._inference.mixture import Mixture
+from ablink._support.errors import Singular
 from tests.conftest import simulated
 from tests.test_sampler import unbounded
 
@@ -78,42 +81,41 @@ def test_a_network_that_overflows_is_left_out(data, exact, tmp_path):
     with pytest.raises(ValueError, match="damaged network"):
         sample(gp, correct=False)
     posterior = sample(gp)
-    assert "not usable" in posterior.check.fallback
+    assert "no help" in posterior.check.fallback
     assert_same_posterior(posterior, exact)
 
 
-def test_a_correction_that_fails_its_final_test_falls_back(data, exact, tmp_path, monkeypatch):
-    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.0)  # a pilot that passes anything
-    monkeypatch.setattr(correction.Smoother, "__call__", lambda self, thetas: self.mean)
-    posterior = sample(ablink.GP(*data, networks=damaged(tmp_path, 0.01)))
-    assert posterior.check.method == "exact+interpolation" and "failed its test" in posterior.check.fallback
-    assert_same_posterior(posterior, exact)
+def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monkeypatch):
+    honest = smoothing.Smoothed.__call__
 
+    def tilted(self, thetas):
+        (log_det, factor), errors = honest(self, thetas)
+        return Whitened(log_det + 5 * np.log(thetas[:, 1]), factor), errors
 
-def test_a_correction_gets_a_second_fit_and_a_new_test(data, exact, monkeypatch):
-    errors, honest = [0.3], sampling.discrepancy
-    monkeypatch.setattr(sampling, "discrepancy", lambda *test: errors.pop() if errors else honest(*test))
+    monkeypatch.setattr(smoothing.Smoothed, "__call__", tilted)
+    monkeypatch.setattr(probing, "SITES_PER_PROBE", 1.2)
     posterior = sample(ablink.GP(*data))
-    assert posterior.check.method.startswith("anchored+correction") and 0 < posterior.check.error <= 0.1
-    assert "error of 0.3 nats" in posterior.check.fallback
+    assert posterior.check.method == "exact+interpolation" and "correction failed its test" in posterior.check.fallback
     assert_same_posterior(posterior, exact)
 
 
-def test_a_correction_that_stalls_and_probes_that_cover_nothing_are_given_up(data, monkeypatch):
-    monkeypatch.setattr(correction, "discrepancy", lambda *_: 0.5)
-    monkeypatch.setattr(surrogate, "_MOST_UNCOVERED", -1)
-    check = sample(ablink.GP(*data), draws=20).check
-    assert check.method == "exact" and "0.5 nats was left" in check.fallback and "did not cover" in check.fallback
-
-
-def test_probes_that_fail_their_test_are_made_more_and_then_given_up(data, monkeypatch):
-    monkeypatch.setattr(search, "_TOO_MANY_FOR_ANCHORS", 1000)
-    monkeypatch.setattr(search, "_PROBE_EFFORTS", (1, 2))
-    monkeypatch.setattr(search, "SITES_PER_PROBE", 1.2)
+def test_stand_ins_that_all_fail_their_tests_give_way_to_exact(data, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 999)
+    monkeypatch.setattr(probing, "SITES_PER_PROBE", 1.2)
     monkeypatch.setattr(sampling, "discrepancy", lambda *_: 0.3)
     check = sample(ablink.GP(*data), fixed={"nu": 0.8, "r": 0.85}, draws=20).check
     assert check.method == "exact" and "quicker than the network" in check.fallback
-    assert check.fallback.count("exact+interpolation failed its test") == 4
+    assert check.fallback.count("exact+interpolation failed its test") == 2
+
+
+def test_probes_that_meet_a_singular_theta_give_way_to_exact(monkeypatch):
+    def singular(*_):
+        raise Singular
+
+    monkeypatch.setattr(probing, "Probes", singular)
+    monkeypatch.setattr(probing, "SITES_PER_PROBE", 0.1)
+    check = sample(ablink.GP(*simulated(100)), fixed={"nu": 1}, draws=20).check
+    assert check.method == "exact" and "singular" in check.fallback
 
 
 def test_the_exact_engine_takes_only_its_proposal_from_probes(data, exact, monkeypatch):
@@ -122,61 +124,53 @@ def test_the_exact_engine_takes_only_its_proposal_from_probes(data, exact, monke
     honest = Probes.__call__
 
     def tilted(self, thetas):
-        (log_det, gram), errors = honest(self, thetas)
-        return (log_det + 2.5 * np.log(thetas[:, 1]), gram), errors  # moves nu by about a third of an sd
+        (log_det, factor), errors = honest(self, thetas)
+        return Whitened(log_det + 2.5 * np.log(thetas[:, 1]), factor), errors  # moves nu by about a third of an sd
 
     monkeypatch.setattr(Probes, "__call__", tilted)
     assert_same_posterior(sample(ablink.GP(*data), engine="exact"), exact)
 
 
-def test_beyond_the_range_exact_takes_over(monkeypatch):
-    gp = ablink.GP(*simulated(700, phi=0.03, nu=7, r=0.999))
-    exact = sample(gp)
-    assert exact.check.method == "exact" and "beyond the network's range" in exact.summary()
-    monkeypatch.setattr(search, "SITES_PER_PROBE", 2)
-    interpolated = sample(gp, seed=3)
-    assert interpolated.check.method == "exact+interpolation" and interpolated.check.exact_evaluations < 1500
-    assert_same_posterior(interpolated, exact)
-
-    with pytest.warns(ablink.ABlinkWarning, match='nu is at the upper edge of the range of engine "anchored"'):
-        assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 4
+@pytest.fixture(scope="module")
+def narrow(tmp_path_factory):
+    """The shipped network, as if it had been trained up to nu = 1.3."""
+    networks, path = shipped("anchored"), tmp_path_factory.mktemp("networks") / "narrow.h5"
+    replace(networks, ranges=replace(networks.ranges, nu=(0.2, 1.3))).save(path)
+    return path
 
 
-@pytest.mark.parametrize("narrowing", [1, 8])
-def test_an_interpolation_serves_three_parameters_and_is_widened_if_it_covers_little(
-    data, exact, monkeypatch, narrowing
-):
-    def guide(self):
-        peak = self._peak(self.exact)
-        return search.Guide.from_peak(peak._replace(axes=peak.axes / narrowing), self.rng)
-
-    monkeypatch.setattr(search, "INTERPOLATION_SITES", 0)
-    monkeypatch.setattr(search, "_PROBE_EFFORTS", ())
-    monkeypatch.setattr(search, "within_range", lambda *_: "no network")
-    monkeypatch.setattr(search.Search, "_rough_guide", guide)
-    posterior = sample(ablink.GP(*data))
-    assert posterior.check.method == "exact+interpolation"
-    assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 2
+def test_beyond_a_networks_range_the_other_stand_ins_take_over(data, exact, narrow):
+    posterior = sample(ablink.GP(*data, networks=narrow))
+    assert posterior.check.method == "anchored+correction+exact" and posterior.draws["nu"].max() > 1.3
     assert_same_posterior(posterior, exact)
+    gp = ablink.GP(*simulated(300, phi=0.03, nu=7, r=0.999), networks=narrow)
+    check = sample(gp, draws=20).check
+    assert check.method == "exact+interpolation" and "no help" in check.fallback
+    with pytest.warns(ablink.ABlinkWarning, match='nu is at the upper edge of the range of engine "anchored"'):
+        assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 1.3
 
 
-def test_probes_that_cover_little_of_the_posterior_are_fitted_again(data, exact, monkeypatch):
-    def too_narrow(self):
-        peak = self._peak(self.exact)
-        return search.Guide.from_peak(peak._replace(axes=peak.axes / 100), self.rng)
-
-    fits, honest = [], surrogate._fitted
-    monkeypatch.setattr(surrogate, "_fitted", lambda *arguments: fits.append(1) or honest(*arguments))
-    monkeypatch.setattr(search, "within_range", lambda *_: "no network")
-    monkeypatch.setattr(search.Search, "_rough_guide", too_narrow)
+def test_stand_ins_that_cover_little_of_the_posterior_are_widened(data, exact, monkeypatch):
+    fits, honest, at = [], probing.Probes, Mixture.at
+    monkeypatch.setattr(probing, "Probes", lambda *arguments: fits.append(1) or honest(*arguments))
+    monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 999)
+    monkeypatch.setattr(Mixture, "at", lambda peak: at(peak._replace(axes=peak.axes / 100)))
     posterior = sample(ablink.GP(*data))
     assert posterior.check.method == "exact+interpolation" and len(fits) > 1
     assert posterior.check.exact_evaluations < posterior.draws["phi"].size / 10
     assert_same_posterior(posterior, exact)
 
 
-def test_fixed_values_and_priors_beyond_the_range(data):
-    gp = ablink.GP(*data)
+@pytest.mark.parametrize(
+    "truth", [{"phi": 3, "nu": 2, "r": 0.3}, {"phi": 1, "nu": 0.2, "r": 0.96}, {"phi": 0.1, "nu": 6, "r": 1}]
+)
+def test_the_corners_of_the_domain(truth):
+    gp = ablink.GP(*simulated(150, **truth))
+    assert_same_posterior(sample(gp), sample(gp, engine="exact", seed=1))
+
+
+def test_fixed_values_and_priors_beyond_the_range(data, narrow):
+    gp = ablink.GP(*data, networks=narrow)
     assert "fixed nu = 6" in sample(gp, fixed={"nu": 6}, draws=50).check.fallback
     with pytest.raises(ValueError, match="outside the range"):
         gp.fit(fixed={"nu": 6}, correct=False)

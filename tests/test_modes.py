@@ -8,9 +8,10 @@ from scipy.interpolate import CubicSpline
 import ablink
 from ablink._engines import probes
 from ablink._engines.model import Model
-from ablink._inference import estimation, search
+from ablink._inference import estimation, probing, search
+from ablink._inference.mixture import Mixture
 from ablink._inference.optimise import maximise
-from ablink._inference.proposal import Mixture, adapt
+from ablink._inference.proposal import adapt
 from tests.conftest import TRUTH, simulated
 
 HELD = {"nu": TRUTH["nu"], "r": TRUTH["r"], "sigma2": 1.0, "beta": [3.0, 0.5]}
@@ -41,18 +42,19 @@ def model():
     ("options", "sites_per_probe", "method"),
     [
         ({}, 2, "exact+interpolation"),
-        ({}, 2000, "exact"),
+        ({}, 2000, "exact+interpolation"),
         ({"engine": "exact"}, 2, "exact"),
         ({"engine": "exact"}, 2000, "exact"),
     ],
 )
 def test_both_modes_get_their_share(model, monkeypatch, options, sites_per_probe, method):
-    monkeypatch.setattr(search, "SITES_PER_PROBE", sites_per_probe)
+    monkeypatch.setattr(probing, "SITES_PER_PROBE", sites_per_probe)
+    monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 0)
     monkeypatch.setattr(probes, "_HEAD", 30)
     monkeypatch.setattr(probes, "_LEAST_SAMPLE", 60)
     with pytest.warns(ablink.ABlinkWarning, match=r"separate modes, near phi = 0\.0\d+ \(\d+%\) and 0\.6"):
         posterior = model.sample(priors={"phi": TwoPeaks(model)}, fixed=HELD, seed=0, progress=False, **options)
-    assert posterior.check.method == method and ("several modes" in posterior.check.fallback) == (not options)
+    assert posterior.check.method == method and "failed" not in posterior.check.fallback
     logs = np.log(posterior.draws["phi"])
     long = logs > np.log(SHORT * LONG) / 2
     assert long.mean(axis=1) == pytest.approx([LONG_SHARE] * 4, abs=0.06)

@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 import ablink
 from ablink import Matern
 from ablink._engines import probes
-from ablink._inference.priors import Values
-from ablink._inference.source import Source, Surrogate
+from ablink._inference.priors import Priors, Values
+from ablink._inference.source import Source
+from ablink._inference.surrogate import Surrogate
+from ablink._inference.target import Target
 from ablink._support.errors import Singular
 from ablink.kernels.dense import row_products
 from tests.cases import case
@@ -39,15 +41,15 @@ def fitted(request):
     model = data.gp(m=8)._model
     theta = np.array([data.parameters[name] for name in model.covariance.names]) / model.units
     thetas = np.vstack([theta, near(theta, 100, 0.05, 0)])
-    return model, theta, probes.Probes(model, thetas, 300, 0.001, model.whiten("exact", theta[None]).best_beta()[0])
+    return model, theta, probes.Probes(model, thetas, 300, np.full(101, 0.001))
 
 
 def test_probes_follow_the_exact_likelihood_and_know_their_error(fitted):
     model, theta, fit = fitted
     for size in (0.04, 0.07):
         thetas = near(theta, 20, size, 1)
-        (sums, expected), exact = fit(thetas), model.whiten("exact", thetas)
-        ours, given = model.with_contrasts(thetas, *sums), (model.n, 1.0, exact.best_beta()[0] + 0.05)
+        (ours, expected), exact = fit(thetas), model.whiten("exact", thetas)
+        given = model.n, 1.0, exact.best_beta()[0] + 0.05
         errors = np.abs(ours.loglik(*given) - exact.loglik(*given))
         assert np.ptp(exact.loglik(*given)) > 100 * errors.max() > 0 and errors.max() < 0.02
         assert errors.mean() < 5 * expected.mean()
@@ -56,19 +58,22 @@ def test_probes_follow_the_exact_likelihood_and_know_their_error(fitted):
 def test_a_doubtful_theta_is_solved_exactly_unless_it_is_hopeless(fitted):
     model, theta, fit = fitted
     thetas, fixed = theta * [[1.01] + [1] * (len(theta) - 1), [0.02, 6] + [1] * (len(theta) - 2)], Values.of({}, model)
-    exact = model.whiten("exact", thetas).loglik(model.n, fixed.sigma2)
-    for usual, solves in ((exact[1], 1), (exact[0] + 1e4, 0)):
-        source = Source(model, "exact", surrogate=Surrogate(fit, usual, fixed))
-        assert (source(thetas).loglik(model.n, fixed.sigma2) == exact).sum() == source.tally.exact_evaluations == solves
+    priors = Priors.of(None, model, fixed)
+    exact = Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)
+    heights = exact(points := exact.points(thetas))
+    for floor, solves in ((heights[1], 1), (heights[0] + 1e4, 0)):
+        exact.source.tally.exact_evaluations = 0
+        ours = exact.standing_in(Surrogate((), floor, 0.05), fit)(points)
+        assert (ours == heights).sum() == exact.source.tally.exact_evaluations == solves
 
 
 def test_singular_thetas():
     coords = np.linspace(0, 1, 500)
     model = ablink.GP(coords, np.sin(3 * coords), m=5)._model
     with pytest.raises(Singular):
-        probes.Probes(model, near(np.array([5, 7, 1.0]), 9, 0.01, 0) * [1, 1, 0] + [0, 0, 1], 300, 0.01, np.zeros(1))
-    fit = probes.Probes(model, near(np.array([0.1, 1, 0.5]), 9, 0.01, 0), 300, 0.01, np.zeros(1))
-    assert fit(np.array([[5, 7, 1.0]]))[0][0][0] == np.inf
+        probes.Probes(model, near(np.array([5, 7, 1.0]), 9, 0.01, 0) * [1, 1, 0] + [0, 0, 1], 300, np.full(9, 0.01))
+    fit = probes.Probes(model, near(np.array([0.1, 1, 0.5]), 9, 0.01, 0), 300, np.full(9, 0.01))
+    assert fit(np.array([[5, 7, 1.0]]))[0].log_det[0] == np.inf
 
 
 def test_a_rich_posterior_from_probes_is_the_exact_one():

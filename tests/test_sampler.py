@@ -1,6 +1,7 @@
 """The sampler against numerical integration of dense formulas."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -132,20 +133,21 @@ def test_mixes_where_the_nugget_runs_to_zero():
 
 
 def test_a_poor_proposal_is_refitted(gp, monkeypatch):
-    from ablink._inference import chains, search
-    from ablink._inference.proposal import Guide, Mixture, adapt
+    from ablink._inference import sampling
+    from ablink._inference.proposal import Guide, adapt
 
     refits = []
 
-    def too_narrow(*arguments):
-        proposal = (guide := adapt(*arguments)).proposal
-        return guide._replace(proposal=Mixture(proposal.shares, proposal.centres, 0.3 * proposal.roots))
+    def at_first_too_narrow(*arguments):
+        refits.append(guide := adapt(*arguments))
+        return guide._replace(
+            proposal=replace(guide.proposal, roots=guide.proposal.roots / (5 if len(refits) == 1 else 1))
+        )
 
-    monkeypatch.setattr(search, "adapt", too_narrow)
-    monkeypatch.setattr(chains, "adapt", lambda *arguments: refits.append(1) or adapt(*arguments))
+    monkeypatch.setattr(sampling, "adapt", at_first_too_narrow)
     monkeypatch.setattr(Guide, "stickiness", lambda self: 1.0)
     posterior = gp.sample(correct=False, seed=0, progress=False)
-    assert refits
+    assert len(refits) > 1
     assert posterior.to_dict()["parameters"]["phi"]["ess"] > 1000
 
 

@@ -19,6 +19,7 @@ from ablink._data.options import as_choice, shown
 from ablink._support.errors import BadKeywords, listed
 
 _TINY = 1e-60  # squares of distances over ranges must stay finite
+_LEAST_NUGGET = 1e-15  # a smaller share is rounding
 _ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
 
 
@@ -111,10 +112,11 @@ class Covariance:
         """The terms' sills, and then the nugget."""
         shares, total = [theta[k] for k in self._share_list], theta[-1] if self.has_errors else 1.0
         left = 1 - sum(shares)
-        return [total * share for share in (*shares, left if left > 1e-15 else 0.0)]  # less than that is rounding
+        return [total * share for share in (*shares, left if left > _LEAST_NUGGET else 0.0)]
 
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
-        return np.array([self.variances(theta)[-1] for theta in thetas.tolist()])
+        left = 1 - sum(thetas[:, k] for k in self._share_list)
+        return np.where(left > _LEAST_NUGGET, left, 0.0) * (thetas[:, -1] if self.has_errors else 1.0)
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])

@@ -34,6 +34,15 @@ class Kernel(NamedTuple):
         return Kernel(self.metrics[own], self.table._replace(spans=self.table.spans[own]), np.array([sill]), nugget)
 
 
+class Batch(NamedTuple):
+    """Like `Kernel`, for a few thetas. The table's spans run through each one's terms in turn."""
+
+    metrics: np.ndarray
+    table: Table
+    sills: np.ndarray
+    nuggets: np.ndarray
+
+
 class Kernels:
     """For several thetas. Users' samplers ask for one at a time, so `tabulated` keeps to plain Python where it can."""
 
@@ -51,17 +60,31 @@ class Kernels:
     def sills(self) -> np.ndarray:
         return self._thetas[:, self._covariance.shares] * (self._thetas[:, -1:] if self._covariance.has_errors else 1)
 
-    def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
-        """For offsets whose lengths lie between `smallest` and `largest`."""
-        metrics, theta, nus, ranges = self.metrics[index], self._thetas[index].tolist(), [], []
+    def _lookups(self, theta: list[float], smallest: float, largest: float) -> list[tuple[float, tuple[float, float]]]:
+        """Each term's nu, and its range of d / phi."""
+        lookups = []
         for term, columns in self._covariance.each_term():
             low, high = term.stretches(theta[columns])
-            nus.append(theta[columns.start + 1])
-            ranges.append((smallest * low, largest * high))
-        if metrics.shape[1] == 1:  # the kernels take at least two axes
-            metrics = metrics * np.diag([1.0, 0.0])
+            lookups.append((theta[columns.start + 1], (smallest * low, largest * high)))
+        return lookups
+
+    def _for_kernels(self, index: int | slice) -> np.ndarray:
+        metrics = self.metrics[index]  # the kernels take at least two axes
+        return metrics * np.diag([1.0, 0.0]) if metrics.shape[-1] == 1 else np.ascontiguousarray(metrics)
+
+    def tabulated(self, index: int, smallest: float, largest: float = np.inf) -> Kernel:
+        """For offsets whose lengths lie between `smallest` and `largest`."""
+        theta = self._thetas[index].tolist()
         *sills, nugget = self._covariance.variances(theta)
-        return Kernel(np.ascontiguousarray(metrics), correlation_table(nus, ranges), np.array(sills), nugget)
+        table = correlation_table(*zip(*self._lookups(theta, smallest, largest), strict=True))
+        return Kernel(self._for_kernels(index), table, np.array(sills), nugget)
+
+    def batch(self, span: slice, smallest: float, largest: float) -> Batch:
+        thetas = self._thetas[span].tolist()
+        lookups = [own for theta in thetas for own in self._lookups(theta, smallest, largest)]
+        variances = np.array([self._covariance.variances(theta) for theta in thetas])
+        table = correlation_table(*zip(*lookups, strict=True))
+        return Batch(self._for_kernels(span), table, variances[:, :-1].copy(), variances[:, -1])
 
     def semivariances(self, offsets: np.ndarray) -> np.ndarray:
         """(thetas, offsets), with the nugget."""

@@ -54,7 +54,7 @@ def _cubics(nus: Sequence[float], spans: list[list[int]]) -> np.ndarray:
     cubics = aligned_zeros(4 * (spans[-1][0] + spans[-1][2]) + 4, np.float64)[4:].reshape(-1, 4)
     for nu, (start, key, rows) in zip(nus, spans, strict=True):
         octave = (key + 1) // tables.CUBICS_PER_OCTAVE - 1023
-        scratch = np.empty(tables.scratch_size(octave))
+        scratch = np.empty(tables.scratch_size(octave, rows // tables.CUBICS_PER_OCTAVE))
         tables.fill_table(nu, octave, tables.mixture_cubics(), scratch, cubics[start : start + rows])
     return cubics
 

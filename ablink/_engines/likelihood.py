@@ -35,6 +35,17 @@ class Whitened(NamedTuple):
         """One row of numbers for each theta: `log_det` first, and the log of the least squares last."""
         return np.column_stack([self.log_det, self.factor[:, np.tri(self.factor.shape[1], dtype=bool)]])
 
+    def gauges(self, n: int) -> np.ndarray:
+        """For one theta, rows that turn small errors in its `columns` into nats.
+
+        The first gives that of the log-likelihood at its best sigma2 and beta, and the others those an sd away.
+        """
+        size, logs = self.factor.shape[1], np.diag(self.factor[0])
+        sensitivities = np.append(np.sqrt(n * np.exp(logs[:-1] - logs[-1])), math.sqrt(n / 2))
+        gauges = np.zeros((1 + size, 1 + size * (size + 1) // 2))
+        gauges[0, [0, -1]], gauges[1:, -size:] = (0.5, n / 2), np.diag(sensitivities)
+        return gauges
+
     def take(self, rows: np.ndarray | slice | int) -> "Whitened":
         return Whitened(self.log_det[rows], self.factor[rows])
 

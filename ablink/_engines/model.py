@@ -2,18 +2,21 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ablink._data.regression import Regression
 from ablink._data.sites import Panel
+from ablink._engines import together
 from ablink._engines.base import Sums
 from ablink._engines.layout import Layout
 from ablink._engines.likelihood import Slopes, Whitened
 from ablink._engines.readings import Readings
 from ablink._engines.shard import Pass, Shard
 from ablink._support.summation import ROOT, Term, total
+from ablink._support.threads import parallel_map, spans
 
 
 class Model:
@@ -35,9 +38,10 @@ class Model:
         self.readings = Readings(regression.values, self.p + 1, places.counts if places.repeats else None, variances)
         self.pilot = pilot
         self._bound: dict[str, Callable[[np.ndarray], Sums]] = {}
+        self._kept: together.Kept | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_bound": {}}
+        return self.__dict__ | {"_bound": {}, "_kept": None}
 
     @property
     def panels(self) -> list[Panel]:
@@ -61,11 +65,26 @@ class Model:
         return None if sigma2 is None else sigma2 / self.regression.scale**2
 
     def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
+        if engine == "exact" and len(thetas) > 1 and together.pays(self.layout, self.p + 1, len(thetas)):
+            return self.with_contrasts(thetas, *self._together(thetas))
+        return self.with_contrasts(thetas, *self._one_by_one(engine, thetas))
+
+    def _together(self, thetas: np.ndarray) -> Sums:
+        if together.is_small(self.layout):
+            self._kept = self._kept or together.Kept(self.as_shard())
+            parts = parallel_map(self._kept, [thetas[span] for span in spans(len(thetas), together.THETAS_A_TASK)])
+        else:
+            groups = spans(len(thetas), together.THETAS_A_PASS)
+            parts = [self.total(partial(together.chunk_sums, thetas[group])) for group in groups]
+        log_determinants, grams = map(np.concatenate, zip(*parts, strict=True))
+        return np.where(np.isnan(log_determinants), np.inf, log_determinants), np.tril(grams)
+
+    def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
         if engine not in self._bound:
             if self.layout.many_responses:
                 self.layout.engine(engine).expect_more_values()
             self._bound[engine] = self.layout.engine(engine).bind(self.readings)
-        return self.with_contrasts(thetas, *self._bound[engine](thetas))
+        return self._bound[engine](thetas)
 
     def differentiate(self, theta: np.ndarray) -> tuple[Whitened, Slopes]:
         """The exact likelihood and its derivatives, from one pass."""

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance.kernel import Kernels
-from ablink._engines.base import Sums
+from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
-from ablink._engines.nodes import Packed, stored_sums
+from ablink._engines.nodes import stored_sums
+from ablink._engines.packed import Packed, batches
 from ablink._support.algebra import gram, products
 from ablink._support.errors import Singular
 from ablink._support.threads import parallel_map, spans
@@ -22,7 +22,7 @@ from ablink.kernels.dense import gauss_jordan
 _HEAD = 150  # the first sites in the order span the region, and change in ways of their own
 _LEAST_SAMPLE, _SAMPLE_PER_NODE = 200, 5
 _MOST_COLUMNS = 3000  # of the stored form
-_THETAS_AT_ONCE = 32
+_THETAS_AT_ONCE = 16
 
 
 def usual_nodes(dimensions: int) -> int:
@@ -51,34 +51,42 @@ class _Probed(NamedTuple):
 
 
 class Probes:
-    """Fitted to some `thetas`, the most typical first, with about `count` probes and errors of `aim` nats there.
+    """Fitted to some `thetas`, the most typical first, with about `count` probes and errors of `aims` nats there.
 
     Attributes:
         nodes: How many exact likelihoods that took.
     """
 
-    def __init__(self, model: Model, thetas: np.ndarray, count: int, aim: float, beta: np.ndarray) -> None:
+    def __init__(self, model: Model, thetas: np.ndarray, count: int, aims: np.ndarray) -> None:
         self._covariance, self._distances = model.covariance, model.layout.exact.distance_range
-        self._columns, self._residual = model.p + 1, np.append(-beta, 1.0)
+        self._model, self._columns = model, model.p + 1
         order = model.layout.places_by_rank()
         later = order[_HEAD:]
         sample = _sample_of(later, count - _HEAD)
-        self._probes, self._count = Packed(model, np.append(order[:_HEAD], sample)), _HEAD + len(sample)
+        self._probes, self._count = (
+            Packed(model.panels, model.readings, np.append(order[:_HEAD], sample)),
+            _HEAD + len(sample),
+        )
         others = np.setdiff1d(later, sample, assume_unique=True)
         self._others = len(others)
 
-        self._scale = 1.0
+        self._scale, self._residual = 1.0, np.eye(self._columns)[-1]
+        own = self._probed(thetas[:1])
+        if not np.isfinite(own.log_det[0]):
+            raise Singular("the likelihood is singular at the posterior's peak")
+        # A covariate that is zero at all the probes has no coefficient there.
+        self._residual[:-1] = -np.linalg.lstsq(own.gram[0, :-1, :-1], own.gram[0, :-1, -1], rcond=1e-9)[0]
         first = self._probed(thetas[:1]).features[0, : len(sample)]
         self._scale = float(np.sqrt(np.mean(first**2)))
-        batches = [self._probed(thetas[span]) for span in spans(len(thetas), _THETAS_AT_ONCE)]
-        probed = _Probed(*map(np.concatenate, zip(*batches, strict=True)))
+        parts = parallel_map(self._probed, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
+        probed = _Probed(*map(np.concatenate, zip(*parts, strict=True)))
         usable = np.flatnonzero(np.isfinite(probed.log_det))
-        if len(usable) < 2 or usable[0] != 0:
+        if len(usable) < 2:
             raise Singular("the likelihood is singular over most of the posterior")
         self._origin = probed.features[0]
         changes = probed.features[usable] - self._origin
         most = min(len(sample) // 2, _MOST_COLUMNS // self._columns)
-        chosen = self._telling(changes, aim, most)
+        chosen = self._telling(changes, aims[usable], most)
         self._basis, self._to_nodes = _orthonormal(changes[chosen])
         nodes = np.append(0, usable[chosen])
         self.nodes = len(nodes)
@@ -88,12 +96,12 @@ class Probes:
         """In nats: the sampling error of the probes' mean of what the regression leaves, times the other sites."""
         return self._others * np.sqrt(np.maximum(residual_squares, 0)) / (self._count - _HEAD)
 
-    def _telling(self, changes: np.ndarray, aim: float, most: int) -> list[int]:
+    def _telling(self, changes: np.ndarray, aims: np.ndarray, most: int) -> list[int]:
         """In turn, the theta that those before explain worst, until all are explained well enough."""
         inner = gram(changes)
         left, factor, chosen = np.diag(inner).copy(), np.empty((most, len(changes))), []
         for k in range(most):
-            best = int(np.argmax(excess := self._errors(left) / aim))
+            best = int(np.argmax(excess := self._errors(left) / aims))
             if k and (excess[best] < 1 or left[best] < 1e-13 * inner.max()):
                 break
             factor[k] = (inner[best] - np.einsum("kc,k->c", factor[:k], factor[:k, best])) / math.sqrt(
@@ -104,10 +112,7 @@ class Probes:
         return chosen
 
     def _probed(self, thetas: np.ndarray) -> _Probed:
-        kernels, values = Kernels(self._covariance, thetas), np.empty((len(thetas), self._columns + 1, self._count))
-        parallel_map(
-            lambda k: self._probes.whitened(kernels.tabulated(k, *self._distances), values[k]), range(len(thetas))
-        )
+        values = self._probes.whitened(batches(self._covariance, thetas, self._distances))
         columns, logs = values[:, :-1], values[:, -1]
         level = logs[:, _HEAD:].mean(axis=1)
         residuals = (
@@ -127,11 +132,11 @@ class Probes:
         log_det += np.einsum("tk,k->t", weights, self._logs) + self._others * level
         return np.where(np.isnan(log_det), np.inf, log_det), np.tril(grams), self._errors(np.sum(left**2, axis=1))
 
-    def __call__(self, thetas: np.ndarray) -> tuple[Sums, np.ndarray]:
-        """The sums of the places' means, and the error in nats to expect of each; NaN where the probes are singular."""
-        batches = parallel_map(self._batch, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
-        log_det, grams, errors = (np.concatenate(parts) for parts in zip(*batches, strict=True))
-        return (log_det, grams), errors
+    def __call__(self, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
+        """The likelihoods, and the error in nats to expect of each; NaN where the probes are singular."""
+        parts = parallel_map(self._batch, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
+        log_det, grams, errors = (np.concatenate(own) for own in zip(*parts, strict=True))
+        return self._model.with_contrasts(thetas, log_det, grams), errors
 
 
 def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

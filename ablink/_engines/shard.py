@@ -1,6 +1,6 @@
 """A run of a model's sites, with all that solving them takes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby, pairwise
@@ -9,10 +9,13 @@ import numpy as np
 
 from ablink._data.sites import Excerpt, Panel
 from ablink._engines.exact import ExactEngine
+from ablink._engines.packed import Packed
 from ablink._engines.readings import Readings
-from ablink._support.summation import Subtotals, leaves
+from ablink._support.summation import Subtotals, Term, leaves, subtotals
+from ablink._support.threads import parallel_map, spans
 
-_CHUNK = 512
+_CHUNK, _CHUNKS_AT_ONCE = 512, 24
+_NONE = np.empty(0, int)
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,20 @@ class Shard:
         """From the model's."""
         homes = self.origins.searchsorted(places, side="right") - 1
         return places - self.origins[homes] + self._firsts[homes]
+
+    def packed(self, chunk: int, left_out: np.ndarray = _NONE) -> Packed | None:
+        """A chunk's places, but for some sorted ones of the model's; None if that leaves none."""
+        start, stop = self.edges[chunk : chunk + 2]
+        places = np.delete(np.arange(start, stop), left_out[slice(*left_out.searchsorted([start, stop]))] - start)
+        return Packed(self.panels, self.readings, self.own_numbers(places)) if len(places) else None
+
+    def over_chunks(self, term: Callable[[int], Term]) -> Subtotals:
+        def terms() -> Iterator[Term]:  # a few at a time, since each is as large as the total
+            chunks = range(len(self.chunk_leaves))
+            for group in spans(len(chunks), _CHUNKS_AT_ONCE):
+                yield from parallel_map(term, chunks[group])
+
+        return subtotals(zip(self.chunk_leaves, terms(), strict=True))
 
     def split(self, count: int) -> list[slice]:
         """At most `count` runs of the whole model's tasks, with about as many sites in each."""

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.kernel import Kernels
+from ablink._engines.base import Sums
 from ablink._engines.layout import Layout
-from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._engines.shard import Pass, Shard
 from ablink._support.executors import check_executor, is_dask
@@ -62,10 +62,11 @@ class ShardedModel(Model):
     def total(self, job: Pass) -> Term:
         return _joined(self._holdings.map(partial(_over_shards, job)))[ROOT]
 
-    def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
+    def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
         if self.layout.engine(engine) is not self.layout.exact or len(thetas) == 0:
-            return super().whiten(engine, thetas)
-        return self.with_contrasts(thetas, *self.total(partial(_likelihood_sums, thetas)))
+            return super()._one_by_one(engine, thetas)
+        log_determinants, grams = self.total(partial(_likelihood_sums, thetas))
+        return log_determinants, grams
 
     def _slope_sums(self, theta: np.ndarray) -> Term:
         return self.total(partial(_slope_sums, theta))

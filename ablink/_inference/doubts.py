@@ -9,7 +9,7 @@ from ablink._covariance.coordinates import Coordinates, from_unbounded
 from ablink._covariance.parameters import Kind
 from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
-from ablink._inference.correction import TOLERANCE
+from ablink._inference.check import TOLERANCE
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Check
 

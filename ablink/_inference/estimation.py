@@ -9,7 +9,7 @@ import numpy as np
 from ablink._covariance.parameters import Kind
 from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
-from ablink._inference.correction import TOLERANCE, discrepancy
+from ablink._inference.check import TOLERANCE, discrepancy
 from ablink._inference.modes import bumps
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.pilot import starts_for

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ablink._inference.optimise import LogDensity, Peak, maximise
+from ablink._inference.optimise import LogDensity
 
 RIDGE_STEP, _MOST_STEPS = math.log(2), 12
 _RISE = 0.5  # nats
@@ -45,12 +45,6 @@ def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence
     return tops
 
 
-def other_peaks(density: LogDensity, point: np.ndarray, starts: list[np.ndarray], ridges: list[int]) -> list[Peak]:
-    """The peaks above some `starts` whose ranges are not those of the one at or near `point`."""
-    peaks: list[Peak] = []
-    for start in starts:
-        peak = maximise(density, start)
-        known = np.array([point, *(other.point for other in peaks)])
-        if np.abs(known - peak.point)[:, ridges].max(axis=1).min() > RIDGE_STEP:
-            peaks.append(peak)
-    return peaks
+def is_new(point: np.ndarray, known: list[np.ndarray], ridges: list[int]) -> bool:
+    """Whether a peak's ranges are not those of any that is known."""
+    return bool(np.abs(np.array(known) - point)[:, ridges].max(axis=1, initial=0).min() > RIDGE_STEP)

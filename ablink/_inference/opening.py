@@ -7,10 +7,10 @@ import numpy as np
 
 from ablink._covariance.parameters import Kind
 from ablink._covariance.starts import exchanged, off_the_edges
-from ablink._inference.optimise import maximise
 from ablink._inference.pilot import candidate_starts, starts_for
 from ablink._inference.profile import Profile
 from ablink._inference.start import best_start
+from ablink._inference.tangent import rough_peak
 from ablink._inference.target import Target
 
 _HOPELESS = 20.0  # nats below the highest likelihood
@@ -32,7 +32,7 @@ def opening(target: Target, init: np.ndarray) -> Opening:
     model = target.source.model
     if len(target.coordinates.free) == 0:
         return Opening(target, target.fixed.theta[None], [])
-    if model.covariance.plain:  # a network climbs from any start at almost no cost
+    if model.covariance.plain:
         return Opening(target, _hinted(candidate_starts(model), init), [])
 
     covariance, priors, scales = model.covariance, target.priors, model.layout.scales
@@ -51,7 +51,7 @@ def opening(target: Target, init: np.ndarray) -> Opening:
     starts = priors.theta.supported(_hinted(np.array([inside, *forms]), init))
     point = best_start(target, target.points(np.vstack([starts, priors.theta.at_modes(inside)])))
     if target.coordinates.columns(Kind.ANGLE):  # a window that is off the peak would cut the posterior in two
-        point = maximise(target, point).point
+        point = rough_peak(target, point)[0].point
     centre = target.thetas(point[None])[0]
     coordinates = target.coordinates.centred(centre, priors.relabellings)
     return Opening(

@@ -55,17 +55,21 @@ def _step_within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> n
     return step
 
 
-def maximise(density: LogDensity, start: np.ndarray, axes: np.ndarray | None = None) -> Peak:
-    """Climb from `start`, where `density` must be finite. `axes` is a guess at the peak's."""
-    point, value = start, float(density(start[None])[0])
-    axes = 0.1 * np.eye(len(start)) if axes is None else axes
-    if len(start) == 0:
-        return Peak(point, value, axes, True)
+def maximise(
+    density: LogDensity,
+    start: np.ndarray,
+    near: Callable[[np.ndarray], LogDensity] | None = None,
+    tolerance: float = _TOLERANCE,
+) -> Peak:
+    """Climb from `start` until `tolerance` is left to gain. Differences are taken of the density `near` each point."""
+    point, value, axes = start, float(density(start[None])[0]), 0.1 * np.eye(len(start))
+    if len(start) == 0 or not np.isfinite(value):
+        return Peak(point, value, axes, len(start) == 0)
     probe, radius = _PROBE, 1.0
     for _ in range(_MAX_ITERATIONS):
         if probe < _PROBE / 100:
             break
-        gradient, curvature = _derivatives(density, point, value, probe * axes)
+        gradient, curvature = _derivatives(near(point) if near else density, point, value, probe * axes)
         if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
             probe /= 4
             continue
@@ -74,20 +78,20 @@ def maximise(density: LogDensity, start: np.ndarray, axes: np.ndarray | None = N
         previous, axes = axes, directions / np.sqrt(curvatures + _WIDEST**-2)
         well_scaled = np.abs(np.log(np.linalg.svd(np.linalg.solve(previous, axes))[1])).max() < 1.2
         gain = float(slopes @ _step_within(slopes, curvatures, 4.0)) / 2
-        if gain < _TOLERANCE and not well_scaled:
+        if gain < tolerance and not well_scaled:
             continue
 
         improved = 0.0
-        for _ in range(1 if gain < _TOLERANCE else 6):
+        for _ in range(1 if gain < tolerance else 6):
             step = directions @ _step_within(slopes, curvatures, radius)
             if (trial := float(density((point + step)[None])[0])) > value:
                 point, value, improved = point + step, trial, trial - value
                 radius = min(max(radius, 2 * float(np.linalg.norm(step))), 4.0)
                 break
             radius = float(np.linalg.norm(step)) / 3
-        stuck = improved < _TOLERANCE / 10
+        stuck = improved < tolerance / 10
         # Close to the peak, what is left of the predicted gain can be the differences' own error.
-        if gain < _TOLERANCE or (stuck and well_scaled and gain < 10 * _TOLERANCE):
+        if gain < tolerance or (stuck and well_scaled and gain < 10 * tolerance):
             return Peak(point, value, axes, True)
         if stuck:
             probe, radius = probe / 3, 1.0

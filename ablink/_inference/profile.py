@@ -47,7 +47,9 @@ class Profile:
     def climb(self, starts: np.ndarray, **limits: Any) -> "scoring.Summit[Point]":
         """From the best of some thetas."""
         values = self.coordinates.values(starts)
-        start = values[0] if len(values) == 1 and limits else best_start(self, values)
+        sample = self.source.on_a_sample() if self.source.model.layout.exact.scale_up == 1 else None
+        rough = replace(self, source=sample) if sample else None
+        start = values[0] if len(values) == 1 and limits else best_start(self, values, rough)
         return scoring.climb(lambda point: Point(self, point), start, **limits)
 
 
@@ -89,10 +91,13 @@ class Point:
         """In its own chart."""
         return self._origin[1]
 
+    def slopes_in(self, chart: Steps, step: np.ndarray) -> Slopes:
+        assert self._slopes is not None
+        return self._slopes.along(chart.changes(step))
+
     def derivatives_in(self, chart: Steps, step: np.ndarray) -> Derivatives:
         """In a chart in which this point lies at `step`."""
-        assert self._slopes is not None
-        slopes = self._slopes.along(chart.changes(step))
+        slopes = self.slopes_in(chart, step)
         fixed, n = self.profile.fixed, self.profile.source.model.n
         beta = self.exact.best_beta()[0] if fixed.beta is None else fixed.beta
         if fixed.sigma2 is not None:

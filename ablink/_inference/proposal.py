@@ -1,105 +1,39 @@
-"""A mixture of Student distributions, fitted to a density by adaptive importance sampling."""
+"""Proposals for an independence sampler, fitted to a density by adaptive importance sampling."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ablink._inference.mixture import FEW_DIMENSIONS, Mixture, fit_mixture, moments, normalised
 from ablink._inference.modes import RIDGE_STEP, ridge_walk
-from ablink._inference.optimise import LogDensity, Peak
+from ablink._inference.optimise import LogDensity
 from ablink._support.errors import Singular
 
-_DEGREES = 9.0
-_GUARD_SHARE, _GUARD_WIDTH = 0.03, 2.2  # a wide component bounds the weights where the fit is too narrow
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10
-_FEW = 4  # with more dimensions than this, every sample and mixture grows
-_GOOD_EFFICIENCY = 0.8
-_LONGEST_STAY = 100
+
+_GOOD_EFFICIENCY = 0.75
+_FLAT_OVERLAP = 0.3  # roughly, the share of a flattened density that lies under the true one
+_FLAT_SHARE = 0.4
+_LEAST_CHANCE, _MOST_SCREENED = 0.01, 8
+_LONGEST_STAY, _STAYS = 100, 8
 _SHOULDER_DEPTH = 9.0  # nats
 
 
 def _round_size(dimensions: int) -> int:
-    return _ROUND_SIZE * max(dimensions, _FEW) // _FEW
+    return _ROUND_SIZE * max(dimensions, FEW_DIMENSIONS) // FEW_DIMENSIONS
 
 
-def normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
+class Screen(NamedTuple):
+    """Keeps a proposal's draws only in so far as a quick density, less `level`, reaches the proposal's own."""
 
+    density: LogDensity
+    level: float
 
-def moments(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance under `weights` that sum to 1."""
-    mean = np.einsum("n,ni->i", weights, points)
-    return mean, np.einsum("ni,nj->ij", (points - mean) * weights[:, None], points - mean)
-
-
-@dataclass(frozen=True)
-class Mixture:
-    shares: np.ndarray
-    centres: np.ndarray
-    roots: np.ndarray
-
-    @classmethod
-    def guarded(cls, shares: np.ndarray, centres: np.ndarray, scatters: np.ndarray) -> "Mixture":
-        mean, spread = moments(centres, shares)
-        wide = _GUARD_WIDTH**2 * (spread + np.einsum("k,kij->ij", shares, scatters))
-        roots = np.linalg.cholesky(np.concatenate([scatters, wide[None]]))
-        return cls(np.append((1 - _GUARD_SHARE) * shares, _GUARD_SHARE), np.vstack([centres, mean]), roots)
-
-    @classmethod
-    def at(cls, peak: Peak) -> "Mixture":
-        return cls.guarded(np.ones(1), peak.point[None], (peak.axes @ peak.axes.T)[None])
-
-    @classmethod
-    def union(cls, mixtures: Sequence["Mixture"], masses: Sequence[float]) -> "Mixture":
-        shares = np.concatenate([mixture.shares * mass for mixture, mass in zip(mixtures, masses, strict=True)])
-        centres, roots = [mixture.centres for mixture in mixtures], [mixture.roots for mixture in mixtures]
-        return cls(shares / shares.sum(), np.concatenate(centres), np.concatenate(roots))
-
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        members = rng.choice(len(self.shares), count, p=self.shares)
-        steps = rng.normal(size=(count, self.centres.shape[1])) / np.sqrt(
-            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
-        )
-        return self.centres[members] + np.einsum("nij,nj->ni", self.roots[members], steps)
-
-    def parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each component's density up to one constant, and its squared distance: (components, points)."""
-        steps = np.einsum("kij,kjn->kin", np.linalg.inv(self.roots), points.T - self.centres[:, :, None])
-        squares = np.einsum("kin,kin->kn", steps, steps)
-        heights = self.shares / np.einsum("kii->ki", self.roots).prod(axis=1)
-        return heights[:, None] * (1 + squares / _DEGREES) ** (-(_DEGREES + points.shape[1]) / 2), squares
-
-    def logpdf(self, points: np.ndarray) -> np.ndarray:
-        return np.log(self.parts(points)[0].sum(axis=0))
-
-
-def _fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Weighted expectation-maximisation, with as many components as the effective sample bears."""
-    # With too few effective points, flatter weights move the mixture part of the way.
-    usable = np.isfinite(log_weights)
-    points, log_weights, size = points[usable], log_weights[usable], points.shape[1]
-    while (effective := 1 / np.sum((weights := normalised(log_weights)) ** 2)) < min(
-        10 * max(size, _FEW), len(points) / 2
-    ):
-        log_weights = 0.7 * log_weights
-    count = int(np.clip(effective // max(70, 1.5 * size**2), 1, 6 if size <= _FEW else 12))
-    _, overall = moments(points, weights)
-    overall = overall + 1e-14 * np.eye(size)
-    shares, centres = np.full(count, 1 / count), points[rng.choice(len(points), count, p=weights)]
-    scatters = np.array([overall] * count)
-    for _ in range(12):
-        densities, squares = Mixture(shares, centres, np.linalg.cholesky(scatters)).parts(points)
-        members = weights * (densities + 1e-300) / (densities + 1e-300).sum(axis=0)
-        shares = members.sum(axis=1) + 1e-12
-        pulls = members * (_DEGREES + size) / (_DEGREES + squares)
-        centres = np.einsum("kn,ni->ki", pulls, points) / (pulls.sum(axis=1)[:, None] + 1e-300)
-        steps = points.T - centres[:, :, None]
-        scatters = np.einsum("kin,kjn->kij", steps * pulls[:, None], steps)
-        shrink = 2 / effective  # two points' worth of the whole keeps a component from collapsing
-        scatters = (scatters + shrink * overall / count) / (shares + shrink)[:, None, None]
-    return Mixture.guarded(shares / shares.sum(), centres, 1.1 * scatters)
+    def log_chances(self, points: np.ndarray, logpdf: np.ndarray) -> np.ndarray:
+        return np.clip(self.density(points) - self.level - logpdf, math.log(_LEAST_CHANCE), 0)
 
 
 class Guide(NamedTuple):
@@ -109,38 +43,12 @@ class Guide(NamedTuple):
     points: np.ndarray
     log_densities: np.ndarray
     weights: np.ndarray
-
-    @classmethod
-    def from_peak(cls, peak: Peak, rng: np.random.Generator) -> "Guide":
-        """For the Gaussian at a peak, with no evaluation of the density."""
-        proposal = Mixture.at(peak)
-        points = proposal.draw(_round_size(len(peak.point)), rng)
-        log_densities = -0.5 * proposal.parts(points)[1][0]
-        return cls(proposal, points, log_densities, normalised(log_densities - proposal.logpdf(points)))
-
-    @classmethod
-    def through(
-        cls, points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-    ) -> "Guide":
-        """With a proposal fitted to weighted points."""
-        with np.errstate(divide="ignore"):
-            return cls(_fit_mixture(points, np.log(weights), rng), points, log_densities, weights)
-
-    @classmethod
-    def joined(cls, density: LogDensity, proposals: list[Mixture], rng: np.random.Generator) -> "Guide":
-        """With one proposal for each mode, each in proportion to the mass that it covers."""
-        union = Mixture.union(proposals, [1.0] * len(proposals))
-        points = union.draw(_round_size(union.centres.shape[1]), rng)
-        values = density(points)
-        weights = normalised(values - union.logpdf(points))
-        covers = np.array([proposal.logpdf(points) for proposal in proposals]).argmax(axis=0)
-        masses = np.bincount(covers, weights, len(proposals)) + 0.01
-        return cls(Mixture.union(proposals, masses.tolist()), points, values, weights)
+    screen: Screen | None = None
 
     @classmethod
     def alike(cls, guides: Sequence["Guide"]) -> "Guide":
         """One for several modes, whose masses are not known yet and so are taken as equal."""
-        proposals, points, heights, weights = zip(*guides, strict=True)
+        proposals, points, heights, weights, _ = zip(*guides, strict=True)
         log_densities = np.concatenate([own - own.max() for own in heights])
         return cls(
             Mixture.union(proposals, [1.0] * len(guides)),
@@ -149,15 +57,47 @@ class Guide(NamedTuple):
             np.concatenate(weights) / len(guides),
         )
 
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """From the proposal, through any screen."""
+        if self.screen is None:
+            return self.proposal.draw(count, rng)
+        kept = self.points[:0]
+        while len(kept) < count:
+            points = self.proposal.draw(_ROUND_SIZE, rng)
+            chances = np.exp(self.screen.log_chances(points, self.proposal.logpdf(points)))
+            kept = np.vstack([kept, points[rng.random(len(points)) < chances]])
+        return kept[:count]
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        """Of `draw`, up to a constant."""
+        logpdf = self.proposal.logpdf(points)
+        return logpdf + self.screen.log_chances(points, logpdf) if self.screen else logpdf
+
     def top(self) -> np.ndarray:
         return self.points[self.log_densities.argmax()]
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.points[rng.choice(len(self.points), count, p=self.weights)]
 
+    def screened(self, density: LogDensity) -> "Guide":
+        """With draws that follow `density` over nearly all the mass, as long as enough of them are kept."""
+        logs = self.log_densities - self.proposal.logpdf(self.points)
+        order = np.argsort(logs)
+        usual = -np.logaddexp.reduce(np.log(self.weights[self.weights > 0]) - logs[self.weights > 0])
+        level = min(logs[order[np.cumsum(self.weights[order]).searchsorted(0.97)]], usual + math.log(_MOST_SCREENED))
+        return self._replace(screen=Screen(density, level))
+
+    def widened(self, visited: np.ndarray, rng: np.random.Generator) -> Mixture:
+        """The proposal, with components for where chains went, and for each point at which one stayed long."""
+        points, stays = np.unique(visited, axis=0, return_counts=True)
+        longest = np.argsort(-stays, kind="stable")[:_STAYS]
+        roots = self.proposal.roots[self.proposal.parts(points[longest])[0].argmax(axis=0)]
+        around = Mixture(stays[longest] / stays[longest].sum(), points[longest], 0.5 * roots)
+        return Mixture.union([self.proposal, fit_mixture(points, np.log(stays), rng), around], [0.4, 0.3, 0.3])
+
     def stickiness(self) -> float:
         """The autocorrelation time to expect of an independence sampler with this proposal."""
-        ratios = normalised(self.log_densities - self.proposal.logpdf(self.points))
+        ratios = normalised(self.log_densities - self.logpdf(self.points))
         held = ratios > 0
         order = np.argsort(ratios[held])
         ratios, weights = ratios[held][order], self.weights[held][order]
@@ -210,26 +150,31 @@ def adapt(
 ) -> Guide:
     """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals.
 
-    Along the coordinates `ridges`, the density may have a long shoulder.
+    The rounds follow a flattened density, which leads them into the tails. Along the coordinates `ridges`, there may
+    be a long shoulder too.
     """
+    size = proposal.centres.shape[1]
+    count, flattening = _round_size(size), max(_FLAT_OVERLAP ** (2 / size), 0.5)
     proposals: list[Mixture] = []
-    points, values = np.empty((0, proposal.centres.shape[1])), np.empty(0)
-    count = _round_size(points.shape[1])
+    points, values, proposed = np.empty((0, size)), np.empty(0), np.empty(0)
     for done in range(1, rounds + 1):
         proposal, fresh, found = _drawn_on_support(density, proposal, count, rng)
         proposals.append(proposal)
+        proposed = np.logaddexp(proposed, proposal.logpdf(points)) if done > 1 else proposed
+        proposed = np.append(proposed, np.logaddexp.reduce([own.logpdf(fresh) for own in proposals], axis=0))
         points, values = np.concatenate([points, fresh]), np.concatenate([values, found])
         if np.isfinite(values).sum() < 10:
             raise Singular("the model is numerically singular almost everywhere near its best fit; fix r below 1")
-        log_weights = values - np.logaddexp.reduce([earlier.logpdf(points) for earlier in proposals], axis=0)
-        latest = values[-count:] - proposal.logpdf(fresh)
+        latest = flattening * found - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / count if np.isfinite(latest).any() else 0.0
-        proposal = _fit_mixture(points, log_weights, rng)
+        proposal = fit_mixture(points, flattening * values - proposed, rng)
         if done == 1:
-            first = Guide(proposal, points, values, normalised(log_weights))
+            first = Guide(proposal, points, values, normalised(values - proposed))
             shoulders = [shoulder for ridge in ridges for shoulder in _shoulders(density, first, ridge)]
         proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         # One round can look good while it misses a tail, and later ones gain less and less.
-        if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.03 * done:
+        if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done:
             break
-    return Guide(proposal, points, values, normalised(log_weights))
+    close = fit_mixture(points, values - proposed, rng)
+    proposal = Mixture.union([close, proposal], [1 - _FLAT_SHARE, _FLAT_SHARE])
+    return Guide(proposal, points, values, normalised(values - proposed))

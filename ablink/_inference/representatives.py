@@ -3,8 +3,8 @@
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._inference.smoother import squared_distances
 from ablink._inference.target import Draws
+from ablink._support.algebra import squared_distances
 
 _CANDIDATES = 500
 

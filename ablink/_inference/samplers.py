@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ablink._covariance.parameters import Kind
-from ablink._inference.proposal import Mixture
+from ablink._inference.proposal import Guide
 from ablink._inference.target import Draws, States, Target
 from ablink._support.threads import spans
 
@@ -19,7 +19,7 @@ class Plan:
     """What all chains share. With no `proposal`, they are the paper's random walk."""
 
     target: Target
-    proposal: Mixture | None
+    proposal: Guide | None
     draws: int
     warmup: int
     thinning: int = 1
@@ -34,7 +34,7 @@ def _take(states: States, rows: np.ndarray | slice) -> States:
 
 
 def _independence(
-    target: Target, proposal: Mixture, start: np.ndarray, steps: int, rng: np.random.Generator
+    target: Target, proposal: Guide, start: np.ndarray, steps: int, rng: np.random.Generator
 ) -> Iterator[States]:
     """Metropolis-Hastings whose proposals ignore the state, so that they can be evaluated in batches."""
 

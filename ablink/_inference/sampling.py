@@ -8,12 +8,14 @@ import numpy as np
 from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._inference import doubts
-from ablink._inference.chains import Chains, guide_through
-from ablink._inference.correction import TOLERANCE, Unfit, discrepancy
+from ablink._inference.chains import Chains
+from ablink._inference.check import TOLERANCE, discrepancy
+from ablink._inference.learner import Learner
+from ablink._inference.mixture import Mixture
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
-from ablink._inference.proposal import Guide
+from ablink._inference.proposal import adapt
 from ablink._inference.representatives import representatives
-from ablink._inference.search import Method, Search
+from ablink._inference.search import Search
 from ablink._inference.settings import SampleSettings
 from ablink._inference.target import Draws, Target, beta_given
 from ablink._support.errors import Singular
@@ -23,56 +25,68 @@ from ablink._support.progress import progress_bar
 
 _FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
 _PILED_UP = 0.08
+_FIRST_THINNING, _MAX_THINNING = 4, 12
 
 
 class _Run(NamedTuple):
-    """Finished chains, with the draws `chosen` to stand for them, their `exact` likelihoods and the test's `error`."""
+    """Finished chains, with the draws `chosen` to stand for them, their `likelihoods` and the test's `error`."""
 
-    target: Target
-    guide: Guide | None
+    method: str
     draws: Draws
     chosen: Draws
-    exact: Whitened
+    likelihoods: Whitened
     error: float
 
 
-def _run(search: Search, executor: Any, target: Target, guide: Guide | None = None) -> _Run:
-    target, guide = search.guided(target, guide)
-    draws, guide = Chains(search.settings, search.starts, search.rng, executor, search.bar).run(target, guide)
-    source, count = target.source, 96 if search.model.layout.site_count < _FEW_SITES else 32
+def _draws(search: Search, chains: Chains, learner: Learner | None) -> tuple[Target, Draws]:
+    settings, guide, rng, target = search.settings, search.guide, chains.rng, search.target
+    walks, ridges = settings.sampler == "metropolis", target.coordinates.ridges
+    if guide is None or (walks and learner is None):
+        return target, chains.unguided(target)
+    guide, thinning = adapt(learner or target, guide.proposal, rng, ridges), 1
+    while True:
+        used = learner.ready(guide, settings.draws * settings.chains * thinning, rng) if learner else guide
+        target = learner.target if learner else target
+        if walks:
+            return target, chains.unguided(target)
+        thinning = max(thinning, min(int(used.stickiness() / 3) + 1, _FIRST_THINNING))
+        draws = chains.independent(target, used, thinning)
+        if thinning == _MAX_THINNING or not chains.sticky(target, draws):
+            return target, draws
+        # The proposal missed part of the posterior, which the chains have now found.
+        wider = guide.widened(target.points(draws.thetas), rng)
+        guide = adapt(learner or target, wider, rng, ridges)
+        # A fit to the bulk would drop the very tails in which they stuck.
+        guide = guide._replace(proposal=Mixture.union([guide.proposal, wider], [0.8, 0.2]))
+        thinning = min(2 * thinning, _MAX_THINNING)
+
+
+def _run(search: Search, chains: Chains, learner: Learner | None) -> _Run:
+    target, draws = _draws(search, chains, learner)
+    model, method = search.model, "exact+interpolation" if target.surrogate.stand_ins else target.source.engine
+    if learner and (network := learner.network):
+        method = f"{network.engine}+correction" + "+exact" * bool(network.outside(draws.thetas).any())
+    count = 96 if model.layout.site_count < _FEW_SITES else 32
     chosen = draws.take(representatives(draws, count, target.coordinates))
     distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
-    exact = source.exact(distinct).take(index.ravel())
-    error = 0.0 if source.method == "exact" else discrepancy(search.model.n, chosen, exact)
-    return _Run(target, guide, draws, chosen, exact, error)
+    exact = target.source.exact(distinct).take(index.ravel())
+    return _Run(method, draws, chosen, exact, 0.0 if method == "exact" else discrepancy(model.n, chosen, exact))
 
 
-def _fitted_run(search: Search, executor: Any, method: Method, guide: Guide) -> _Run | None:
-    """If it fails its test, the chains may have gone where it had no nodes, so it gets a second fit."""
-    for _ in range(2):
-        run = _run(search, executor, *method.fitted(method.target, guide, search.rng))
+def _first_to_pass(search: Search, chains: Chains) -> _Run:
+    for method in search.methods:
+        assert search.guide is not None
+        try:
+            run = _run(search, chains, learner := Learner(search.target, search.guide, method))
+        except (Singular, np.linalg.LinAlgError):
+            search.fallbacks.append("the likelihood was too nearly singular to stand in for")
+            break
+        if method.network and not learner.network:
+            search.fallbacks.append(f'engine "{method.network.engine}" was no help where this posterior lies')
         if run.error <= TOLERANCE:
             return run
-        search.fallbacks.append(f"{run.target.source.method} failed its test by an error of {run.error:.2g} nats")
-        if run.guide is None or len(search.modes):
-            break
-        guide = guide_through(run.target, run.guide, run.draws, search.rng)
-    return None
-
-
-def _first_to_pass(search: Search, executor: Any) -> _Run:
-    for method in search.methods():
-        if method.guide is None:
-            break
-        try:
-            if run := _fitted_run(search, executor, method, method.guide()):
-                return run
-        except Unfit as unfit:
-            search.fallbacks.append(f"with {method.name}, {unfit}")
-            search.starts = np.vstack([search.starts, method.target.thetas(unfit.guide.resample(1, search.rng))])
-        except (Singular, np.linalg.LinAlgError):
-            search.fallbacks.append(f"with {method.name}, the likelihood was not usable")
-    return _run(search, executor, method.target)
+        search.fallbacks.append(f"{run.method} failed its test by an error of {run.error:.2g} nats")
+    return _run(search, chains, None)
 
 
 def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
@@ -80,12 +94,12 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     count = settings.draws * settings.chains
     check_memory(8 * count * (10 * len(model.units) + 10 + 6 * model.p), f"{count:,} draws", "ask for fewer")
     with progress_bar(settings.progress, count, "Finding the posterior", "draw") as bar:
-        search = Search(model, settings, rng, bar)
-        target, _, draws, chosen, exact, error = _first_to_pass(search, executor)
+        search = Search(model, settings, rng)
+        method, draws, chosen, exact, error = _first_to_pass(
+            search, Chains(settings, search.starts, rng, executor, bar)
+        )
 
-    source = target.source
-    beyond = source.engine != "exact" and source.needs_exact(draws.thetas).any()
-    method = source.method + "+exact" * bool(beyond)
+    target, source = search.target, search.target.source
     check = Check(error, error <= TOLERANCE, method, source.tally.exact_evaluations, "; ".join(search.fallbacks))
     fold = partial(model.covariance.folded, fixed=target.fixed.theta, relabellings=target.priors.relabellings)
     mean, root = beta_given(exact, chosen.sigma2, target.fixed.beta, target.priors)

@@ -1,114 +1,101 @@
-"""A smooth function of theta through a few exact evaluations: kernel regression around a quadratic."""
+"""A smooth function through some values, which knows its own error: a Gaussian process around a quadratic."""
 
-from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement, product
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates, squeezed_nu
-from ablink._covariance.parameters import Kind
-from ablink._inference.proposal import moments
-from ablink.kernels.dense import gauss_jordan
+from ablink._support.algebra import products
+from ablink.kernels.dense import inverse_root
 
-_LENGTHS = (2.5, 5.0, 10.0)  # in posterior standard deviations
-_RIDGES = (1e-10, 1e-7, 1e-4, 1e-1)
-_NUGGET_OFFSET = 1.5
-_REACH = 1.35  # how far past its outermost point a fit is used
+_TREND_VARIANCE, _TREND_LENGTH = 100.0, 4.0
+_LEAST_SURPRISE, _CAUTION = 0.03, 4.0
+_GOOD_ENOUGH = 0.02
 
 
-@dataclass(frozen=True)
-class Chart:
-    """Positions for thetas in which a posterior is round, and the likelihood gentle.
+class Setting(NamedTuple):
+    """The process's length, in the chart's sds, and its noise as a share of its variance."""
 
-    Where the nugget runs to zero the likelihood is linear in it, and flat in its log. So its axis is the log of the
-    relative nugget plus a few times its typical value.
-    """
+    length: float = 8.0
+    noise: float = 1e-9
 
-    coordinates: Coordinates
-    typical_nugget: float
-    centre: np.ndarray
-    whitening: np.ndarray
-
-    @classmethod
-    def of(cls, thetas: np.ndarray, weights: np.ndarray, coordinates: Coordinates) -> "Chart":
-        size, coordinates = len(coordinates.free), replace(coordinates, limits=coordinates.domain)
-        plain = cls(coordinates, -np.inf, np.zeros(size), np.eye(size))
-        if shares := coordinates.columns(Kind.SHARE):
-            plain = replace(plain, typical_nugget=float(np.sum(weights * plain(thetas)[:, shares[0]])) + _NUGGET_OFFSET)
-        centre, covariance = moments(plain(thetas), weights)
-        return replace(
-            plain, centre=centre, whitening=np.linalg.inv(np.linalg.cholesky(covariance + 1e-14 * np.eye(size)))
-        )
-
-    def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        coordinates = self.coordinates
-        axes, smoothness = coordinates.values(thetas), coordinates.columns(Kind.SMOOTHNESS)
-        axes[:, smoothness] = squeezed_nu(axes[:, smoothness])
-        for column in range(axes.shape[1]):
-            axes[:, column] += coordinates.shear(column, thetas)
-        if shares := coordinates.columns(Kind.SHARE):
-            signal = np.logaddexp.reduce(axes[:, shares], axis=1)
-            axes[:, shares] -= axes[:, shares[:1]]
-            axes[:, shares[0]] = np.logaddexp(-signal, self.typical_nugget)
-        return np.einsum("ij,nj->ni", self.whitening, axes - self.centre)
+    def neighbors(self) -> Iterator["Setting"]:
+        yield from (self._replace(length=own) for own in (self.length / 2, self.length * 2) if 1 <= own <= 32)
+        yield from (self._replace(noise=own) for own in (self.noise / 100, self.noise * 100) if 1e-12 < own < 1)
 
 
-def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    squares = np.zeros((len(a), len(b)))
-    for axis in range(a.shape[1]):
-        squares += (a[:, axis, None] - b[:, axis]) ** 2
-    return squares
+def _trend(dots: np.ndarray) -> np.ndarray:
+    return _TREND_VARIANCE * (1 + dots / _TREND_LENGTH**2) ** 2
 
 
-def _basis(positions: np.ndarray, nodes: np.ndarray, length: float) -> np.ndarray:
-    axes = [np.ones(len(positions)), *(positions.T / 4)]
-    trend = [a * b for a, b in combinations_with_replacement(axes, 2)]
-    return np.column_stack([np.exp(squared_distances(positions, nodes) * (-0.5 / length**2)), *trend])
+def _covariances(a: np.ndarray, b: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
+    """Also the squared distances."""
+    dots = products(a, b)
+    squares = np.einsum("ni,ni->n", a, a)[:, None] + np.einsum("ni,ni->n", b, b) - 2 * dots
+    return _trend(dots) + 1 / (1 + squares / length**2), squares
+
+
+class Nodes(NamedTuple):
+    """`gauges` turn errors in the `values` (nodes, columns) into nats, of which each node is `allowed` some."""
+
+    positions: np.ndarray
+    values: np.ndarray
+    gauges: np.ndarray
+    allowed: np.ndarray
 
 
 @dataclass(frozen=True)
 class Smoother:
-    chart: Chart
-    nodes: np.ndarray
-    length: float
-    coefficients: np.ndarray
+    """Each node is foreseen from the others, to judge the fit.
+
+    Attributes:
+        surprises: Each node's squared error, over the process's variance there. The nearest ones scale an error.
+        misfit: 0 if those errors are, and 0.7 if they are as large as is allowed.
+    """
+
+    positions: np.ndarray
+    setting: Setting
+    whitening: np.ndarray
     mean: np.ndarray
+    whitened: np.ndarray
+    surprises: np.ndarray
+    misfit: float
 
     @classmethod
-    def fit(cls, chart: Chart, thetas: np.ndarray, values: np.ndarray, nats: np.ndarray) -> "Smoother":
-        """Fit `values` (thetas, columns). `nats` weighs the columns into a log-likelihood, whose leave-one-out
-        error picks the kernel's length and ridge."""
-        nodes, mean, count = chart(thetas), values.mean(axis=0), len(thetas)
-        centred = values - mean
-        in_nats = np.einsum("nc,c->n", centred, nats)
-        importance = np.exp(-np.sum(nodes**2, axis=1) / 8)
-
-        def solve(length: float, ridge: float, sides: np.ndarray) -> np.ndarray:
-            basis = _basis(nodes, nodes, length)
-            size = basis.shape[1]
-            system = np.zeros((size, size + sides.shape[1]))
-            system[:count, :size], system[count:, :count], system[:count, size:] = (
-                basis,
-                basis[:, count:].T,
-                sides,
+    def at(cls, nodes: Nodes, setting: Setting) -> "Smoother":
+        positions, values, gauges, allowed = nodes
+        matrix, whitening = _covariances(positions, positions, setting.length)[0], np.eye(len(positions))
+        matrix[np.diag_indices(len(matrix))] += setting.noise * (allowed / allowed.min()) ** 2
+        mean = values.mean(axis=0)
+        if not inverse_root(matrix, whitening) > 0:
+            return cls(
+                positions, setting, np.zeros_like(matrix), mean, 0 * values.T, np.full(len(values), np.inf), math.inf
             )
-            system[np.diag_indices(size)] += np.where(np.arange(size) < count, ridge, -1e-14)
-            gauss_jordan(system)
-            return system[:, size:]
+        whitened, precisions = products((values - mean).T, whitening), np.einsum("ij,ij->j", whitening, whitening)
+        left_out = np.linalg.norm(products(products(gauges, whitened.T), whitening.T), axis=0) / precisions
+        surprises = left_out**2 * precisions
+        surprises += _LEAST_SURPRISE * np.average(surprises, weights=1 / allowed)
+        misfit = float(np.mean(np.log1p((left_out / allowed) ** 2)))
+        return cls(positions, setting, whitening, mean, whitened, surprises, misfit)
 
-        def left_out_error(setting: tuple[float, float]) -> float:
-            solved = solve(*setting, np.column_stack([np.eye(count), in_nats]))[:count]
-            return float(np.sum(importance * (solved[:, -1] / np.diag(solved)) ** 2))
+    @classmethod
+    def fit(cls, nodes: Nodes, start: Setting) -> "Smoother":
+        """With the setting that foresees the nodes best, going downhill from `start`."""
+        fits = {start: cls.at(nodes, start)}
+        while True:
+            best = min(fits.values(), key=lambda fit: fit.misfit)
+            untried = [setting for setting in best.setting.neighbors() if setting not in fits]
+            if not untried or best.misfit < _GOOD_ENOUGH:
+                return best
+            fits |= {setting: cls.at(nodes, setting) for setting in untried}
 
-        length, ridge = min(product(_LENGTHS, _RIDGES), key=left_out_error)
-        return cls(chart, nodes, length, solve(length, ridge, centred), mean)
-
-    def overshoot(self, thetas: np.ndarray) -> np.ndarray:
-        """Each theta's distance from the centre, as a share of the distance to which the fit is trusted."""
-        return np.linalg.norm(self.chart(thetas), axis=1) / (_REACH * np.linalg.norm(self.nodes, axis=1).max())
-
-    def __call__(self, thetas: np.ndarray) -> np.ndarray:
-        """Past the trusted distance the fit is held at its edge, so that it cannot invent a far mode."""
-        positions = self.chart(thetas) / np.maximum(self.overshoot(thetas), 1)[:, None]
-        basis = _basis(positions, self.nodes, self.length)
-        return self.mean + np.einsum("nk,ck->nc", basis, np.ascontiguousarray(self.coefficients.T))
+    def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and the errors in nats."""
+        covariances, squares = _covariances(positions, self.positions, self.setting.length)
+        along, nearness = products(covariances, self.whitening), (1 / (squares + 1e-6)) ** 2
+        scales = np.einsum("nk,k->n", nearness, self.surprises) / nearness.sum(axis=1)
+        left = _trend(np.einsum("ni,ni->n", positions, positions)) + 1 - np.einsum("nk,nk->n", along, along)
+        scales *= 1 + _CAUTION * self.misfit  # where the nodes are not foreseen well, nor are the errors
+        return self.mean + products(along, self.whitened), np.sqrt(scales * (np.abs(left) + self.setting.noise))

@@ -53,8 +53,11 @@ def single_term_starts(model: Model) -> np.ndarray:
     return np.array([[*first, *others[0, 3:]], *others])
 
 
-def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:
+def best_start(density: LogDensity, points: np.ndarray, rough: LogDensity | None = None) -> np.ndarray:
+    """By the `rough` density, if there is one and its choice is usable."""
     points = np.unique(points, axis=0) if points.shape[1] else points[:1]
+    if rough and len(points) > 2 and np.isfinite(density(points[None, (best := rough(points).argmax())])[0]):
+        return points[best]
     values = density(points)
     if not np.isfinite(values).any():
         raise Singular(

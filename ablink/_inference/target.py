@@ -4,7 +4,7 @@ Under a normal prior for beta, sigma2 cannot be integrated out too. It is then o
 and scaled as it would be under a flat prior.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,9 @@ from ablink._covariance.coordinates import Coordinates
 from ablink._engines.likelihood import Whitened
 from ablink._inference.priors import Priors, Values
 from ablink._inference.source import Source
+from ablink._inference.surrogate import StandIn, Surrogate
+
+_NO_SURROGATE = Surrogate((), 0.0, 0.0)
 
 
 class States(NamedTuple):
@@ -27,6 +30,25 @@ class States(NamedTuple):
     @property
     def whitened(self) -> Whitened:
         return Whitened(self.log_det, self.factor)
+
+    def put(self, rows: np.ndarray, others: "States") -> None:
+        for column, other in zip(self, others, strict=True):
+            column[rows] = other
+
+
+class Guess(NamedTuple):
+    """States as far as a surrogate knows them, with their `errors`; which are `doubtful`, and what settles those."""
+
+    states: States
+    errors: np.ndarray
+    doubtful: np.ndarray
+    values: np.ndarray
+    log_prior: np.ndarray
+
+    def hopes(self) -> np.ndarray:
+        """The log-densities, raised where they are doubtful to as high as they may well be."""
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.states.log_density + np.where(self.doubtful, 2 * self.errors, 0), nan=np.inf)
 
 
 class Draws(NamedTuple):
@@ -81,6 +103,7 @@ class Target:
     coordinates: Coordinates
     priors: Priors
     fixed: Values
+    surrogate: Surrogate = _NO_SURROGATE
 
     @property
     def _normal_beta(self) -> bool:
@@ -103,18 +126,55 @@ class Target:
         """With sigma2's coordinate, if there is one, at its centre."""
         return np.column_stack([values, np.zeros((len(values), self.dimensions - values.shape[1]))])
 
+    def standing_in(self, rule: Surrogate, *stand_ins: StandIn | None) -> "Target":
+        """With those stand-ins that there are, held to the tolerance of `rule`."""
+        return replace(self, surrogate=rule._replace(stand_ins=tuple(filter(None, stand_ins))))
+
+    def on_a_sample(self) -> "Target | None":
+        sample = self.source.on_a_sample()
+        return replace(self, source=sample) if sample else None
+
+    def hopes(self, points: np.ndarray) -> np.ndarray:
+        return self.guess(points).hopes()
+
     def states(self, points: np.ndarray) -> States:
-        unbounded, log_jacobian = self.coordinates.unbounded(points)
-        states = self.plain_states(np.column_stack([unbounded, points[:, unbounded.shape[1] :]]))
-        return states._replace(log_density=states.log_density + log_jacobian)
+        return self.settled(self.guess(points))
 
     def plain_states(self, values: np.ndarray) -> States:
         """At unbounded values, with no change of coordinates. They must be within the limits."""
-        unbounded = values[:, : len(self.coordinates.free)]
-        thetas = self.coordinates.thetas(unbounded)
-        whitened = self.source(thetas)
-        log_density = self.priors.theta(unbounded, thetas) - whitened.log_det / 2
+        if self.surrogate.stand_ins:
+            return self.settled(self._guess(values, 0.0))
+        thetas = self.coordinates.thetas(unbounded := values[:, : len(self.coordinates.free)])
+        return self._states(values, thetas, self.priors.theta(unbounded, thetas), self.source(thetas))
 
+    def guess(self, points: np.ndarray) -> Guess:
+        unbounded, log_jacobian = self.coordinates.unbounded(points)
+        return self._guess(np.column_stack([unbounded, points[:, unbounded.shape[1] :]]), log_jacobian)
+
+    def settled(self, guess: Guess) -> States:
+        """With the doubtful states from the source itself."""
+        states, _, doubtful, values, log_prior = guess
+        if doubtful.any():
+            thetas = states.thetas[doubtful]
+            states.put(doubtful, self._states(values[doubtful], thetas, log_prior[doubtful], self.source(thetas)))
+        return states
+
+    def _guess(self, values: np.ndarray, log_jacobian: np.ndarray | float) -> Guess:
+        unbounded, count, size = values[:, : len(self.coordinates.free)], len(values), self.source.model.p + 1
+        thetas = self.coordinates.thetas(unbounded)
+        log_prior, doubtful = self.priors.theta(unbounded, thetas) + log_jacobian, np.ones(count, bool)
+        states = States(np.empty(count), thetas, np.empty(count), np.empty(count), np.empty((count, size, size)))
+        errors = np.full(count, np.inf)
+        for stand_in in self.surrogate.stand_ins:
+            if len(rows := np.flatnonzero(doubtful)):
+                with np.errstate(all="ignore"):  # far from its nodes, a stand-in can give anything
+                    whitened, errors[rows] = stand_in(thetas[rows])
+                    states.put(rows, self._states(values[rows], thetas[rows], log_prior[rows], whitened))
+                doubtful[rows] = errors[rows] > self.surrogate.allowed(states.log_density[rows])
+        return Guess(states, errors, doubtful, values, log_prior)
+
+    def _states(self, values: np.ndarray, thetas: np.ndarray, log_prior: np.ndarray, whitened: Whitened) -> States:
+        log_density = log_prior - whitened.log_det / 2
         shape, scale = self._sigma2_given(whitened)
         sigma2 = np.full(len(thetas), np.nan if self.fixed.sigma2 is None else self.fixed.sigma2)
         if self._normal_beta:

@@ -15,3 +15,10 @@ def products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.nda
 def gram(rows: np.ndarray) -> np.ndarray:
     lower = np.tril(products(rows, rows, True))
     return lower + np.tril(lower, -1).T
+
+
+def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    squares = np.zeros((len(a), len(b)))
+    for axis in range(a.shape[1]):
+        squares += (a[:, axis, None] - b[:, axis]) ** 2
+    return squares

@@ -35,7 +35,7 @@ TERMS = _GAUSSIANS + 3
 
 @functools.cache
 def mixture_cubics() -> np.ndarray:
-    """One octave of cubics for each Gaussian, then for x, x^2 and x^3: (TERMS, cubics, 4), flattened."""
+    """One octave of cubics for each Gaussian, then for x, x^2 and x^3: (blocks, TERMS, 4 vectors), flattened."""
     chebyshev = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     starts = 1 + np.arange(CUBICS_PER_OCTAVE) / CUBICS_PER_OCTAVE
     mantissas = starts[:, None] + chebyshev / CUBICS_PER_OCTAVE
@@ -47,12 +47,14 @@ def mixture_cubics() -> np.ndarray:
     cubics = np.einsum("pn,tcn->tcp", fit, values - values[..., :1])
     cubics[..., 0] += values[..., 0]
     flat = aligned_zeros(cubics.size, np.float64)
-    flat[:] = (cubics * float(CUBICS_PER_OCTAVE) ** np.arange(4)).ravel()
+    flat[:] = (
+        (cubics * float(CUBICS_PER_OCTAVE) ** np.arange(4)).reshape(TERMS, -1, 4 * LANES64).transpose(1, 0, 2).ravel()
+    )
     return flat
 
 
-def scratch_size(first_octave: int) -> int:
-    return TERMS + _LARGEST_NODE + _SATURATED + 1 - _NODES_PER_OCTAVE * (first_octave - 2)
+def scratch_size(first_octave: int, octaves: int) -> int:
+    return (octaves + 1) * (TERMS + 1) + _LARGEST_NODE + _SATURATED + 1 - _NODES_PER_OCTAVE * (first_octave - 2)
 
 
 @kernel
@@ -60,50 +62,51 @@ def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.nda
     """Fill `table` (2 + octaves * cubics, 4), from x = 2^first_octave. Its first row is 0 and its last 1."""
     octaves = (table.shape[0] - 2) // CUBICS_PER_OCTAVE
     first_node = _NODES_PER_OCTAVE * (first_octave - 2) - _SATURATED
-    log_scale = math.log(_STEP) - math.lgamma(nu)
+    log_scale, gammas = math.log(_STEP) - math.lgamma(nu), (octaves + 1) * (TERMS + 1) - first_node
     for node in range(first_node, _LARGEST_NODE + 1):
-        scratch[TERMS + node - first_node] = math.exp(nu * _STEP * node - math.exp(_STEP * node) + log_scale)
+        scratch[gammas + node] = math.exp(nu * _STEP * node - math.exp(_STEP * node) + log_scale)
 
-    for octave in range(octaves):
-        node = first_node + _NODES_PER_OCTAVE * octave
+    for octave in range(octaves + 1):  # each one's weights, and then its constant; the last is a spare
+        node, own = first_node + _NODES_PER_OCTAVE * min(octave, octaves - 1), octave * (TERMS + 1)
         # The saturated nodes' weights, as geometric series over the Taylor terms of exp(-u).
         saturated, term, order = 0.0, math.exp(nu * _STEP * node + log_scale), 0
         u = math.exp(_STEP * node)
-        while abs(term) > 1e-18 * saturated and order < 200:
+        while u <= 1.0 and abs(term) > 1e-18 * saturated and order < 200:
             saturated += term / math.expm1((nu + order) * _STEP)
             order += 1
             term *= -u / order
         if u > 1.0:  # the series cancels there, and the remaining nodes are few
             saturated = 1.0
             for k in range(node, _LARGEST_NODE + 1):
-                saturated -= scratch[TERMS + k - first_node]
+                saturated -= scratch[gammas + k]
 
-        count = _LARGEST_NODE + 1 - node
-        for k in range(TERMS):
-            scratch[k] = scratch[TERMS + node + k - first_node] if k < min(count, _GAUSSIANS) else 0.0
+        count, first, second, third = _LARGEST_NODE + 1 - node, 0.0, 0.0, 0.0
+        for k in range(_GAUSSIANS):
+            scratch[own + k] = scratch[gammas + node + k] if k < count else 0.0
         q = math.exp(_STEP * (_SATURATED - _GAUSSIANS))
         for k in range(_GAUSSIANS, count):
-            weight = scratch[TERMS + node + k - first_node] * q
-            scratch[_GAUSSIANS] += weight
-            scratch[_GAUSSIANS + 1] -= weight * q / 2
-            scratch[_GAUSSIANS + 2] += weight * q * q / 6
+            weight = scratch[gammas + node + k] * q
+            first, second, third = first + weight, second - weight * q / 2, third + weight * q * q / 6
             q *= math.exp(-_STEP)
+        for k, weight in enumerate((first, second, third, saturated)):
+            scratch[own + _GAUSSIANS + k] = weight
 
-        for at in range(0, _OCTAVE_SIZE, 4 * LANES64):
-            a = b = c = d = splat64(0.0)
+    for at in range(0, _OCTAVE_SIZE, 4 * LANES64):  # these cubics stay in the first-level cache for all octaves
+        for octave in range(0, octaves, 2):
+            own, count = octave * (TERMS + 1), _LARGEST_NODE + 1 - first_node - _NODES_PER_OCTAVE * octave
+            a = b = c = d = e = f = g = h = splat64(0.0)
             for k in range(TERMS if count > _GAUSSIANS else count):
-                weights, source = splat64(scratch[k]), k * _OCTAVE_SIZE + at
-                a = fma(weights, load(cubics, source), a)
-                b = fma(weights, load(cubics, source + LANES64), b)
-                c = fma(weights, load(cubics, source + 2 * LANES64), c)
-                d = fma(weights, load(cubics, source + 3 * LANES64), d)
-            target = 4 + octave * _OCTAVE_SIZE + at
-            store(table, target, a)
-            store(table, target + LANES64, b)
-            store(table, target + 2 * LANES64, c)
-            store(table, target + 3 * LANES64, d)
-        for row in range(CUBICS_PER_OCTAVE):
-            table[1 + octave * CUBICS_PER_OCTAVE + row, 0] += saturated
+                x, y = splat64(scratch[np.uint64(own + k)]), splat64(scratch[np.uint64(own + TERMS + 1 + k)])
+                source = at * TERMS + k * 4 * LANES64
+                p, r = load(cubics, source), load(cubics, source + LANES64)
+                a, b, e, f = fma(x, p, a), fma(x, r, b), fma(y, p, e), fma(y, r, f)
+                p, r = load(cubics, source + 2 * LANES64), load(cubics, source + 3 * LANES64)
+                c, d, g, h = fma(x, p, c), fma(x, r, d), fma(y, p, g), fma(y, r, h)
+            for k, sums in enumerate((a, b, c, d, e, f, g, h)):
+                if octave + k // 4 < octaves:
+                    store(table, 4 + (octave + k // 4) * _OCTAVE_SIZE + at + k % 4 * LANES64, sums)
+    for row in range(octaves * CUBICS_PER_OCTAVE):
+        table[1 + row, 0] += scratch[row // CUBICS_PER_OCTAVE * (TERMS + 1) + TERMS]
 
     for power in range(4):
         table[0, power] = table[table.shape[0] - 1, power] = 0.0

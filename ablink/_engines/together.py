@@ -1,0 +1,50 @@
+"""Exact sums at many thetas together, which share the look-ups of their sites' pairs."""
+
+import numpy as np
+
+from ablink._covariance.kernel import Batch
+from ablink._engines.layout import Layout
+from ablink._engines.packed import Packed, batches
+from ablink._engines.shard import Shard
+from ablink._support.summation import Subtotals, Term, total
+from ablink._support.threads import parallel_map
+
+_MOST_KEPT_PAIRS = 2**21
+_LEAST_THETAS, _LEAST_IF_KEPT = 12, 4  # packing the sites costs about as much as solving them three times
+THETAS_A_PASS, THETAS_A_TASK = 128, 16
+_MOST_COLUMNS = 16
+
+
+def is_small(layout: Layout) -> bool:
+    """Whether all its packed places are worth keeping."""
+    return len(layout.places.starts) * min(layout.m, layout.most_sites) ** 2 / 2 <= _MOST_KEPT_PAIRS
+
+
+def pays(layout: Layout, columns: int, count: int) -> bool:
+    """Replicates that share their solves, a sample of the sites and many covariates are quicker theta by theta."""
+    if layout.site_count < len(layout.places.starts) or layout.exact.scale_up != 1 or columns > _MOST_COLUMNS:
+        return False
+    return count >= (_LEAST_IF_KEPT if is_small(layout) else _LEAST_THETAS)
+
+
+def _sums(packed: Packed | None, thetas: list[Batch]) -> Term:
+    assert packed is not None
+    whitened = packed.whitened(thetas)
+    return whitened[:, -1].sum(axis=1), np.einsum("tas,tbs->tab", whitened[:, :-1], whitened[:, :-1])
+
+
+def chunk_sums(thetas: np.ndarray, shard: Shard) -> Subtotals:
+    """A pass for `Model.total`."""
+    tabulated = batches(shard.engine.covariance, thetas, shard.engine.distance_range)
+    return shard.over_chunks(lambda chunk: _sums(shard.packed(chunk), tabulated))
+
+
+class Kept:
+    """A small model's places, packed once."""
+
+    def __init__(self, whole: Shard) -> None:
+        self._engine, self._chunks = whole.engine, parallel_map(whole.packed, range(len(whole.chunk_leaves)))
+
+    def __call__(self, thetas: np.ndarray) -> Term:
+        tabulated = batches(self._engine.covariance, thetas, self._engine.distance_range)
+        return total([_sums(packed, tabulated) for packed in self._chunks])

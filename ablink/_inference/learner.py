@@ -1,0 +1,119 @@
+"""Stands in for the exact likelihood wherever a search asks for the posterior's density.
+
+A smoother serves the thetas that it is sure of. It learns from probe sites, which also serve the thetas that it
+doubts. They in turn learn from exact solves, and leave to those what they doubt.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._inference.chart import Chart, Lags, spread_out
+from ablink._inference.probing import Probing, probes_pay
+from ablink._inference.proposal import Guide
+from ablink._inference.smoothing import Network, Smoothing
+from ablink._inference.surrogate import Surrogate
+from ablink._inference.target import States, Target
+
+_TOLERANCE, _ROUGH_TOLERANCE = 0.05, 0.5  # nats, for draws and for fitting a proposal
+_BATCH = 384
+_NODES_PER_TERM = 5  # at first, for each term of a quadratic in the free parameters
+_MORE_NODES, _MORE_IF_HOPELESS, _HOPELESS_MISFIT = 300, 100, 1.5
+_FEW_DOUBTS = 0.03
+_WORTH_A_SCREEN = 0.15  # the share of the proposals that the smoother passes on
+
+
+class Method(NamedTuple):
+    """Which stand-ins may judge draws; all of them help to fit the proposal. `effort` multiplies the probes."""
+
+    smoother: bool = False
+    probes: bool = False
+    network: Network | None = None
+    effort: int = 1
+
+
+class Learner:
+    """A rough log-density that grows quicker with use. It starts from where `guide` leads."""
+
+    def __init__(self, exact: Target, guide: Guide, method: Method) -> None:
+        self._exact, self._method, self._size = exact, method, len(exact.coordinates.free)
+        self._lags, top = Lags(exact.source.model), float(exact(guide.top()[None])[0])
+        self._rule = Surrogate((), top - self._size, _TOLERANCE / method.effort)
+        self._smoothing, self._probing = Smoothing(exact.source.model, self._lags, method.network), None
+        if probes_pay(exact):
+            heights = guide.log_densities + top - guide.log_densities.max()
+            self._probing = Probing(exact, self._lags, guide.points, heights, self._rule, method.effort)
+
+    @property
+    def network(self) -> Network | None:
+        """The method's, unless it has proved no help."""
+        return self._smoothing.network if self._smoothing.smoothed else None
+
+    @property
+    def target(self) -> Target:
+        """For the chains."""
+        return self._exact.standing_in(
+            self._rule,
+            self._smoothing.smoothed if self._method.smoother else None,
+            self._probing.probes if self._probing and self._method.probes else None,
+        )
+
+    @property
+    def _rough(self) -> Surrogate:
+        return self._rule._replace(tolerance=_ROUGH_TOLERANCE)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if len(points) < _BATCH:  # a walk teaches little
+            probes = self._probing.probes if self._probing else None
+            return self._exact.standing_in(self._rough, self._smoothing.smoothed, probes)(points)
+        values, doubtful = self._teach(points, _ROUGH_TOLERANCE)
+        if doubtful.any():
+            values[doubtful] = self._slowly(points[doubtful], self._rough).log_density
+        return values
+
+    def ready(self, guide: Guide, steps: int, rng: np.random.Generator) -> Guide:
+        """Prepare `target` for so many of the guide's proposals.
+
+        If many would be slow to judge, the guide that is returned screens them first.
+        """
+        points, method, doubtful = guide.proposal.draw(_BATCH, rng), self._method, np.ones(_BATCH, bool)
+        if method.smoother:
+            doubtful = self._teach(points, self._rule.tolerance)[1]
+        if (smoothed := self._smoothing.smoothed) and doubtful.mean() > _WORTH_A_SCREEN:
+            guide = guide.screened(self._exact.standing_in(self._rough, smoothed).hopes)
+            points = guide.draw(_BATCH, rng)
+            doubtful = self._exact.standing_in(self._rule, smoothed if method.smoother else None).guess(points).doubtful
+        if self._probing and method.probes and doubtful.any():
+            self._probing.guess(points[doubtful], self._rule, steps / _BATCH)
+        return guide
+
+    def _slowly(self, points: np.ndarray, rule: Surrogate) -> States:
+        if self._probing is None:
+            return self._exact.states(points)
+        return self._exact.settled(self._probing.guess(points, rule))
+
+    def _teach(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        """Add nodes among the points while that pays. Returns their log-densities, and which are still doubtful."""
+        smoothing, first = self._smoothing, _NODES_PER_TERM * math.comb(self._size + 2, 2)
+        values, unknown = np.full(len(points), self._rule.floor), np.ones(len(points), bool)
+        doubtful, features = unknown.copy(), None
+        while True:
+            nodes, most = len(smoothing.features), first + _MORE_NODES
+            if smoothed := smoothing.smoothed:
+                guess = self._exact.standing_in(self._rule._replace(tolerance=tolerance), smoothed).guess(points)
+                values[unknown], doubtful = guess.states.log_density[unknown], guess.doubtful & unknown
+                if tolerance < _ROUGH_TOLERANCE and smoothed.smoother.misfit > _HOPELESS_MISFIT:
+                    most = first + _MORE_IF_HOPELESS
+            if doubtful.mean() <= _FEW_DOUBTS or nodes >= most:
+                return values, doubtful
+            features = self._lags(self._exact.thetas(points))[0] if features is None else features
+            typical, rows = self._rule.matters(values), np.flatnonzero(doubtful)
+            chart = Chart.of(features[typical] if typical.sum() > first else features, self._size)
+            rows = rows[spread_out(chart(features[rows]), max(first - nodes, nodes // 2), chart(smoothing.features))]
+            states = self._slowly(points[rows], self._rule)
+            values[rows], unknown[rows], doubtful[rows] = states.log_density, False, False
+            self._rule = self._rule._replace(floor=max(self._rule.floor, states.log_density.max() - self._size))
+            smoothing.add(states)
+            if len(smoothing.features) >= first // 2:  # else the likelihood is singular at most of the points
+                smoothing.refit(chart, self._rule)

@@ -1,0 +1,105 @@
+"""Fits a smoother to the likelihoods that are known so far, on top of a network where that helps."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ablink._engines.likelihood import Whitened
+from ablink._engines.model import Model
+from ablink._engines.network import NetworkEngine
+from ablink._inference.chart import Chart, Lags
+from ablink._inference.smoother import Nodes, Setting, Smoother
+from ablink._inference.surrogate import Surrogate
+from ablink._inference.target import States
+
+_LEAST_SERVED = 0.7  # of the nodes, by a network
+_GOOD_FIT = 0.3
+
+
+@dataclass
+class Network:
+    """An engine's raw values around `theta`, as `Whitened.columns`; not finite where it has none."""
+
+    model: Model
+    engine: str
+    theta: np.ndarray
+    _sums: Any = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sums": None}
+
+    @property
+    def _network(self) -> NetworkEngine:
+        network = self.model.layout.network(self.engine)
+        assert network is not None
+        return network
+
+    def outside(self, thetas: np.ndarray) -> np.ndarray:
+        return self._network.outside(thetas)
+
+    def __call__(self, thetas: np.ndarray) -> np.ndarray:
+        self._sums, size = self._sums or self._network.bind_near(self.model.readings, self.theta), self.model.p + 1
+        columns = np.full((len(thetas), 1 + size * (size + 1) // 2), np.nan)
+        if (inside := ~self.outside(thetas)).any():
+            columns[inside] = self.model.with_contrasts(thetas[inside], *self._sums(thetas[inside])).columns()
+        return columns
+
+
+def _scaling(model: Model) -> np.ndarray:
+    """How `Whitened.columns` move with the log of a factor of the whole covariance."""
+    return Whitened(np.array([model.n]), -np.eye(model.p + 1)[None]).columns()[0]
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A stand-in. The smoother adds to the network's values, or else to what the level of the variances explains."""
+
+    lags: Lags
+    chart: Chart
+    smoother: Smoother
+    network: Network | None
+    scaling: np.ndarray
+
+    def __call__(self, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
+        features, levels = self.lags(thetas)
+        columns, errors = self.smoother(self.chart(features))
+        base = self.network(thetas) if self.network else levels[:, None] * self.scaling
+        usable = np.isfinite(base).all(axis=1) & np.isfinite(errors)
+        return Whitened.from_columns(columns + np.where(usable[:, None], base, 0)), np.where(usable, errors, np.inf)
+
+
+class Smoothing:
+    """`features` are those of the nodes. `network` is None once it has proved no help."""
+
+    def __init__(self, model: Model, lags: Lags, network: Network | None) -> None:
+        self._model, self._lags, self.network = model, lags, network
+        self._known: list[tuple[np.ndarray, ...]] = []
+        self.features = np.empty((0, lags.size))
+        self.smoothed: Smoothed | None = None
+
+    def add(self, states: States) -> None:
+        finite = np.isfinite(states.log_density)
+        thetas, columns = states.thetas[finite], states.whitened.take(finite).columns()
+        features, levels = self._lags(thetas)
+        raw = self.network(thetas) if self.network else columns
+        self._known.append((states.log_density[finite], columns, levels, raw))
+        self.features = np.vstack([self.features, features])
+
+    def refit(self, chart: Chart, rule: Surrogate) -> None:
+        heights, columns, levels, raw = map(np.concatenate, zip(*self._known, strict=True))
+        gauges, scaling = (
+            Whitened.from_columns(columns[[heights.argmax()]]).gauges(self._model.n),
+            _scaling(self._model),
+        )
+        plain = Nodes(chart(self.features), columns - levels[:, None] * scaling, gauges, rule.allowed(heights))
+        start = self.smoothed.smoother.setting if self.smoothed else Setting()
+        served = np.isfinite(raw).all(axis=1)
+        if self.network and served.mean() >= _LEAST_SERVED:
+            left = Nodes(plain.positions[served], columns[served] - raw[served], gauges, plain.allowed[served])
+            smoother = Smoother.fit(left, start)
+            if smoother.misfit < _GOOD_FIT or smoother.misfit < Smoother.fit(plain, start).misfit + _GOOD_FIT:
+                self.smoothed = Smoothed(self._lags, chart, smoother, self.network, scaling)
+                return
+        self.network = None
+        self.smoothed = Smoothed(self._lags, chart, Smoother.fit(plain, start), None, scaling)

@@ -1,0 +1,82 @@
+"""The parts that stand in for the exact likelihood, each against something slow and plain."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import ablink
+from ablink._engines.packed import Packed, batches
+from ablink._inference.mixture import Mixture
+from ablink._inference.optimise import maximise
+from ablink._inference.priors import Priors, Values
+from ablink._inference.proposal import adapt
+from ablink._inference.smoother import Nodes, Setting, Smoother
+from ablink._inference.source import Source
+from ablink._inference.tangent import rough_peak
+from ablink._inference.target import Target
+from tests.cases import KINDS, case
+from tests.conftest import simulated
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize("name", KINDS)
+def test_thetas_solved_together_in_every_kind_of_model(name):
+    data = case(name, 22)
+    model = data.gp(m=80)._model
+    theta = np.array([data.parameters[own] for own in model.covariance.names]) / model.units
+    thetas = theta * np.linspace(1, 0.8, 7)[:, None]
+    packed = Packed(model.panels, model.readings, np.arange(model.panels[-1].span.stop))
+    rows = packed.whitened(batches(model.covariance, thetas, model.layout.exact.distance_range))
+    ours = model.with_contrasts(thetas, rows[:, -1].sum(axis=1), np.tril(rows[:, :-1] @ rows[:, :-1].mT))
+    assert_allclose(ours.columns(), [model.whiten("exact", own[None]).columns()[0] for own in thetas], atol=1e-9)
+
+
+@pytest.mark.kernels
+@pytest.mark.parametrize(("n", "m", "axes"), [(40, 1, 1), (700, 7, 2), (40, 39, 3), (2300, 44, 2)])
+def test_a_batch_is_its_thetas_one_by_one(n, m, axes):
+    rng = np.random.default_rng(m)
+    model = ablink.GP(rng.random((n, axes)), rng.normal(size=n), m=m)._model
+    thetas = rng.uniform([0.01, 0.1, 0], [0.3, 3, 0.99], (13, 3))
+    thetas[5] = 1e4, 8, 1
+    together, alone = model.whiten("exact", thetas), [model.whiten("exact", own[None]).columns()[0] for own in thetas]
+    assert together.log_det[5] == np.inf
+    assert_allclose(together.columns(), alone, atol=1e-8)
+
+
+def test_a_smoother_knows_where_it_is_wrong():
+    def function(positions):
+        return np.column_stack([np.sin(positions[:, 0]) * positions[:, 1], positions[:, 1] ** 3])
+
+    rng = np.random.default_rng(0)
+    nodes, near, far = rng.normal(size=(80, 2)), 0.7 * rng.normal(size=(200, 2)), rng.normal(7, 1, (50, 2))
+    smoother = Smoother.fit(Nodes(nodes, function(nodes), np.eye(2), np.full(80, 0.001)), Setting())
+    (values, errors), (wild, doubts) = smoother(near), smoother(far)
+    wrong = np.linalg.norm(values - function(near), axis=1)
+    assert np.median(wrong) < 0.001 and np.median(errors) < 0.001 and np.all(wrong < 0.001 + 3 * errors)
+    assert np.all(doubts > 0.05) and np.all(np.linalg.norm(wild - function(far), axis=1) > 0.05)
+
+
+@pytest.mark.parametrize("priors", [None, {"phi": stats.lognorm(0.05, scale=0.3), "beta": stats.norm(0, 0.3)}])
+def test_tangents_reach_the_posteriors_peak_with_few_solves(priors):
+    model = ablink.GP(*simulated(400))._model
+    prior = Priors.of(priors, model, fixed := Values.of({}, model))
+    target = Target(Source(model, "exact"), prior.theta.coordinates, prior, fixed)
+    start = target.points(np.array([[0.02, 0.5, 0.5]]))[0]
+    rough, tally = rough_peak(target, start)[0], target.source.tally
+    solves, peak = tally.exact_evaluations, maximise(target, start)
+    assert peak.value - 0.3 < rough.value == pytest.approx(target(rough.point[None])[0])
+    assert solves < tally.exact_evaluations / 8
+
+
+def test_a_screen_shapes_the_draws_and_reports_their_density():
+    def density(points):
+        return stats.gamma(2).logpdf(points[:, 0])
+
+    rng = np.random.default_rng(0)
+    guide = adapt(density, Mixture.at(maximise(density, np.ones(1))), rng, []).screened(density)
+    grid = np.linspace(-30, 60, 9001)
+    cumulative = np.cumsum(np.exp(guide.logpdf(grid[:, None])))
+    draws = guide.draw(4000, rng)[:, 0]
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, cumulative / cumulative[-1])).pvalue > 0.001
+    assert np.mean(draws < 0) < np.mean(guide.proposal.draw(4000, rng) < 0) / 10
