@@ -133,21 +133,20 @@ def test_mixes_where_the_nugget_runs_to_zero():
 
 
 def test_a_poor_proposal_is_refitted(gp, monkeypatch):
-    from ablink._inference import sampling
+    from ablink._inference import sampling, search
     from ablink._inference.proposal import Guide, adapt
 
     refits = []
 
-    def at_first_too_narrow(*arguments):
-        refits.append(guide := adapt(*arguments))
-        return guide._replace(
-            proposal=replace(guide.proposal, roots=guide.proposal.roots / (5 if len(refits) == 1 else 1))
-        )
+    def too_narrow(*arguments, **options):
+        guide = adapt(*arguments, **options)
+        return guide._replace(proposal=replace(guide.proposal, roots=guide.proposal.roots / 5))
 
-    monkeypatch.setattr(sampling, "adapt", at_first_too_narrow)
+    monkeypatch.setattr(search, "adapt", too_narrow)
+    monkeypatch.setattr(sampling, "adapt", lambda *arguments: refits.append(1) or adapt(*arguments))
     monkeypatch.setattr(Guide, "stickiness", lambda self: 1.0)
     posterior = gp.sample(correct=False, seed=0, progress=False)
-    assert len(refits) > 1
+    assert refits
     assert posterior.to_dict()["parameters"]["phi"]["ess"] > 1000
 
 

@@ -50,7 +50,7 @@ def test_a_smoother_knows_where_it_is_wrong():
 
     rng = np.random.default_rng(0)
     nodes, near, far = rng.normal(size=(80, 2)), 0.7 * rng.normal(size=(200, 2)), rng.normal(7, 1, (50, 2))
-    smoother = Smoother.fit(Nodes(nodes, function(nodes), np.eye(2), np.full(80, 0.001)), Setting())
+    smoother = Smoother.fit(Nodes(nodes, 1, function(nodes), np.eye(2), np.full(80, 0.001)), Setting())
     (values, errors), (wild, doubts) = smoother(near), smoother(far)
     wrong = np.linalg.norm(values - function(near), axis=1)
     assert np.median(wrong) < 0.001 and np.median(errors) < 0.001 and np.all(wrong < 0.001 + 3 * errors)

@@ -109,6 +109,18 @@ def exchanged(covariance: Covariance, theta: np.ndarray, orders: Sequence[np.nda
     return thetas
 
 
+def roughened(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
+    """For a sum, a theta whose shortest term is rough and has taken over the nugget, which often fits as well."""
+    term, columns = min(covariance.each_term(), key=lambda own: theta[own[1].start])
+    values, nugget = theta[columns], 1 - theta[covariance.shares].sum()
+    if len(covariance.terms) == 1 or values[1] < 0.4 or not np.isnan(fixed[columns][:3]).all():
+        return []
+    ranges = {stem: own * np.sqrt(values[1] / 0.1) for stem, own in _ranges(term, values).items()}
+    theta = theta.copy()
+    theta[columns] = _values(term, ranges, 0.2, values[2] + 0.7 * nugget)
+    return [theta]
+
+
 def turned(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
     """Thetas with a partly `fixed` rotation in other positions. Badly placed, it would turn round and stay so."""
     thetas = []

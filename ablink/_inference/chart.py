@@ -1,32 +1,35 @@
 """Positions for thetas in which the likelihood is nearly quadratic, even where the parameters are not.
 
 The data see a covariance only through its variogram at the lags between neighbours, and mostly through the logs. So
-thetas that fit alike, as along a ridge or wherever a term has faded, lie together.
+thetas that fit alike, as along a ridge or wherever a term has faded, lie together. The few lags can miss
+something, so the parameters have axes too.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.kernel import Kernels
 from ablink._engines.model import Model
 from ablink._support.algebra import gram, products, squared_distances
 from ablink.kernels.matern import rough_variogram
 
-_LAGS, _NEAREST = 64, 4
+_LAGS_PER_PARAMETER, _NEAREST = 22, 4
 _SILL_WEIGHT = 4.0  # the whole variance sets how well the mean is known
 _LEAST_VARIANCE = 1e-13
 _BENDS = 5  # directions beyond one for each parameter, since the features lie on a curved surface
-_THINNEST = 0.01  # of the widest direction; thinner ones are not stretched further
+_OWN_WEIGHT = 0.3
+_THINNEST = 0.002  # of the widest direction; thinner ones are not stretched further
 
 
 class Lags:
     """From sites all along the order to one of their nearest neighbours. Each stands for the sites of like rank."""
 
-    def __init__(self, model: Model) -> None:
-        layout, self._covariance = model.layout, model.covariance
+    def __init__(self, model: Model, coordinates: Coordinates) -> None:
+        layout, self._covariance, self._coordinates = model.layout, model.covariance, coordinates
         order = layout.places_by_rank()
-        ranks = np.unique(np.geomspace(1, len(order), _LAGS).astype(int)) - 1
+        ranks = np.unique(np.geomspace(1, len(order), _LAGS_PER_PARAMETER * len(model.units)).astype(int)) - 1
         counts, neighbors = np.diff(ranks, prepend=-1), layout.neighbors_of(order[ranks])
         found = (neighbors >= 0).sum(axis=1)
         ends = neighbors[np.arange(len(ranks)), np.minimum(np.arange(len(ranks)) % _NEAREST, found - 1)]
@@ -35,12 +38,15 @@ class Lags:
         ]
         self._pairs = np.einsum("ja,jb->jab", offsets, offsets).reshape(len(offsets), -1)
         self._counts = counts[found > 0]
-        self.size = 2 * len(offsets) + 1
+        self.size = len(coordinates.free) + 2 * len(offsets) + 1
         known = model.readings.variances
         self._noise = _LEAST_VARIANCE + (0.0 if known is None else float(np.median(known)))
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Features that no common factor of the variances changes, and roughly the sites' mean log-variance."""
+        """The thetas' coordinates, and then features that no common factor of the variances changes.
+
+        Also, roughly, the sites' mean log-variance.
+        """
         kernels, shares = Kernels(self._covariance, thetas), self._counts / self._counts.sum()
         sills, nus = kernels.sills, kernels.nus[:, :, None]
         forms = np.einsum("tkab,tkac->tkbc", kernels.metrics, kernels.metrics).reshape(sills.size, -1)
@@ -53,30 +59,38 @@ class Lags:
         )
         level = np.einsum("tj,j->t", fine, shares)
         shapes = [(own - np.einsum("tj,j->t", own, shares)[:, None]) * np.sqrt(self._counts) for own in (fine, whole)]
-        return np.column_stack([*shapes, _SILL_WEIGHT * (np.log(sills.sum(axis=1) + noise) - level)]), level
+        sill = _SILL_WEIGHT * (np.log(sills.sum(axis=1) + noise) - level)
+        return np.column_stack([self._coordinates.points(thetas), *shapes, sill]), level
+
+
+def _main_axes(steps: np.ndarray, size: int, evenness: float) -> np.ndarray:
+    """Rows for the `size` widest directions of the steps, the widest of unit length. With `evenness` 1, all are."""
+    scatter, size = gram(steps.T) / len(steps), min(size, steps.shape[1])
+    span = steps[np.linspace(0, len(steps) - 1, size + 4).astype(int)]
+    for _ in range(2):  # the whole eigenproblem is large enough to wake BLAS's threads
+        span = np.linalg.qr(products(span, scatter).T)[0].T
+    variances, turns = np.linalg.eigh(products(products(span, scatter), span))
+    widest = np.sqrt(variances[-1] + 1e-20)
+    sds = np.sqrt(np.maximum(variances[-size:], (_THINNEST * widest) ** 2))
+    return products(turns[:, -size:].T, span.T) / (sds**evenness * widest ** (1 - evenness))[:, None]
 
 
 @dataclass(frozen=True)
 class Chart:
-    """The main directions in which some typical features vary, scaled half-way to equal widths."""
+    """For what `Lags` gives at some typical thetas: first the parameters' axes, and then the features'."""
 
     centre: np.ndarray
-    axes: np.ndarray
+    own: np.ndarray
+    seen: np.ndarray
 
     @classmethod
     def of(cls, features: np.ndarray, parameters: int) -> "Chart":
-        centre, size = features.mean(axis=0), min(parameters + _BENDS, features.shape[1])
-        scatter = gram((features - centre).T) / len(features)
-        span = features[np.linspace(0, len(features) - 1, size + 4).astype(int)] - centre
-        for _ in range(2):  # the whole eigenproblem is large enough to wake BLAS's threads
-            span = np.linalg.qr(products(span, scatter).T)[0].T
-        variances, turns = np.linalg.eigh(products(products(span, scatter), span))
-        widest = np.sqrt(variances[-1] + 1e-20)
-        sds = np.sqrt(np.maximum(variances[-size:], (_THINNEST * widest) ** 2))
-        return cls(centre, products(turns[:, -size:].T, span.T) / np.sqrt(sds * widest)[:, None])
+        own, seen = np.split(features - (centre := features.mean(axis=0)), [parameters], axis=1)
+        return cls(centre, _main_axes(own, parameters, 1), _main_axes(seen, parameters + _BENDS, 0.5))
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        return products(features - self.centre, self.axes)
+        own, seen = np.split(features - self.centre, [len(self.own)], axis=1)
+        return np.hstack([_OWN_WEIGHT * products(own, self.own), products(seen, self.seen)])
 
 
 def spread_out(candidates: np.ndarray, count: int, taken: np.ndarray | None = None) -> list[int]:

@@ -115,6 +115,7 @@ def about_modes(model: Model, modes: np.ndarray, thetas: np.ndarray) -> list[str
     ranges = model.covariance.ranges
     index = ranges[np.ptp(np.log(modes[:, ranges]), axis=0).argmax()]
     phis = np.sort(modes[:, index])
+    phis = phis[np.append(True, phis[1:] > 2 * phis[:-1])]
     shares = np.bincount(np.abs(np.log(thetas[:, [index]] / phis)).argmin(axis=1), minlength=len(phis)) / len(thetas)
     held = [
         f"{phi * model.units[index]:.3g} ({share:.0%})"

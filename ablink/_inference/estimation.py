@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.parameters import Kind
+from ablink._covariance.starts import off_the_edges, roughened
 from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
 from ablink._inference.check import TOLERANCE, discrepancy
@@ -38,7 +39,7 @@ def _profile(model: Model, settings: FitSettings, fixed: Values) -> Profile:
 
 
 def highest_summit(profile: Profile) -> Summit[Point]:
-    """From the best start, and from any rise that lies along the ranges."""
+    """From the best start, from any rise that lies along the ranges, and with a sum's nugget given to a rough term."""
     model, coordinates = profile.source.model, profile.coordinates
     summits = [profile.climb(starts_for(profile) if len(coordinates.free) else profile.fixed.theta[None])]
     top = summits[0].top
@@ -48,6 +49,10 @@ def highest_summit(profile: Profile) -> Summit[Point]:
             lambda moves: profile(top.chart.moved(moves)), still, top.value, coordinates.ridges, model.layout.site_count
         )
         summits += [profile.climb(coordinates.thetas(top.chart.moved(moves[None]))) for moves in rises]
+    inside = off_the_edges(model.covariance, top.theta, *model.layout.scales)
+    for theta in roughened(model.covariance, inside, profile.fixed.theta):
+        if (other := profile.climb(theta[None], tolerance=0.1, steps=20).top).value > top.value + 0.01:
+            summits.append(profile.climb(other.theta[None]))
     return max(summits, key=lambda summit: summit.top.value)
 
 

@@ -38,7 +38,7 @@ class Learner:
 
     def __init__(self, exact: Target, guide: Guide, method: Method) -> None:
         self._exact, self._method, self._size = exact, method, len(exact.coordinates.free)
-        self._lags, top = Lags(exact.source.model), float(exact(guide.top()[None])[0])
+        self._lags, top = Lags(exact.source.model, exact.coordinates), float(exact(guide.top()[None])[0])
         self._rule = Surrogate((), top - self._size, _TOLERANCE / method.effort)
         self._smoothing, self._probing = Smoothing(exact.source.model, self._lags, method.network), None
         if probes_pay(exact):

@@ -10,10 +10,11 @@ from itertools import product
 
 import numpy as np
 
-from ablink._inference.optimise import LogDensity
+from ablink._inference.optimise import LogDensity, Peak
 
 RIDGE_STEP, _MOST_STEPS = math.log(2), 12
-_RISE = 0.5  # nats
+_RISE, _NEGLIGIBLE = 0.5, 10.0  # nats
+_APART = 3.0
 
 
 def ridge_walk(
@@ -45,6 +46,11 @@ def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence
     return tops
 
 
-def is_new(point: np.ndarray, known: list[np.ndarray], ridges: list[int]) -> bool:
-    """Whether a peak's ranges are not those of any that is known."""
-    return bool(np.abs(np.array(known) - point)[:, ridges].max(axis=1, initial=0).min() > RIDGE_STEP)
+def distinct(peaks: list[Peak]) -> list[int]:
+    """The peaks that are worth sampling, the highest first. One within a few sds of a higher one is the same."""
+    kept: list[int] = []
+    for k in sorted(range(len(peaks)), key=lambda own: -peaks[own].value):
+        gaps = [np.linalg.norm(np.linalg.solve(peaks[j].axes, peaks[k].point - peaks[j].point)) for j in kept]
+        if not kept or (min(gaps) > _APART and peaks[k].value > peaks[kept[0]].value - _NEGLIGIBLE):
+            kept.append(k)
+    return kept

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._covariance.parameters import Kind
-from ablink._covariance.starts import exchanged, off_the_edges
+from ablink._covariance.starts import exchanged, off_the_edges, roughened
 from ablink._inference.pilot import candidate_starts, starts_for
 from ablink._inference.profile import Profile
 from ablink._inference.start import best_start
@@ -39,11 +39,14 @@ def opening(target: Target, init: np.ndarray) -> Opening:
     profile = replace(Profile.exact(model, target.fixed), source=target.source)
     top = profile.climb(starts_for(profile), tolerance=0.01).top
     inside = off_the_edges(covariance, top.theta, *scales)
-    # Which term takes the short range can be in doubt, and then each answer is a mode.
+    # Which term takes the short range, or the nugget, can be in doubt, and then each answer is a mode.
     others = [
         profile.climb(own[None], tolerance=0.1, steps=20).top
         for own in exchanged(covariance, inside, priors.relabellings)
+        + roughened(covariance, inside, target.fixed.theta)
     ]
+    top, *others = sorted([top, *others], key=lambda own: -own.value)
+    inside = off_the_edges(covariance, top.theta, *scales)
     rivals = [off_the_edges(covariance, own.theta, *scales) for own in others if own.value > top.value - _HOPELESS]
 
     # The likelihood is the same in all of a covariance's forms, but the priors may not be.

@@ -146,12 +146,17 @@ def _drawn_on_support(
 
 
 def adapt(
-    density: LogDensity, proposal: Mixture, rng: np.random.Generator, ridges: Sequence[int], rounds: int = _MAX_ROUNDS
+    density: LogDensity,
+    proposal: Mixture,
+    rng: np.random.Generator,
+    ridges: Sequence[int],
+    rounds: int = _MAX_ROUNDS,
+    ceiling: float = math.inf,
 ) -> Guide:
-    """Refit `proposal` until it is efficient. Every round's points are kept, weighted by all the proposals.
+    """Refit `proposal` until it is efficient, or has met a value above `ceiling`.
 
-    The rounds follow a flattened density, which leads them into the tails. Along the coordinates `ridges`, there may
-    be a long shoulder too.
+    Every round's points are kept, weighted by all the proposals. The rounds follow a flattened density, which
+    leads them into the tails. Along the coordinates `ridges`, there may be a long shoulder too.
     """
     size = proposal.centres.shape[1]
     count, flattening = _round_size(size), max(_FLAT_OVERLAP ** (2 / size), 0.5)
@@ -173,7 +178,7 @@ def adapt(
             shoulders = [shoulder for ridge in ridges for shoulder in _shoulders(density, first, ridge)]
         proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         # One round can look good while it misses a tail, and later ones gain less and less.
-        if done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done:
+        if (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done) or found.max() > ceiling:
             break
     close = fit_mixture(points, values - proposed, rng)
     proposal = Mixture.union([close, proposal], [1 - _FLAT_SHARE, _FLAT_SHARE])

@@ -10,10 +10,10 @@ from ablink._engines.model import Model
 from ablink._inference import doubts
 from ablink._inference.chains import Chains
 from ablink._inference.check import TOLERANCE, discrepancy
-from ablink._inference.learner import Learner
+from ablink._inference.learner import Learner, Method
 from ablink._inference.mixture import Mixture
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
-from ablink._inference.proposal import adapt
+from ablink._inference.proposal import Guide, adapt
 from ablink._inference.representatives import representatives
 from ablink._inference.search import Search
 from ablink._inference.settings import SampleSettings
@@ -38,16 +38,12 @@ class _Run(NamedTuple):
     error: float
 
 
-def _draws(search: Search, chains: Chains, learner: Learner | None) -> tuple[Target, Draws]:
-    settings, guide, rng, target = search.settings, search.guide, chains.rng, search.target
-    walks, ridges = settings.sampler == "metropolis", target.coordinates.ridges
-    if guide is None or (walks and learner is None):
-        return target, chains.unguided(target)
-    guide, thinning = adapt(learner or target, guide.proposal, rng, ridges), 1
+def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide: Guide) -> tuple[Target, Draws]:
+    settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.ridges, 1
     while True:
         used = learner.ready(guide, settings.draws * settings.chains * thinning, rng) if learner else guide
-        target = learner.target if learner else target
-        if walks:
+        target = learner.target if learner else search.target
+        if settings.sampler == "metropolis":
             return target, chains.unguided(target)
         thinning = max(thinning, min(int(used.stickiness() / 3) + 1, _FIRST_THINNING))
         draws = chains.independent(target, used, thinning)
@@ -61,28 +57,32 @@ def _draws(search: Search, chains: Chains, learner: Learner | None) -> tuple[Tar
         thinning = min(2 * thinning, _MAX_THINNING)
 
 
-def _run(search: Search, chains: Chains, learner: Learner | None) -> _Run:
-    target, draws = _draws(search, chains, learner)
-    model, method = search.model, "exact+interpolation" if target.surrogate.stand_ins else target.source.engine
+def _run(search: Search, chains: Chains, method: Method | None) -> _Run:
+    model, target, learner = search.model, search.target, None
+    if method is None and (target.dimensions == 0 or search.settings.sampler == "metropolis"):
+        draws = chains.unguided(target)
+    else:
+        learner, guide = search.guided(method, chains.rng)
+        target, draws = _guided_draws(search, chains, learner, guide)
+    name = "exact+interpolation" if target.surrogate.stand_ins else target.source.engine
     if learner and (network := learner.network):
-        method = f"{network.engine}+correction" + "+exact" * bool(network.outside(draws.thetas).any())
+        name = f"{network.engine}+correction" + "+exact" * bool(network.outside(draws.thetas).any())
+    elif method and method.network:
+        search.fallbacks.append(f'engine "{method.network.engine}" was no help where this posterior lies')
     count = 96 if model.layout.site_count < _FEW_SITES else 32
     chosen = draws.take(representatives(draws, count, target.coordinates))
     distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
     exact = target.source.exact(distinct).take(index.ravel())
-    return _Run(method, draws, chosen, exact, 0.0 if method == "exact" else discrepancy(model.n, chosen, exact))
+    return _Run(name, draws, chosen, exact, 0.0 if name == "exact" else discrepancy(model.n, chosen, exact))
 
 
 def _first_to_pass(search: Search, chains: Chains) -> _Run:
     for method in search.methods:
-        assert search.guide is not None
         try:
-            run = _run(search, chains, learner := Learner(search.target, search.guide, method))
+            run = _run(search, chains, method)
         except (Singular, np.linalg.LinAlgError):
             search.fallbacks.append("the likelihood was too nearly singular to stand in for")
             break
-        if method.network and not learner.network:
-            search.fallbacks.append(f'engine "{method.network.engine}" was no help where this posterior lies')
         if run.error <= TOLERANCE:
             return run
         search.fallbacks.append(f"{run.method} failed its test by an error of {run.error:.2g} nats")
@@ -94,7 +94,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
     count = settings.draws * settings.chains
     check_memory(8 * count * (10 * len(model.units) + 10 + 6 * model.p), f"{count:,} draws", "ask for fewer")
     with progress_bar(settings.progress, count, "Finding the posterior", "draw") as bar:
-        search = Search(model, settings, rng)
+        search = Search(model, settings)
         method, draws, chosen, exact, error = _first_to_pass(
             search, Chains(settings, search.starts, rng, executor, bar)
         )

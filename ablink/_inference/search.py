@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ablink._engines.model import Model
-from ablink._inference.learner import Method
+from ablink._inference.learner import Learner, Method
 from ablink._inference.mixture import Mixture
-from ablink._inference.modes import bumps, is_new
+from ablink._inference.modes import bumps, distinct
 from ablink._inference.opening import opening
 from ablink._inference.optimise import LogDensity, Peak, maximise
 from ablink._inference.priors import Priors, Values, checked_values
@@ -22,7 +22,7 @@ from ablink._inference.target import Target
 
 _MOST_SITES_FOR_ANCHORS = 3000  # with more, they take longer to solve than a network saves
 _EFFORTS = (2, 6)
-_NEGLIGIBLE = 10.0  # nats below the highest peak
+_HIGHER, _MOST_STARTS = 3.0, 3  # nats above the highest peak; and how often that may start the search again
 
 
 class Search:
@@ -30,13 +30,12 @@ class Search:
 
     Attributes:
         target: The exact posterior, or the raw network's.
-        guide: Leads to every peak that was found; None if nothing is free.
-        modes: The thetas of those peaks, the highest first.
+        modes: The thetas of the peaks that were found, the highest first.
         methods: To be tried in turn, before `target` is sampled with no help.
         fallbacks: Why the engine, or a method, was given up.
     """
 
-    def __init__(self, model: Model, settings: SampleSettings, rng: np.random.Generator) -> None:
+    def __init__(self, model: Model, settings: SampleSettings) -> None:
         self.model, self.settings = model, settings
         self.given = checked_values(settings.fixed, "fixed", model)
         fixed = Values.of(self.given, model)
@@ -49,12 +48,26 @@ class Search:
         self.target, self.starts, rivals = opening(exact, init)
         if not settings.correct:
             self.target = self._raw()
-        self.guide, self.modes = None, np.empty((0, len(fixed.theta)))
+        self._peaks: list[tuple[Peak, LogDensity]] = []
+        self.modes = np.empty((0, len(fixed.theta)))
         if self.target.dimensions:
-            peaks = self._peaks(rivals)
-            self.modes = self.target.thetas(np.array([peak.point for peak, _ in peaks]))
-            self.guide = Guide.alike([adapt(near, Mixture.at(peak), rng, [], rounds=1) for peak, near in peaks])
+            self._find_peaks(rivals)
         self.methods = self._methods()
+
+    def guided(self, method: Method | None, rng: np.random.Generator) -> tuple[Learner | None, Guide]:
+        """A guide to every peak, and the `method`'s learner that it was fitted with.
+
+        Fitting explores, and starts again if it comes upon higher ground.
+        """
+        for left in reversed(range(_MOST_STARTS)):
+            rough = Guide.alike([adapt(near, Mixture.at(peak), rng, [], rounds=1) for peak, near in self._peaks])
+            learner = Learner(self.target, rough, method) if method else None
+            ceiling = self._peaks[0][0].value + _HIGHER if left else np.inf
+            guide = adapt(learner or self.target, rough.proposal, rng, self.target.coordinates.ridges, ceiling=ceiling)
+            if guide.log_densities.max() <= ceiling:
+                break
+            self._climb_from(guide.top())
+        return learner, guide
 
     def _methods(self) -> list[Method]:
         """The quickest first."""
@@ -89,21 +102,20 @@ class Search:
             raise ValueError(f'{cut}; use correct=True or engine="exact"')
         return replace(target, source=replace(target.source, engine=engine), coordinates=cut)
 
-    def _climbed(self, start: np.ndarray) -> tuple[Peak, LogDensity]:
+    def _climb_from(self, start: np.ndarray) -> None:
+        """Each peak is kept with a quick density that is like the target's around it."""
         if self.target.source.engine == "exact" and len(self.target.coordinates.free):
-            return rough_peak(self.target, start)
-        return maximise(self.target, start), self.target
+            self._peaks.append(rough_peak(self.target, start))
+        else:
+            self._peaks.append((maximise(self.target, start), self.target))
+        self._peaks = [self._peaks[k] for k in distinct([peak for peak, _ in self._peaks])]
+        self.modes = self.target.thetas(np.array([peak.point for peak, _ in self._peaks]))
 
-    def _peaks(self, rivals: list[np.ndarray]) -> list[tuple[Peak, LogDensity]]:
-        """The highest first, each with a quick density that is like the target's around it."""
-        target, ridges = self.target, self.target.coordinates.ridges
-        peaks = [self._climbed(best_start(target, target.points(self.starts), target.on_a_sample()))]
-        first = peaks[0][0]
-        starts = bumps(target, first.point, first.value, ridges, self.model.layout.site_count)
-        starts += [target.points(theta[None])[0] for theta in rivals]
-        for start in starts:
-            found = self._climbed(start)
-            if is_new(found[0].point, [peak.point for peak, _ in peaks], ridges):
-                peaks.append(found)
-        peaks.sort(key=lambda own: -own[0].value)
-        return [own for own in peaks if own[0].value > peaks[0][0].value - _NEGLIGIBLE]
+    def _find_peaks(self, rivals: list[np.ndarray]) -> None:
+        target, sites = self.target, self.model.layout.site_count
+        self._climb_from(best_start(target, target.points(self.starts), target.on_a_sample()))
+        first = self._peaks[0][0]
+        for start in bumps(target, first.point, first.value, target.coordinates.ridges, sites):
+            self._climb_from(start)
+        for theta in rivals:
+            self._climb_from(target.points(theta[None])[0])

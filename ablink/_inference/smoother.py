@@ -16,14 +16,22 @@ _GOOD_ENOUGH = 0.02
 
 
 class Setting(NamedTuple):
-    """The process's length, in the chart's sds, and its noise as a share of its variance."""
+    """The process's length, in the chart's sds, and its noise as a share of its variance.
+
+    `balance` stretches the first axes of the positions, and shrinks the others.
+    """
 
     length: float = 8.0
     noise: float = 1e-9
+    balance: float = 1.0
+
+    def stretched(self, positions: np.ndarray, first: int) -> np.ndarray:
+        return np.hstack([positions[:, :first] * min(self.balance, 3), positions[:, first:] / max(self.balance / 3, 1)])
 
     def neighbors(self) -> Iterator["Setting"]:
         yield from (self._replace(length=own) for own in (self.length / 2, self.length * 2) if 1 <= own <= 32)
         yield from (self._replace(noise=own) for own in (self.noise / 100, self.noise * 100) if 1e-12 < own < 1)
+        yield from (self._replace(balance=own) for own in (self.balance / 4, self.balance * 4) if 0.2 < own < 100)
 
 
 def _trend(dots: np.ndarray) -> np.ndarray:
@@ -41,6 +49,7 @@ class Nodes(NamedTuple):
     """`gauges` turn errors in the `values` (nodes, columns) into nats, of which each node is `allowed` some."""
 
     positions: np.ndarray
+    first: int
     values: np.ndarray
     gauges: np.ndarray
     allowed: np.ndarray
@@ -56,6 +65,7 @@ class Smoother:
     """
 
     positions: np.ndarray
+    first: int
     setting: Setting
     whitening: np.ndarray
     mean: np.ndarray
@@ -65,7 +75,8 @@ class Smoother:
 
     @classmethod
     def at(cls, nodes: Nodes, setting: Setting) -> "Smoother":
-        positions, values, gauges, allowed = nodes
+        _, first, values, gauges, allowed = nodes
+        positions = setting.stretched(nodes.positions, first)
         matrix, whitening = _covariances(positions, positions, setting.length)[0], np.eye(len(positions))
         matrix[np.diag_indices(len(matrix))] += setting.noise * (allowed / allowed.min()) ** 2
         mean = values.mean(axis=0)
@@ -78,7 +89,7 @@ class Smoother:
         surprises = left_out**2 * precisions
         surprises += _LEAST_SURPRISE * np.average(surprises, weights=1 / allowed)
         misfit = float(np.mean(np.log1p((left_out / allowed) ** 2)))
-        return cls(positions, setting, whitening, mean, whitened, surprises, misfit)
+        return cls(positions, first, setting, whitening, mean, whitened, surprises, misfit)
 
     @classmethod
     def fit(cls, nodes: Nodes, start: Setting) -> "Smoother":
@@ -93,6 +104,7 @@ class Smoother:
 
     def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the errors in nats."""
+        positions = self.setting.stretched(positions, self.first)
         covariances, squares = _covariances(positions, self.positions, self.setting.length)
         along, nearness = products(covariances, self.whitening), (1 / (squares + 1e-6)) ** 2
         scales = np.einsum("nk,k->n", nearness, self.surprises) / nearness.sum(axis=1)

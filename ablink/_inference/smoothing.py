@@ -9,11 +9,12 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._engines.network import NetworkEngine
 from ablink._inference.chart import Chart, Lags
+from ablink._inference.mixture import normalised
 from ablink._inference.smoother import Nodes, Setting, Smoother
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import States
 
-_LEAST_SERVED = 0.7  # of the nodes, by a network
+_LEAST_SERVED = 0.8  # by a network, of the nodes in proportion to their density
 _GOOD_FIT = 0.3
 
 
@@ -92,11 +93,15 @@ class Smoothing:
             Whitened.from_columns(columns[[heights.argmax()]]).gauges(self._model.n),
             _scaling(self._model),
         )
-        plain = Nodes(chart(self.features), columns - levels[:, None] * scaling, gauges, rule.allowed(heights))
+        plain = Nodes(
+            chart(self.features), len(chart.own), columns - levels[:, None] * scaling, gauges, rule.allowed(heights)
+        )
         start = self.smoothed.smoother.setting if self.smoothed else Setting()
         served = np.isfinite(raw).all(axis=1)
-        if self.network and served.mean() >= _LEAST_SERVED:
-            left = Nodes(plain.positions[served], columns[served] - raw[served], gauges, plain.allowed[served])
+        if self.network and served.mean() > 1 / 3 and normalised(heights)[served].sum() >= _LEAST_SERVED:
+            left = plain._replace(
+                positions=plain.positions[served], values=(columns - raw)[served], allowed=plain.allowed[served]
+            )
             smoother = Smoother.fit(left, start)
             if smoother.misfit < _GOOD_FIT or smoother.misfit < Smoother.fit(plain, start).misfit + _GOOD_FIT:
                 self.smoothed = Smoothed(self._lags, chart, smoother, self.network, scaling)
