@@ -74,7 +74,7 @@ def test_a_screen_shapes_the_draws_and_reports_their_density():
         return stats.gamma(2).logpdf(points[:, 0])
 
     rng = np.random.default_rng(0)
-    guide = adapt(density, Mixture.at(maximise(density, np.ones(1))), rng, []).screened(density)
+    guide = adapt(density, Mixture.at(maximise(density, np.ones(1))), rng, []).refreshed(density, rng).screened(density)
     grid = np.linspace(-30, 60, 9001)
     cumulative = np.cumsum(np.exp(guide.logpdf(grid[:, None])))
     draws = guide.draw(4000, rng)[:, 0]

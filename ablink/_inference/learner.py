@@ -77,13 +77,15 @@ class Learner:
 
         If many would be slow to judge, the guide that is returned screens them first.
         """
-        points, method, doubtful = guide.proposal.draw(_BATCH, rng), self._method, np.ones(_BATCH, bool)
+        guide, method = guide.refreshed(self, rng), self._method
+        points, doubtful = guide.points[:_BATCH], np.ones(_BATCH, bool)
         if method.smoother:
             doubtful = self._teach(points, self._rule.tolerance)[1]
         if (smoothed := self._smoothing.smoothed) and doubtful.mean() > _WORTH_A_SCREEN:
-            guide = guide.screened(self._exact.standing_in(self._rough, smoothed).hopes)
-            points = guide.draw(_BATCH, rng)
-            doubtful = self._exact.standing_in(self._rule, smoothed if method.smoother else None).guess(points).doubtful
+            guide = guide.screened(self._exact.standing_in(self._rough, smoothed).hopes).refreshed(self, rng)
+            points = guide.points[:_BATCH]
+            if method.smoother:
+                doubtful = self._exact.standing_in(self._rule, self._smoothing.smoothed).guess(points).doubtful
         if self._probing and method.probes and doubtful.any():
             self._probing.guess(points[doubtful], self._rule, steps / _BATCH)
         return guide

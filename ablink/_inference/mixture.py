@@ -11,7 +11,7 @@ from ablink._support.algebra import products
 
 _DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.02, 2.2  # a wide component bounds the weights where the fit is too narrow
-_STEPS = 12
+_STEPS, _SHRINKAGE = 12, 0.6
 FEW_DIMENSIONS = 4  # with more, every sample and mixture grows
 
 
@@ -104,7 +104,8 @@ def fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Gene
         sums = products(members * (_DEGREES + size) / (_DEGREES + squares), by_pair).reshape(count, size + 1, -1)
         centres = sums[:, -1, :-1] / (sums[:, -1, -1:] + 1e-300)
         scatters = sums[:, :-1, :-1] - centres[:, :, None] * sums[:, -1:, :-1]
-        shrink = 2 / effective  # two points' worth of the whole keeps a component from collapsing
-        scatters = (scatters + shrink * np.eye(size) / count) / (shares + shrink)[:, None, None]
+        # A little of the whole keeps a component from collapsing, most of all onto one heavy point in a tail.
+        counts = (shares**2 / (np.einsum("kn,kn->k", members, members) + 1e-300))[:, None, None].clip(max=effective)
+        scatters = (counts * scatters / shares[:, None, None] + _SHRINKAGE * np.eye(size)) / (counts + _SHRINKAGE)
     unit = Mixture.guarded(shares / shares.sum(), centres, 1.1 * scatters)
     return Mixture(unit.shares, mean + products(unit.centres, root), np.einsum("ij,kjl->kil", root, unit.roots))

@@ -18,7 +18,8 @@ _GOOD_EFFICIENCY = 0.75
 _FLAT_OVERLAP = 0.3  # roughly, the share of a flattened density that lies under the true one
 _FLAT_SHARE = 0.4
 _LEAST_CHANCE, _MOST_SCREENED = 0.01, 8
-_LONGEST_STAY, _STAYS = 100, 8
+_STAYS = 8
+_SINGULAR = "the model is numerically singular almost everywhere near its best fit; fix r below 1"
 _SHOULDER_DEPTH = 9.0  # nats
 
 
@@ -79,13 +80,19 @@ class Guide(NamedTuple):
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.points[rng.choice(len(self.points), count, p=self.weights)]
 
+    def refreshed(self, density: LogDensity, rng: np.random.Generator) -> "Guide":
+        """With points that it has drawn itself, as `screened` and `stickiness` need."""
+        values = density(points := self.draw(_round_size(self.points.shape[1]), rng))
+        if not np.isfinite(values).any():
+            raise Singular(_SINGULAR)
+        return self._replace(points=points, log_densities=values, weights=normalised(values - self.logpdf(points)))
+
     def screened(self, density: LogDensity) -> "Guide":
         """With draws that follow `density` over nearly all the mass, as long as enough of them are kept."""
-        logs = self.log_densities - self.proposal.logpdf(self.points)
-        order = np.argsort(logs)
-        usual = -np.logaddexp.reduce(np.log(self.weights[self.weights > 0]) - logs[self.weights > 0])
-        level = min(logs[order[np.cumsum(self.weights[order]).searchsorted(0.97)]], usual + math.log(_MOST_SCREENED))
-        return self._replace(screen=Screen(density, level))
+        rising = np.sort(self.weights)
+        level = min(rising[np.cumsum(rising).searchsorted(0.97)], _MOST_SCREENED * rising.mean()) / rising[-1]
+        highest = np.max(self.log_densities - self.proposal.logpdf(self.points))
+        return self._replace(screen=Screen(density, highest + math.log(level)))
 
     def widened(self, visited: np.ndarray, rng: np.random.Generator) -> Mixture:
         """The proposal, with components for where chains went, and for each point at which one stayed long."""
@@ -97,15 +104,10 @@ class Guide(NamedTuple):
 
     def stickiness(self) -> float:
         """The autocorrelation time to expect of an independence sampler with this proposal."""
-        ratios = normalised(self.log_densities - self.logpdf(self.points))
-        held = ratios > 0
-        order = np.argsort(ratios[held])
-        ratios, weights = ratios[held][order], self.weights[held][order]
-        # From x the chain moves with probability E_q min(1, w / w(x)), and w has a known mean under q.
-        above = np.cumsum((weights / ratios)[::-1])[::-1] - weights / ratios
-        moves = (np.cumsum(weights) / ratios + above) / np.sum(weights / ratios)
-        # A few rare points would otherwise decide it. If chains do stick there, the proposal is fitted again.
-        return float(np.sum(weights * (2 - moves) / np.maximum(moves, 1 / _LONGEST_STAY)))
+        weights = np.sort(self.weights[self.weights > 0])
+        # From x the chain moves with probability E_q min(1, w / w(x)).
+        moves = (np.cumsum(weights) / weights + np.arange(len(weights))[::-1]) / len(self.weights)
+        return float(np.sum(weights * (2 - moves) / moves))
 
 
 def _shoulders(density: LogDensity, guide: Guide, ridge: int) -> list[tuple[Mixture, float]]:
@@ -169,7 +171,7 @@ def adapt(
         proposed = np.append(proposed, np.logaddexp.reduce([own.logpdf(fresh) for own in proposals], axis=0))
         points, values = np.concatenate([points, fresh]), np.concatenate([values, found])
         if np.isfinite(values).sum() < 10:
-            raise Singular("the model is numerically singular almost everywhere near its best fit; fix r below 1")
+            raise Singular(_SINGULAR)
         latest = flattening * found - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / count if np.isfinite(latest).any() else 0.0
         proposal = fit_mixture(points, flattening * values - proposed, rng)

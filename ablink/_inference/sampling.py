@@ -41,8 +41,10 @@ class _Run(NamedTuple):
 def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide: Guide) -> tuple[Target, Draws]:
     settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.ridges, 1
     while True:
-        used = learner.ready(guide, settings.draws * settings.chains * thinning, rng) if learner else guide
-        target = learner.target if learner else search.target
+        if learner:
+            used, target = learner.ready(guide, settings.draws * settings.chains * thinning, rng), learner.target
+        else:
+            used, target = guide.refreshed(search.target, rng), search.target
         if settings.sampler == "metropolis":
             return target, chains.unguided(target)
         thinning = max(thinning, min(int(used.stickiness() / 3) + 1, _FIRST_THINNING))

@@ -82,7 +82,14 @@ class Smoother:
         mean = values.mean(axis=0)
         if not inverse_root(matrix, whitening) > 0:
             return cls(
-                positions, setting, np.zeros_like(matrix), mean, 0 * values.T, np.full(len(values), np.inf), math.inf
+                positions,
+                first,
+                setting,
+                np.zeros_like(matrix),
+                mean,
+                0 * values.T,
+                np.full(len(values), np.inf),
+                math.inf,
             )
         whitened, precisions = products((values - mean).T, whitening), np.einsum("ij,ij->j", whitening, whitening)
         left_out = np.linalg.norm(products(products(gauges, whitened.T), whitening.T), axis=0) / precisions
