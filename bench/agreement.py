@@ -1,53 +1,65 @@
-"""The default posterior against the exact engine's, both run to an ESS of 4,000, on simulated and real data."""
+"""The default posterior against the exact engine's, on widely drawn fields, richer models and real data."""
 
-import time
 import warnings
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
+from scipy.special import logit
 
 import ablink
-from bench.common import DATA_SETS, SETTINGS, field, mixing, parser_with_data, print_row, read_data, unbounded
+from ablink._inference.diagnostics import bulk_ess
+from bench.common import DATA_SETS, parser_with_data, print_row, read_data
+from bench.models import RICHER, Build, richer_field, wide_field
 
-_ESS = 4000
-
-
-def run_to_ess(gp: ablink.GP, engine: str, draws: int) -> tuple[np.ndarray, float]:
-    """Independent runs, pooled until their effective sizes add up."""
-    runs, ess = [], 0.0
-    while ess < _ESS:
-        runs.append(gp.sample(engine=engine, draws=draws, seed=[len(runs), engine == "exact"], progress=False))
-        ess, draws = ess + mixing(runs[-1])[0], 300
-    return np.hstack([unbounded(run) for run in runs]), ess
+_WIDE = [(n, seed) for n, seeds in {100: range(4), 1000: range(4, 9), 5000: range(9, 12)}.items() for seed in seeds]
+_RICHER_SITES = (3000, 1500, 1500)
 
 
-def compare(name: str, build: Callable[[], ablink.GP]) -> None:
-    start = time.perf_counter()
-    default = (gp := build()).sample(seed=0, progress=False)
-    elapsed, check, (ess, rhat) = time.perf_counter() - start, default.check, mixing(default)
-    ours, exact = (run_to_ess(gp, engine, round(1150 * _ESS / ess))[0] for engine in ("anchored", "exact"))
-    shift = np.abs(ours.mean(axis=1) - exact.mean(axis=1)) / exact.std(axis=1)
-    spread = np.abs(ours.std(axis=1) / exact.std(axis=1) - 1)
-    ending = check.exact_evaluations, check.error, check.method, f"{shift.max():.3f}", f"{spread.max():.1%}"
-    print_row(name, f"{len(gp.order):,}", elapsed, round(ess), f"{rhat:.3f}", *ending)
+def columns(posterior: ablink.Posterior) -> list[np.ndarray]:
+    """Each (chains, draws): logits of shares, both parts of doubled angles, beta, and logs of the rest."""
+    found = []
+    for name, values in posterior.draws.items():
+        if name == "beta":
+            found += list(np.moveaxis(values, 2, 0))
+        elif name.startswith("angle"):
+            found += [np.cos(np.radians(2 * values)), np.sin(np.radians(2 * values))]
+        else:
+            found.append(logit(values) if name.split("_")[0] == "r" else np.log(values))
+    return found
+
+
+def gaps(ours: np.ndarray, exact: np.ndarray) -> tuple[float, float, bool]:
+    """Of the means in sds, and of the sds; and whether both are within 0.1 plus three Monte Carlo errors."""
+    shift, spread = abs(ours.mean() - exact.mean()) / exact.std(), abs(ours.std() / exact.std() - 1)
+    squares = [((own - own.mean()) / own.std()) ** 2 for own in (ours, exact)]
+    of_means = np.sqrt(1 / bulk_ess(ours) + 1 / bulk_ess(exact))
+    of_sds = np.sqrt(sum(own.var() / 4 / bulk_ess(own) for own in squares))
+    return shift, spread, shift <= 0.1 + 3 * of_means and spread <= 0.1 + 3 * of_sds
+
+
+def compare(name: str, build: Build) -> None:
+    gp = build()
+    ours, exact = gp.sample(seed=0, progress=False), gp.sample(engine="exact", seed=1, progress=False)
+    shifts, spreads, within = zip(*map(gaps, columns(ours), columns(exact)), strict=True)
+    check = ours.check
+    print_row(
+        name, f"{len(gp.order):,}", check.method, check.error, f"{max(shifts):.3f}", f"{max(spreads):.1%}", all(within)
+    )
 
 
 def main() -> None:
     warnings.simplefilter("ignore", ablink.ABlinkWarning)
-    simulated = {f"setting{k + 1}": (10_000, theta) for k, theta in enumerate(SETTINGS)} | {"small": (200, SETTINGS[2])}
     parser = parser_with_data(__doc__)
-    parser.add_argument("--only", nargs="+", default=[*simulated, *DATA_SETS], choices=[*simulated, *DATA_SETS])
-    arguments = parser.parse_args()
-    ablink.GP(*field(3000, SETTINGS[0], 0)).sample(progress=False)
-    print_row(
-        "data", "n", "seconds", "ESS", "R-hat", "exact solves", "error", "method", "shift in sds", "sds differ by"
+    parser.add_argument(
+        "--only", nargs="+", default=["wide", "richer", "meuse"], choices=["wide", "richer", *DATA_SETS]
     )
-    for name in arguments.only:
-        if name in simulated:
-            compare(name, partial(ablink.GP, *field(*simulated[name], seed=2)))
-        else:
-            compare(name, read_data(arguments.data_dir, name).gp)
+    arguments = parser.parse_args()
+    print_row("data", "n", "method", "check", "shift in sds", "sds differ by", "within 0.1 and three errors")
+    for n, seed in _WIDE if "wide" in arguments.only else []:
+        compare(*wide_field(n, seed))
+    for name, n in zip(RICHER, _RICHER_SITES, strict=True) if "richer" in arguments.only else []:
+        compare(name, richer_field(name, n, 0))
+    for name in DATA_SETS.keys() & arguments.only:
+        compare(name, read_data(arguments.data_dir, name).gp)
 
 
 if __name__ == "__main__":

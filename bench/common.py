@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
 import ablink
 
@@ -49,12 +48,17 @@ def peer(folder: Path, coords: np.ndarray, y: np.ndarray, jobs: list[str], **req
     return in_new_process("peer", {"data": str(folder / "peer.npz"), "jobs": jobs, "threads": 2, **TIMED} | request)
 
 
-def unbounded(posterior: ablink.Posterior) -> np.ndarray:
-    """The draws (parameters, chains * draws) of log phi, log nu, logit r, log sigma2 and beta."""
-    draws = {name: values.reshape(posterior.draws["phi"].size, -1).T for name, values in posterior.draws.items()}
-    return np.vstack(
-        [np.log(draws["phi"]), np.log(draws["nu"]), logit(draws["r"]), np.log(draws["sigma2"]), draws["beta"]]
-    )
+def warm_up() -> None:
+    """Load every kernel that a posterior uses."""
+    for n in (300, 5000):
+        ablink.GP(*field(n, TIMED, 0)).sample(seed=0, progress=False).predict([0.5, 0.5])
+    ablink.GP(*field(300, TIMED, 0), covariance=ablink.Matern(anisotropy="rotated") + ablink.Matern()).fit()
+
+
+def timed_posterior(build: Callable[[], ablink.GP], seed: int) -> tuple[float, ablink.Posterior]:
+    start = time.perf_counter()
+    posterior = build().sample(seed=seed, progress=False)
+    return time.perf_counter() - start, posterior
 
 
 def mixing(posterior: ablink.Posterior) -> tuple[float, float]:

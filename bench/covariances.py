@@ -15,7 +15,7 @@ import numpy as np
 
 import ablink
 from ablink._cli.main import main
-from bench.common import mixing, parser_with_data, print_row
+from bench.common import parser_with_data, print_row
 
 Rows = list[dict[str, str]]
 
@@ -101,9 +101,9 @@ def timed_command(options: str, *words: object) -> float:
     return time.perf_counter() - start
 
 
-def measure(study: Study, folder: Path, model: str, predict: str, method: str = "--mle") -> list[str]:
+def measure(study: Study, folder: Path, model: str, predict: str) -> list[str]:
     fit, out = folder / "fit.h5", folder / "out.csv"
-    options = f"{study.baseline} {model} --value {study.value} {method}"
+    options = f"{study.baseline} {model} --value {study.value} --mle"
     fitting = timed_command(options, "fit", folder / "train.csv", "--out", fit)
     predicting = timed_command(predict, "predict", fit, folder / "test.csv", "--out", out)
     with open(out, newline="") as file:
@@ -112,27 +112,21 @@ def measure(study: Study, folder: Path, model: str, predict: str, method: str = 
         ).T
     scores = ablink.Prediction(mean, sd).scores(truth)
     shown = [f"{scores[name]:.3f}" for name in ("rmse", "crps", "interval_score", "coverage")]
-    if isinstance(result := ablink.load(fit), ablink.Posterior):
-        shown += [f"{mixing(result)[0]:.0f}", f"{result.check.error:.3f}", str(result.check.exact_evaluations)]
     return [f"{fitting:.1f}", f"{predicting:.1f}", *shown]
 
 
 if __name__ == "__main__":
     parser = parser_with_data(__doc__)
     parser.add_argument("--only", choices=STUDIES, action="append", help="one data set; repeatable")
-    parser.add_argument("--posterior", action="store_true", help="sample the richer models, in place of estimates")
     arguments = parser.parse_args()
     headings = "data", "model", "fit s", "predict s", "RMSE", "CRPS", "interval score", "95% coverage"
-    headings += ("least ESS", "check", "exact solves") * arguments.posterior
-    method = "--seed 0" if arguments.posterior else "--mle"
     print_row(*headings)
     print_row(*["---"] * len(headings))
     for name in arguments.only or STUDIES:
         study = STUDIES[name]
         with tempfile.TemporaryDirectory() as scratch:
             write_split(study, arguments.data_dir, Path(scratch))
-            if not arguments.posterior:
-                print_row(name, "one isotropic term", *measure(study, Path(scratch), "", ""))
+            print_row(name, "one isotropic term", *measure(study, Path(scratch), "", ""))
             for model in study.models:
                 label = f"{model} {study.predict}".strip()
-                print_row(name, f"`{label}`", *measure(study, Path(scratch), model, study.predict, method))
+                print_row(name, f"`{label}`", *measure(study, Path(scratch), model, study.predict))

@@ -27,7 +27,6 @@ _POSTERIORS: dict[str, dict[str, Any]] = {
 }
 _ESTIMATES: dict[str, dict[str, Any]] = {
     "fit": _KNOWN,
-    "fit-exact": _KNOWN | {"engine": "exact"},
     "fit-original": _KNOWN | {"engine": "original", "correct": False},
     "fit-free": {},  # GPBoost cannot be told the total variance, so this is its like-for-like
 }

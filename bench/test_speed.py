@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ablink
-from bench.common import SETTINGS, TIMED, field, mixing, peer, seconds
+from bench.common import TIMED, field, peer, seconds
 
 N = 10_000
 TARGETS = np.random.default_rng(1).random((100_000, 2))
@@ -67,30 +67,6 @@ def test_a_new_response(benchmark, data, report, engine):
     gp = ablink.GP(*data)
     gp.with_values(-data[1]).loglik(**TIMED, engine=engine)
     assert np.isfinite(benchmark(lambda: gp.with_values(-data[1]).loglik(**TIMED, engine=engine)))
-    report("loglik")
-
-
-@pytest.mark.parametrize("engine", ["anchored", "exact"])
-@pytest.mark.parametrize("setting", range(3))
-def test_posterior(benchmark, report, record_property, engine, setting):
-    """From arrays to an ESS above 1,000, on fresh fields. The exact engine gets only the draws that it needs."""
-    fields = [field(N, SETTINGS[setting], [setting, k]) for k in range(5 if engine == "anchored" else 1)]
-    ablink.GP(*field(500, TIMED, 0)).sample(engine=engine, progress=False, seed=0)
-    waiting, posteriors, draws = iter(fields), [], 1000 if engine == "anchored" else 550
-
-    def job():
-        posteriors.append(ablink.GP(*next(waiting)).sample(engine=engine, draws=draws, seed=0, progress=False))
-
-    benchmark.pedantic(job, rounds=len(fields))
-    report("loglik")
-    record_property("slowest", benchmark.stats["max"])
-    record_property("least ESS", least := min(mixing(posterior)[0] for posterior in posteriors))
-    assert least >= 1000
-
-
-@pytest.mark.parametrize("engine", ["anchored", "exact"])
-def test_fit(benchmark, data, report, engine):
-    assert benchmark(lambda: ablink.GP(*data).fit(engine=engine)).converged
     report("loglik")
 
 

@@ -20,6 +20,7 @@ from numpy.testing import assert_array_equal
 import ablink
 from ablink._engines import spread
 from ablink._engines.shard import Shard
+from ablink._inference import search
 from ablink._support import holdings
 from ablink._support.executors import run_tasks
 from ablink._support.threads import parallel_map, thread_count
@@ -135,6 +136,7 @@ def test_sharded_runs_equal_local_ones(gp, fit, client, sharding, monkeypatch):
     options = {"seed": 0, "draws": 200, "progress": False}
     coords, y, X = simulated(2500)
     probed = ablink.GP(coords, y, X, errors=0.1 + 0.1 * coords[:, 0], m=10)
+    monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 0)
     local, layout = probed.sample(**options), gp._model.layout
     passes, total = set(), spread.ShardedModel.total
     monkeypatch.setattr(spread.ShardedModel, "total", lambda own, job: passes.add(job.func.__name__) or total(own, job))

@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
-from ablink._engines.nodes import Packed, stored_sums
+from ablink._engines import together
+from ablink._engines.nodes import stored_sums
+from ablink._engines.packed import Packed, batches
 from ablink._engines.spread import ShardedModel
 from ablink._support.summation import ROOT, leaves, subtotals, total
 
@@ -54,13 +56,16 @@ def all_sums(model, thetas):
     places = np.arange(model.panels[-1].span.stop)
     places = places[(places % 7 > 0) & (places > 900)]  # whole chunks are left out too
     whitened, slopes = model.differentiate(thetas[0])
-    return [*model.whiten("exact", thetas), *whitened, *slopes, *stored_sums(model, places, thetas, np.arange(3.0))]
+    whitened = *whitened, *model.whiten("exact", thetas), *model.whiten("exact", thetas[:1])
+    return [*whitened, *slopes, *stored_sums(model, places, thetas, np.arange(3.0))]
 
 
 @pytest.mark.parametrize(
     "kind", ["plain", "repeats", "errors", "errors repeats", "replicates", "rich replicates errors repeats"]
 )
-def test_shards_give_the_same_bits(kind):
+def test_shards_give_the_same_bits(kind, monkeypatch):
+    monkeypatch.setattr(together, "_MOST_KEPT_PAIRS", 0)
+    monkeypatch.setattr(together, "_LEAST_THETAS", 3)
     model, thetas = model_and_thetas(kind)
     expected = all_sums(model, thetas)
     assert all(np.isfinite(part).all() for part in expected)
@@ -80,8 +85,8 @@ def test_a_singular_model_is_singular_in_shards():
 def test_stored_sums_cover_each_place_once():
     model, thetas = model_and_thetas("replicates")
     places = np.random.default_rng(0).permutation(model.n)[200:]
-    values = np.empty((model.p + 2, len(places)))
-    Packed(model, places).whitened(model.layout.exact.kernel(thetas[0]), values)
+    tables = batches(model.covariance, thetas[:1], model.layout.exact.distance_range)
+    (values,) = Packed(model.panels, model.readings, places).whitened(tables)
     logs, form = stored_sums(model, places, thetas[:1], np.zeros(1))
     assert_allclose(logs, values[-1].sum(), rtol=1e-12)
     assert_allclose(form.ravel(), (values[:-1] @ values[:-1].T).ravel(), rtol=1e-10)
