@@ -86,7 +86,7 @@ def test_stored_sums_cover_each_place_once():
     model, thetas = model_and_thetas("replicates")
     places = np.random.default_rng(0).permutation(model.n)[200:]
     tables = batches(model.covariance, thetas[:1], model.layout.exact.distance_range)
-    (values,) = Packed(model.panels, model.readings, places).whitened(tables)
+    (values,) = Packed(model.layout.exact, model.readings, places).whitened(tables)
     logs, form = stored_sums(model, places, thetas[:1], np.zeros(1))
     assert_allclose(logs, values[-1].sum(), rtol=1e-12)
     assert_allclose(form.ravel(), (values[:-1] @ values[:-1].T).ravel(), rtol=1e-10)

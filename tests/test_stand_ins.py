@@ -26,7 +26,7 @@ def test_thetas_solved_together_in_every_kind_of_model(name):
     model = data.gp(m=80)._model
     theta = np.array([data.parameters[own] for own in model.covariance.names]) / model.units
     thetas = theta * np.linspace(1, 0.8, 7)[:, None]
-    packed = Packed(model.panels, model.readings, np.arange(model.panels[-1].span.stop))
+    packed = Packed(model.layout.exact, model.readings, np.arange(model.panels[-1].span.stop))
     rows = packed.whitened(batches(model.covariance, thetas, model.layout.exact.distance_range))
     ours = model.with_contrasts(thetas, rows[:, -1].sum(axis=1), np.tril(rows[:, :-1] @ rows[:, :-1].mT))
     assert_allclose(ours.columns(), [model.whiten("exact", own[None]).columns()[0] for own in thetas], atol=1e-9)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.kernel import Batch, Kernels
-from ablink._data.sites import Panel, by_panel
+from ablink._data.sites import by_panel
+from ablink._engines.base import Engine
 from ablink._engines.kriging import workspace
 from ablink._engines.readings import Readings
 from ablink._support.threads import spans
@@ -54,7 +55,8 @@ class _Part(NamedTuple):
 
 
 class Packed:
-    def __init__(self, panels: list[Panel], readings: Readings, places: np.ndarray) -> None:
+    def __init__(self, engine: Engine, readings: Readings, places: np.ndarray) -> None:
+        panels = engine.panels
         homes = list(by_panel(panels, places))
         m = max(home.panel.sites.neighbors.shape[1] for home in homes)
         members = np.full((len(places), m + m % 2 + 1), -1, np.int32)
@@ -63,7 +65,7 @@ class Packed:
             members[own, : panel.sites.neighbors.shape[1]] = panel.places(panel.sites.neighbors[sites], copies[:, None])
         used, members[members >= 0] = np.unique(members[members >= 0], return_inverse=True)
         points = np.concatenate([home.panel.sites.points[home.sites] for home in by_panel(panels, used)])
-        points = points[:, : max(len(panels[0].sites.frame.units), 2)]
+        points = points[:, : max(len(engine.covariance.frame.units), 2)]
         parts = spans(len(places), max(2 * _PAIRS_AT_ONCE // members.shape[1] ** 2, 1))
         self._parts = [_Part.of(part.start, members[part], points) for part in parts]
         self._readings, self._m, self.size = readings.subset(used), m, len(places)

@@ -64,7 +64,7 @@ class Probes:
         later = order[_HEAD:]
         sample = _sample_of(later, count - _HEAD)
         self._probes, self._count = (
-            Packed(model.panels, model.readings, np.append(order[:_HEAD], sample)),
+            Packed(model.layout.exact, model.readings, np.append(order[:_HEAD], sample)),
             _HEAD + len(sample),
         )
         others = np.setdiff1d(later, sample, assume_unique=True)

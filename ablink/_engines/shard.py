@@ -62,7 +62,7 @@ class Shard:
         """A chunk's places, but for some sorted ones of the model's; None if that leaves none."""
         start, stop = self.edges[chunk : chunk + 2]
         places = np.delete(np.arange(start, stop), left_out[slice(*left_out.searchsorted([start, stop]))] - start)
-        return Packed(self.panels, self.readings, self.own_numbers(places)) if len(places) else None
+        return Packed(self.engine, self.readings, self.own_numbers(places)) if len(places) else None
 
     def over_chunks(self, term: Callable[[int], Term]) -> Subtotals:
         def terms() -> Iterator[Term]:  # a few at a time, since each is as large as the total
