@@ -95,7 +95,7 @@ class Search:
     def _raw(self) -> Target:
         """The network's own posterior, cut to its range."""
         engine, target = self.settings.engine, self.target
-        if self.model.layout.network(engine) is None:
+        if (network := self.model.layout.network(engine)) is None or not network.serves_raw(target.fixed.theta):
             self.fallbacks += [self.model.layout.no_network] * (engine != "exact")
             return target
         if isinstance(cut := within_range(self.model, engine, target.coordinates), str):
