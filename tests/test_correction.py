@@ -11,7 +11,7 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import shipped
 from ablink._engines.probes import Probes
-from ablink._inference import probing, sampling, search, smoothing
+from ablink._inference import check, probing, search, smoothing
 from ablink._inference.mixture import Mixture
 from ablink._support.errors import Singular
 from tests.conftest import simulated
@@ -102,10 +102,10 @@ def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monke
 def test_stand_ins_that_all_fail_their_tests_give_way_to_exact(data, monkeypatch):
     monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 999)
     monkeypatch.setattr(probing, "SITES_PER_PROBE", 1.2)
-    monkeypatch.setattr(sampling, "discrepancy", lambda *_: 0.3)
-    check = sample(ablink.GP(*data), fixed={"nu": 0.8, "r": 0.85}, draws=20).check
-    assert check.method == "exact" and "quicker than the network" in check.fallback
-    assert check.fallback.count("exact+interpolation failed its test") == 2
+    monkeypatch.setattr(check, "discrepancy", lambda *_: 0.3)
+    result = sample(ablink.GP(*data), fixed={"nu": 0.8, "r": 0.85}, draws=20).check
+    assert result.method == "exact" and "quicker than the network" in result.fallback
+    assert result.fallback.count("exact+interpolation failed its test") == 2
 
 
 def test_probes_that_meet_a_singular_theta_give_way_to_exact(monkeypatch):

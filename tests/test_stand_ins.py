@@ -10,11 +10,11 @@ from ablink._engines.packed import Packed, batches
 from ablink._inference.mixture import Mixture
 from ablink._inference.optimise import maximise
 from ablink._inference.priors import Priors, Values
-from ablink._inference.proposal import adapt
+from ablink._inference.samplers import _independence
 from ablink._inference.smoother import Nodes, Setting, Smoother
 from ablink._inference.source import Source
 from ablink._inference.tangent import rough_peak
-from ablink._inference.target import Target
+from ablink._inference.target import States, Target
 from tests.cases import KINDS, case
 from tests.conftest import simulated
 
@@ -69,14 +69,21 @@ def test_tangents_reach_the_posteriors_peak_with_few_solves(priors):
     assert solves < tally.exact_evaluations / 8
 
 
-def test_a_screen_shapes_the_draws_and_reports_their_density():
-    def density(points):
-        return stats.gamma(2).logpdf(points[:, 0])
+def test_delayed_acceptance_mends_a_wrong_rough_density_and_judges_few():
+    class Gamma:
+        judged = 0
 
-    rng = np.random.default_rng(0)
-    guide = adapt(density, Mixture.at(maximise(density, np.ones(1))), rng, []).refreshed(density, rng).screened(density)
-    grid = np.linspace(-30, 60, 9001)
-    cumulative = np.cumsum(np.exp(guide.logpdf(grid[:, None])))
-    draws = guide.draw(4000, rng)[:, 0]
-    assert stats.kstest(draws, lambda x: np.interp(x, grid, cumulative / cumulative[-1])).pvalue > 0.001
-    assert np.mean(draws < 0) < np.mean(guide.proposal.draw(4000, rng) < 0) / 10
+        def states(self, points):
+            self.judged += len(points)
+            return States(stats.gamma(2).logpdf(points[:, 0]), points.copy(), *np.zeros((3, len(points))))
+
+        def roughly(self, points):
+            states = Gamma().states(points)
+            return states._replace(log_density=states.log_density + 0.5 * np.sin(2 * points[:, 0])), np.ones(
+                len(points), bool
+            )
+
+    target, proposal = Gamma(), Mixture(np.ones(1), np.full((1, 1), 2.0), np.full((1, 1, 1), 4.0))
+    batches = _independence(target, proposal, np.ones(1), 40_000, np.random.default_rng(0))
+    draws = np.concatenate([states.thetas[:, 0] for states in batches])[::10]
+    assert stats.kstest(draws, stats.gamma(2).cdf).pvalue > 0.001 and target.judged < 16_000

@@ -21,6 +21,7 @@ from ablink.kernels.dense import gauss_jordan
 
 _HEAD = 150  # the first sites in the order span the region, and change in ways of their own
 _LEAST_SAMPLE, _SAMPLE_PER_NODE = 200, 5
+_TOGETHER = 8
 _MOST_COLUMNS = 3000  # of the stored form
 _THETAS_AT_ONCE = 16
 
@@ -36,7 +37,9 @@ def probe_count(dimensions: int) -> int:
 
 def _sample_of(later: np.ndarray, count: int) -> np.ndarray:
     """Of places in conditioning order: most from all parts of the region, and some at every spacing."""
-    spread = np.sort(later)[np.linspace(0, len(later) - 1, 2 * count // 3).astype(int)]
+    # Sites that lie together share their look-ups.
+    firsts = np.linspace(0, len(later) - _TOGETHER, 2 * count // 3 // _TOGETHER).astype(int)
+    spread = np.sort(later)[firsts[:, None] + np.arange(_TOGETHER)]
     ranks = np.geomspace(_HEAD, _HEAD + len(later) - 1, count // 3).astype(int) - _HEAD
     return np.union1d(spread, later[np.maximum(ranks, 0)])
 
@@ -85,7 +88,7 @@ class Probes:
             raise Singular("the likelihood is singular over most of the posterior")
         self._origin = probed.features[0]
         changes = probed.features[usable] - self._origin
-        most = min(len(sample) // 2, _MOST_COLUMNS // self._columns)
+        most = min(3 * len(sample) // 4, _MOST_COLUMNS // self._columns)
         chosen = self._telling(changes, aims[usable], most)
         self._basis, self._to_nodes = _orthonormal(changes[chosen])
         nodes = np.append(0, usable[chosen])

@@ -40,7 +40,7 @@ class Chains:
         """All chains' draws, one after another."""
         settings = self.settings
         warmup = 20 * thinning if settings.warmup is None else settings.warmup
-        plan = Plan(target, guide, settings.draws, warmup, thinning)
+        plan = Plan(target, guide.proposal, settings.draws, warmup, thinning)
         return self._run(plan, list(guide.resample(settings.chains, self.rng)))
 
     def unguided(self, target: Target) -> Draws:
@@ -66,8 +66,7 @@ class Chains:
             return first[0]
 
         def loglik(thetas: np.ndarray) -> np.ndarray:
-            whitened = target.plain_states(target.padded(target.coordinates.values(thetas))).whitened
-            return whitened.loglik(target.source.model.n, target.fixed.sigma2, target.fixed.beta)
+            return target.whitened(thetas).loglik(target.source.model.n, target.fixed.sigma2, target.fixed.beta)
 
         estimate = quasi_newton_start(loglik, target.coordinates, target.thetas(first)[0])
         # An estimate at the edge of the domain can be thousands of steps from the posterior.

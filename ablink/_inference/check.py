@@ -3,12 +3,40 @@
 import numpy as np
 
 from ablink._engines.likelihood import Whitened
-from ablink._inference.target import Draws
+from ablink._inference.target import Draws, Target
 
 TOLERANCE = 0.1  # nats, as a standard deviation over the posterior
+
+
+_FIRST_LOOK, _CLEARLY_PASSED = 16, TOLERANCE / 3
 
 
 def discrepancy(n: int, draws: Draws, exact: Whitened) -> float:
     """The sd of the exact log-likelihood less the one that was used, over whole draws."""
     errors = exact.loglik(n, draws.sigma2, draws.beta) - draws.loglik
     return float(np.std(errors, ddof=min(1, len(errors) - 1))) if np.isfinite(errors).all() else np.inf
+
+
+def tested(target: Target, draws: Draws, thrifty: bool) -> tuple[Whitened, float]:
+    """The draws' likelihoods, and their `discrepancy`.
+
+    A `thrifty` test ends after some of them if it has clearly passed. The others' likelihoods are then the target's.
+    """
+    n, count = target.source.model.n, len(draws.thetas)
+    first = np.arange(count) % (max(count // _FIRST_LOOK, 1) if thrifty else 1) == 0
+    exact = _solved(target, draws.thetas[first])
+    error = discrepancy(n, draws.take(first), exact)
+    if first.all():
+        return exact, error
+    columns, rest = np.empty((count, exact.columns().shape[1])), draws.thetas[~first]
+    columns[first] = exact.columns()
+    if error <= _CLEARLY_PASSED:
+        columns[~first] = target.whitened(rest).columns()
+        return Whitened.from_columns(columns), error
+    columns[~first] = _solved(target, rest).columns()
+    return (exact := Whitened.from_columns(columns)), discrepancy(n, draws, exact)
+
+
+def _solved(target: Target, thetas: np.ndarray) -> Whitened:
+    distinct, index = np.unique(thetas, axis=0, return_inverse=True)
+    return target.source.exact(distinct).take(index.ravel())

@@ -16,12 +16,11 @@ from ablink._inference.smoothing import Network, Smoothing
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import States, Target
 
-_TOLERANCE, _ROUGH_TOLERANCE = 0.05, 0.5  # nats, for draws and for fitting a proposal
+_TOLERANCE = 0.05  # nats
 _BATCH = 384
 _NODES_PER_TERM = 5  # at first, for each term of a quadratic in the free parameters
-_MORE_NODES, _MORE_IF_HOPELESS, _HOPELESS_MISFIT = 300, 100, 1.5
-_FEW_DOUBTS = 0.03
-_WORTH_A_SCREEN = 0.15  # the share of the proposals that the smoother passes on
+_MORE_NODES, _MORE_IF_HOPELESS, _HOPELESS_MISFIT = 300, 100, 1.2
+_FEW_DOUBTS, _DEAR_NODES = 0.03, 800  # the more nodes, the more doubts it takes to repay a refit
 
 
 class Method(NamedTuple):
@@ -59,43 +58,29 @@ class Learner:
             self._probing.probes if self._probing and self._method.probes else None,
         )
 
-    @property
-    def _rough(self) -> Surrogate:
-        return self._rule._replace(tolerance=_ROUGH_TOLERANCE)
-
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if len(points) < _BATCH:  # a walk teaches little
             probes = self._probing.probes if self._probing else None
-            return self._exact.standing_in(self._rough, self._smoothing.smoothed, probes)(points)
-        values, doubtful = self._teach(points, _ROUGH_TOLERANCE)
+            return self._exact.standing_in(self._rule.rough(), self._smoothing.smoothed, probes)(points)
+        values, doubtful = self._teach(points, rough=True)
         if doubtful.any():
-            values[doubtful] = self._slowly(points[doubtful], self._rough).log_density
+            values[doubtful] = self._slowly(points[doubtful], self._rule.rough()).log_density
         return values
 
-    def ready(self, guide: Guide, steps: int, rng: np.random.Generator) -> Guide:
-        """Prepare `target` for so many of the guide's proposals.
-
-        If many would be slow to judge, the guide that is returned screens them first.
-        """
-        guide, method = guide.refreshed(self, rng), self._method
-        points, doubtful = guide.points[:_BATCH], np.ones(_BATCH, bool)
-        if method.smoother:
-            doubtful = self._teach(points, self._rule.tolerance)[1]
-        if (smoothed := self._smoothing.smoothed) and doubtful.mean() > _WORTH_A_SCREEN:
-            guide = guide.screened(self._exact.standing_in(self._rough, smoothed).hopes).refreshed(self, rng)
-            points = guide.points[:_BATCH]
-            if method.smoother:
-                doubtful = self._exact.standing_in(self._rule, self._smoothing.smoothed).guess(points).doubtful
-        if self._probing and method.probes and doubtful.any():
+    def prepare(self, points: np.ndarray, steps: int) -> None:
+        """Make `target` ready for so many proposals like these."""
+        points, doubtful = points[:_BATCH], np.ones(_BATCH, bool)
+        if self._method.smoother:
+            doubtful = self._teach(points, rough=False)[1]
+        if self._probing and self._method.probes and doubtful.any():
             self._probing.guess(points[doubtful], self._rule, steps / _BATCH)
-        return guide
 
     def _slowly(self, points: np.ndarray, rule: Surrogate) -> States:
         if self._probing is None:
             return self._exact.states(points)
         return self._exact.settled(self._probing.guess(points, rule))
 
-    def _teach(self, points: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def _teach(self, points: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
         """Add nodes among the points while that pays. Returns their log-densities, and which are still doubtful."""
         smoothing, first = self._smoothing, _NODES_PER_TERM * math.comb(self._size + 2, 2)
         values, unknown = np.full(len(points), self._rule.floor), np.ones(len(points), bool)
@@ -103,16 +88,17 @@ class Learner:
         while True:
             nodes, most = len(smoothing.features), first + _MORE_NODES
             if smoothed := smoothing.smoothed:
-                guess = self._exact.standing_in(self._rule._replace(tolerance=tolerance), smoothed).guess(points)
+                guess = self._exact.standing_in(self._rule.rough() if rough else self._rule, smoothed).guess(points)
                 values[unknown], doubtful = guess.states.log_density[unknown], guess.doubtful & unknown
-                if tolerance < _ROUGH_TOLERANCE and smoothed.smoother.misfit > _HOPELESS_MISFIT:
+                if not rough and smoothed.smoother.misfit > _HOPELESS_MISFIT:
                     most = first + _MORE_IF_HOPELESS
-            if doubtful.mean() <= _FEW_DOUBTS or nodes >= most:
+            if doubtful.mean() <= _FEW_DOUBTS + (nodes / _DEAR_NODES) ** 2 or nodes >= most:
                 return values, doubtful
             features = self._lags(self._exact.thetas(points))[0] if features is None else features
             typical, rows = self._rule.matters(values), np.flatnonzero(doubtful)
             chart = Chart.of(features[typical] if typical.sum() > first else features, self._size)
-            rows = rows[spread_out(chart(features[rows]), max(first - nodes, nodes // 2), chart(smoothing.features))]
+            count = min(max(first - nodes, nodes // 2), most - nodes)
+            rows = rows[spread_out(chart(features[rows]), count, chart(smoothing.features))]
             states = self._slowly(points[rows], self._rule)
             values[rows], unknown[rows], doubtful[rows] = states.log_density, False, False
             self._rule = self._rule._replace(floor=max(self._rule.floor, states.log_density.max() - self._size))

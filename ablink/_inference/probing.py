@@ -32,7 +32,7 @@ class Probing:
 
     def _fit(self, points: np.ndarray, heights: np.ndarray) -> None:
         """To the earlier points, and the most varied of these."""
-        exact, count = self._exact, (3 + self._effort) * usual_nodes(self._size)
+        exact, count = self._exact, (1 + self._size // 2 + 2 * self._effort) * usual_nodes(self._size)
         if len(points) > count:
             features = self._lags(exact.thetas(points))[0]
             rows = spread_out(Chart.of(features, self._size)(features), count)

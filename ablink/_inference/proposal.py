@@ -17,7 +17,6 @@ _ROUND_SIZE, _MAX_ROUNDS = 384, 10
 _GOOD_EFFICIENCY = 0.75
 _FLAT_OVERLAP = 0.3  # roughly, the share of a flattened density that lies under the true one
 _FLAT_SHARE = 0.4
-_LEAST_CHANCE, _MOST_SCREENED = 0.01, 8
 _STAYS = 8
 _SINGULAR = "the model is numerically singular almost everywhere near its best fit; fix r below 1"
 _SHOULDER_DEPTH = 9.0  # nats
@@ -27,16 +26,6 @@ def _round_size(dimensions: int) -> int:
     return _ROUND_SIZE * max(dimensions, FEW_DIMENSIONS) // FEW_DIMENSIONS
 
 
-class Screen(NamedTuple):
-    """Keeps a proposal's draws only in so far as a quick density, less `level`, reaches the proposal's own."""
-
-    density: LogDensity
-    level: float
-
-    def log_chances(self, points: np.ndarray, logpdf: np.ndarray) -> np.ndarray:
-        return np.clip(self.density(points) - self.level - logpdf, math.log(_LEAST_CHANCE), 0)
-
-
 class Guide(NamedTuple):
     """A proposal, with points that describe the density: their log-densities and importance weights."""
 
@@ -44,12 +33,11 @@ class Guide(NamedTuple):
     points: np.ndarray
     log_densities: np.ndarray
     weights: np.ndarray
-    screen: Screen | None = None
 
     @classmethod
     def alike(cls, guides: Sequence["Guide"]) -> "Guide":
         """One for several modes, whose masses are not known yet and so are taken as equal."""
-        proposals, points, heights, weights, _ = zip(*guides, strict=True)
+        proposals, points, heights, weights = zip(*guides, strict=True)
         log_densities = np.concatenate([own - own.max() for own in heights])
         return cls(
             Mixture.union(proposals, [1.0] * len(guides)),
@@ -58,22 +46,6 @@ class Guide(NamedTuple):
             np.concatenate(weights) / len(guides),
         )
 
-    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From the proposal, through any screen."""
-        if self.screen is None:
-            return self.proposal.draw(count, rng)
-        kept = self.points[:0]
-        while len(kept) < count:
-            points = self.proposal.draw(_ROUND_SIZE, rng)
-            chances = np.exp(self.screen.log_chances(points, self.proposal.logpdf(points)))
-            kept = np.vstack([kept, points[rng.random(len(points)) < chances]])
-        return kept[:count]
-
-    def logpdf(self, points: np.ndarray) -> np.ndarray:
-        """Of `draw`, up to a constant."""
-        logpdf = self.proposal.logpdf(points)
-        return logpdf + self.screen.log_chances(points, logpdf) if self.screen else logpdf
-
     def top(self) -> np.ndarray:
         return self.points[self.log_densities.argmax()]
 
@@ -81,18 +53,13 @@ class Guide(NamedTuple):
         return self.points[rng.choice(len(self.points), count, p=self.weights)]
 
     def refreshed(self, density: LogDensity, rng: np.random.Generator) -> "Guide":
-        """With points that it has drawn itself, as `screened` and `stickiness` need."""
-        values = density(points := self.draw(_round_size(self.points.shape[1]), rng))
+        """With points that it has drawn itself, as `stickiness` needs."""
+        values = density(points := self.proposal.draw(_round_size(self.points.shape[1]), rng))
         if not np.isfinite(values).any():
             raise Singular(_SINGULAR)
-        return self._replace(points=points, log_densities=values, weights=normalised(values - self.logpdf(points)))
-
-    def screened(self, density: LogDensity) -> "Guide":
-        """With draws that follow `density` over nearly all the mass, as long as enough of them are kept."""
-        rising = np.sort(self.weights)
-        level = min(rising[np.cumsum(rising).searchsorted(0.97)], _MOST_SCREENED * rising.mean()) / rising[-1]
-        highest = np.max(self.log_densities - self.proposal.logpdf(self.points))
-        return self._replace(screen=Screen(density, highest + math.log(level)))
+        return self._replace(
+            points=points, log_densities=values, weights=normalised(values - self.proposal.logpdf(points))
+        )
 
     def widened(self, visited: np.ndarray, rng: np.random.Generator) -> Mixture:
         """The proposal, with components for where chains went, and for each point at which one stayed long."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ablink._covariance.parameters import Kind
-from ablink._inference.proposal import Guide
+from ablink._inference.mixture import Mixture
 from ablink._inference.target import Draws, States, Target
 from ablink._support.threads import spans
 
-_BATCH = 512
+_BATCH = 1024
 _WALK_SCALE = 0.1
 
 
@@ -19,7 +19,7 @@ class Plan:
     """What all chains share. With no `proposal`, they are the paper's random walk."""
 
     target: Target
-    proposal: Guide | None
+    proposal: Mixture | None
     draws: int
     warmup: int
     thinning: int = 1
@@ -33,27 +33,40 @@ def _take(states: States, rows: np.ndarray | slice) -> States:
     return States(*(column[rows] for column in states))
 
 
-def _independence(
-    target: Target, proposal: Guide, start: np.ndarray, steps: int, rng: np.random.Generator
-) -> Iterator[States]:
-    """Metropolis-Hastings whose proposals ignore the state, so that they can be evaluated in batches."""
-
-    def weighted(points: np.ndarray) -> States:
-        states = target.states(points)
-        return states._replace(log_density=states.log_density - proposal.logpdf(points))
-
-    current = weighted(start[None])
-    for span in spans(steps, _BATCH):
-        count = span.stop - span.start
-        candidates = _join([current, weighted(proposal.draw(count, rng))])
-        weights, slacks = candidates.log_density.tolist(), rng.exponential(size=count).tolist()
-        visited, at = [], 0
-        for candidate, slack in enumerate(slacks, 1):
-            if weights[candidate] + slack > weights[at]:
+def _scan(rough: np.ndarray, fine: np.ndarray, slacks: np.ndarray) -> tuple[list[int], list[int]]:
+    """Where a chain is after each candidate, and the candidates that pass the first stage. Index 0 is its start."""
+    first, second, at = rough.tolist(), np.where(fine == rough, 0, fine - rough).tolist(), 0
+    visited, passed = [], []
+    for candidate, (slack, further) in enumerate(slacks.tolist(), 1):
+        if first[candidate] + slack > first[at]:
+            passed.append(candidate)
+            if second[candidate] + further > second[at]:
                 at = candidate
-            visited.append(at)
-        current = _take(candidates, slice(at, at + 1))
-        yield _take(candidates, np.array(visited))
+        visited.append(at)
+    return visited, passed
+
+
+def _independence(
+    target: Target, proposal: Mixture, start: np.ndarray, steps: int, rng: np.random.Generator
+) -> Iterator[States]:
+    """Metropolis-Hastings whose proposals ignore the state, so that they can be evaluated in batches.
+
+    Acceptance is delayed (Christen and Fox, 2005): only the candidates that pass on a rough density are judged on
+    the target's. Each judgement can change which later ones pass, so the batch is scanned until none is left to judge.
+    """
+    for span in spans(steps, _BATCH):
+        points = np.vstack([start, proposal.draw(span.stop - span.start, rng)])
+        (states, unsure), proposed = target.roughly(points), proposal.logpdf(points)
+        rough, slacks = states.log_density - proposed, rng.exponential(size=(len(points) - 1, 2))
+        while True:
+            with np.errstate(invalid="ignore"):
+                visited, passed = _scan(rough, states.log_density - proposed, slacks)
+            if not (rows := [row for row in (0, *passed) if unsure[row]]):
+                break
+            states.put(np.array(rows), target.states(points[rows]))
+            unsure[rows] = False
+        start = points[visited[-1]]
+        yield _take(states, np.array(visited))
 
 
 def _random_walk(target: Target, start: np.ndarray, steps: int, rng: np.random.Generator) -> Iterator[States]:

@@ -9,7 +9,7 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._inference import doubts
 from ablink._inference.chains import Chains
-from ablink._inference.check import TOLERANCE, discrepancy
+from ablink._inference.check import TOLERANCE, tested
 from ablink._inference.learner import Learner, Method
 from ablink._inference.mixture import Mixture
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
@@ -24,7 +24,9 @@ from ablink._support.limits import check_memory
 from ablink._support.progress import progress_bar
 
 _FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
+_MANY_SITES = 4000  # from here the test is a large part of a run
 _PILED_UP = 0.08
+_STICKIEST = 3.5  # the autocorrelation time that is thinned to
 _FIRST_THINNING, _MAX_THINNING = 4, 12
 
 
@@ -41,19 +43,19 @@ class _Run(NamedTuple):
 def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide: Guide) -> tuple[Target, Draws]:
     settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.ridges, 1
     while True:
+        used, target = guide.refreshed(learner or search.target, rng), search.target
+        thinning = max(thinning, min(int(used.stickiness() / _STICKIEST) + 1, _FIRST_THINNING))
         if learner:
-            used, target = learner.ready(guide, settings.draws * settings.chains * thinning, rng), learner.target
-        else:
-            used, target = guide.refreshed(search.target, rng), search.target
+            learner.prepare(used.points, settings.draws * settings.chains * thinning)
+            target = learner.target
         if settings.sampler == "metropolis":
             return target, chains.unguided(target)
-        thinning = max(thinning, min(int(used.stickiness() / 3) + 1, _FIRST_THINNING))
         draws = chains.independent(target, used, thinning)
         if thinning == _MAX_THINNING or not chains.sticky(target, draws):
             return target, draws
         # The proposal missed part of the posterior, which the chains have now found.
         wider = guide.widened(target.points(draws.thetas), rng)
-        guide = adapt(learner or target, wider, rng, ridges)
+        guide = adapt(learner or search.target, wider, rng, ridges)
         # A fit to the bulk would drop the very tails in which they stuck.
         guide = guide._replace(proposal=Mixture.union([guide.proposal, wider], [0.8, 0.2]))
         thinning = min(2 * thinning, _MAX_THINNING)
@@ -71,11 +73,10 @@ def _run(search: Search, chains: Chains, method: Method | None) -> _Run:
         name = f"{network.engine}+correction" + "+exact" * bool(network.outside(draws.thetas).any())
     elif method and method.network:
         search.fallbacks.append(f'engine "{method.network.engine}" was no help where this posterior lies')
-    count = 96 if model.layout.site_count < _FEW_SITES else 32
-    chosen = draws.take(representatives(draws, count, target.coordinates))
-    distinct, index = np.unique(chosen.thetas, axis=0, return_inverse=True)
-    exact = target.source.exact(distinct).take(index.ravel())
-    return _Run(name, draws, chosen, exact, 0.0 if name == "exact" else discrepancy(model.n, chosen, exact))
+    sites = model.layout.site_count
+    chosen = draws.take(representatives(draws, 96 if sites < _FEW_SITES else 32, target.coordinates))
+    likelihoods, error = tested(target, chosen, thrifty=sites >= _MANY_SITES)
+    return _Run(name, draws, chosen, likelihoods, 0.0 if name == "exact" else error)
 
 
 def _first_to_pass(search: Search, chains: Chains) -> _Run:

@@ -20,7 +20,7 @@ from ablink._inference.start import best_start, check_enough_rows, within_range
 from ablink._inference.tangent import rough_peak
 from ablink._inference.target import Target
 
-_MOST_SITES_FOR_ANCHORS = 3000  # with more, they take longer to solve than a network saves
+_MOST_SITES_FOR_ANCHORS = 0  # with more, they take longer to solve than a network saves
 _EFFORTS = (2, 6)
 _HIGHER, _MOST_STARTS = 3.0, 3  # nats above the highest peak; and how often that may start the search again
 

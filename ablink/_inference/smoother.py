@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ablink._support.algebra import products
+from ablink._support.algebra import products, triangular_products
+from ablink._support.threads import parallel_map
 from ablink.kernels.dense import inverse_root
 
 _TREND_VARIANCE, _TREND_LENGTH = 100.0, 4.0
@@ -35,14 +37,20 @@ class Setting(NamedTuple):
 
 
 def _trend(dots: np.ndarray) -> np.ndarray:
-    return _TREND_VARIANCE * (1 + dots / _TREND_LENGTH**2) ** 2
+    trend = dots + _TREND_LENGTH**2
+    trend *= trend
+    trend *= _TREND_VARIANCE / _TREND_LENGTH**4
+    return trend
 
 
 def _covariances(a: np.ndarray, b: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Also the squared distances."""
-    dots = products(a, b)
-    squares = np.einsum("ni,ni->n", a, a)[:, None] + np.einsum("ni,ni->n", b, b) - 2 * dots
-    return _trend(dots) + 1 / (1 + squares / length**2), squares
+    """Also the squared distances. The arrays are large, so they are worked in place."""
+    dots, squares = products(a, b), np.add.outer(np.einsum("ni,ni->n", a, a), np.einsum("ni,ni->n", b, b))
+    squares -= dots
+    squares -= dots
+    covariances = _trend(dots)
+    covariances += np.divide(length**2, np.add(squares, length**2, out=dots), out=dots)
+    return covariances, squares
 
 
 class Nodes(NamedTuple):
@@ -107,13 +115,13 @@ class Smoother:
             untried = [setting for setting in best.setting.neighbors() if setting not in fits]
             if not untried or best.misfit < _GOOD_ENOUGH:
                 return best
-            fits |= {setting: cls.at(nodes, setting) for setting in untried}
+            fits |= dict(zip(untried, parallel_map(partial(cls.at, nodes), untried), strict=True))
 
     def __call__(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the errors in nats."""
         positions = self.setting.stretched(positions, self.first)
         covariances, squares = _covariances(positions, self.positions, self.setting.length)
-        along, nearness = products(covariances, self.whitening), (1 / (squares + 1e-6)) ** 2
+        along, nearness = triangular_products(covariances, self.whitening), 1 / np.square(squares + 1e-6, out=squares)
         scales = np.einsum("nk,k->n", nearness, self.surprises) / nearness.sum(axis=1)
         left = _trend(np.einsum("ni,ni->n", positions, positions)) + 1 - np.einsum("nk,nk->n", along, along)
         scales *= 1 + _CAUTION * self.misfit  # where the nodes are not foreseen well, nor are the errors

@@ -13,9 +13,11 @@ from ablink._inference.mixture import normalised
 from ablink._inference.smoother import Nodes, Setting, Smoother
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import States
+from ablink._support.threads import parallel_map, spans
 
 _LEAST_SERVED = 0.8  # by a network, of the nodes in proportion to their density
 _GOOD_FIT = 0.3
+_THETAS_A_TASK = 128
 
 
 @dataclass
@@ -62,9 +64,14 @@ class Smoothed:
     network: Network | None
     scaling: np.ndarray
 
+    def _smoothed(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
+        with np.errstate(all="ignore"):  # far from the nodes, anything can come out
+            features, levels = self.lags(thetas)
+            return *self.smoother(self.chart(features)), levels
+
     def __call__(self, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
-        features, levels = self.lags(thetas)
-        columns, errors = self.smoother(self.chart(features))
+        parts = parallel_map(self._smoothed, [thetas[span] for span in spans(len(thetas), _THETAS_A_TASK)])
+        columns, errors, levels = map(np.concatenate, zip(*parts, strict=True))
         base = self.network(thetas) if self.network else levels[:, None] * self.scaling
         usable = np.isfinite(base).all(axis=1) & np.isfinite(errors)
         return Whitened.from_columns(columns + np.where(usable[:, None], base, 0)), np.where(usable, errors, np.inf)

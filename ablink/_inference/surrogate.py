@@ -11,6 +11,7 @@ StandIn = Callable[[np.ndarray], tuple[Whitened, np.ndarray]]
 """From thetas to their likelihoods, and the error in nats to expect of each."""
 
 _NEGLIGIBLE = 8.0  # nats below the floor
+_ROUGH_TOLERANCE = 0.5  # nats
 _HOPELESS_ERROR = 0.25  # as a share of the depth
 
 
@@ -26,6 +27,10 @@ class Surrogate(NamedTuple):
         depths = np.clip(self.floor - log_densities, 0, 1e100)
         rare = self.tolerance * np.exp(np.minimum(depths, 100) / 3)
         return np.minimum(rare, self.tolerance + _HOPELESS_ERROR * depths)
+
+    def rough(self) -> "Surrogate":
+        """Good enough to fit a proposal to, or to choose the proposals that are worth judging."""
+        return self._replace(tolerance=max(self.tolerance, _ROUGH_TOLERANCE))
 
     def matters(self, log_densities: np.ndarray) -> np.ndarray:
         return log_densities > self.floor - _NEGLIGIBLE

@@ -134,8 +134,11 @@ class Target:
         sample = self.source.on_a_sample()
         return replace(self, source=sample) if sample else None
 
-    def hopes(self, points: np.ndarray) -> np.ndarray:
-        return self.guess(points).hopes()
+    def roughly(self, points: np.ndarray) -> tuple[States, np.ndarray]:
+        """States that are good enough to steer by, and which of them `states` would know better."""
+        guess = replace(self, surrogate=self.surrogate.rough()).guess(points)
+        unsure = ~guess.doubtful & (guess.errors > self.surrogate.allowed(guess.states.log_density))
+        return self.settled(guess), unsure
 
     def states(self, points: np.ndarray) -> States:
         return self.settled(self.guess(points))
@@ -146,6 +149,9 @@ class Target:
             return self.settled(self._guess(values, 0.0))
         thetas = self.coordinates.thetas(unbounded := values[:, : len(self.coordinates.free)])
         return self._states(values, thetas, self.priors.theta(unbounded, thetas), self.source(thetas))
+
+    def whitened(self, thetas: np.ndarray) -> Whitened:
+        return self.plain_states(self.padded(self.coordinates.values(thetas))).whitened
 
     def guess(self, points: np.ndarray) -> Guess:
         unbounded, log_jacobian = self.coordinates.unbounded(points)

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from ablink._support.threads import spans
 from ablink.kernels.dense import row_products
+
+_BAND = 128
 
 
 def products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.ndarray:
@@ -10,6 +13,11 @@ def products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.nda
     result = np.zeros((len(left), len(right)))
     row_products(np.ascontiguousarray(left), np.ascontiguousarray(right), lower, result)
     return result
+
+
+def triangular_products(left: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """left @ lower.T, without most of the zeros of a lower triangular matrix."""
+    return np.hstack([products(left[:, : band.stop], lower[band, : band.stop]) for band in spans(len(lower), _BAND)])
 
 
 def gram(rows: np.ndarray) -> np.ndarray:
