@@ -76,13 +76,24 @@ def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path, si
     assert gp.fit().loglik == pytest.approx(gp.fit(engine="exact").loglik, abs=0.01)
 
 
-def test_a_network_that_overflows_is_left_out(data, exact, tmp_path):
-    gp = ablink.GP(*data, networks=damaged(tmp_path, 1.0))
-    with pytest.raises(ValueError, match="damaged network"):
-        sample(gp, correct=False)
-    posterior = sample(gp)
-    assert "no help" in posterior.check.fallback
+def test_a_network_that_is_of_no_use_is_left_out(data, exact, tmp_path):
+    posterior = sample(ablink.GP(*data, networks=damaged(tmp_path, 1.0)))
+    assert posterior.check.method == "exact+interpolation" and 'engine "anchored"' in posterior.check.fallback
     assert_same_posterior(posterior, exact)
+
+
+def test_a_network_that_would_leave_most_sites_to_exact_solves_is_not_set_up():
+    check = sample(ablink.GP(*simulated(200, phi=0.3, nu=5, r=1)), fixed={"nu": 5, "r": 1 - 1e-8}, draws=20).check
+    assert check.passed and "would leave many of these sites" in check.fallback
+
+
+@pytest.mark.parametrize("options", [{"covariance": ablink.Matern("rotated")}, {"errors": np.linspace(0.1, 0.4, 300)}])
+def test_the_network_serves_one_term_of_any_shape(options):
+    gp, fixed = ablink.GP(*simulated(300), m=10, **options), {"nu": 1.1}
+    posterior = sample(gp, fixed=fixed)
+    assert posterior.check.method == "anchored+correction"
+    assert_same_posterior(posterior, sample(gp, fixed=fixed, engine="exact", seed=1))
+    assert sample(gp, fixed=fixed, correct=False, draws=20).check.method == "exact"
 
 
 def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monkeypatch):
@@ -93,7 +104,7 @@ def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monke
         return Whitened(log_det + 5 * np.log(thetas[:, 1]), factor), errors
 
     monkeypatch.setattr(smoothing.Smoothed, "__call__", tilted)
-    monkeypatch.setattr(probing, "SITES_PER_PROBE", 1.2)
+    monkeypatch.setattr(search, "_EFFORTS", (1,))
     posterior = sample(ablink.GP(*data))
     assert posterior.check.method == "exact+interpolation" and "correction failed its test" in posterior.check.fallback
     assert_same_posterior(posterior, exact)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import ablink
-from ablink._inference import search
+from ablink._inference import probing, search
 from tests import naive
 from tests.conftest import TRUTH, simulated
 
@@ -147,9 +147,10 @@ def test_the_original_networks_leave_pooled_sites_to_exact_solves():
 
 
 def test_many_pooled_sites_are_interpolated(monkeypatch):
-    monkeypatch.setattr(search, "SITES_PER_PROBE", 1.1)
+    monkeypatch.setattr(probing, "SITES_PER_PROBE", 1.1)
+    monkeypatch.setattr(search, "_MOST_SITES_FOR_ANCHORS", 0)
     check = ablink.GP(*stations(np.random.default_rng(0), 400, 4)).sample(seed=0, progress=False).check
-    assert check.passed and check.method == "exact+interpolation" and "repeated readings" in check.fallback
+    assert check.passed and check.method == "exact+interpolation" and check.exact_evaluations < 400
 
 
 def rounded_readings(rng, kind):

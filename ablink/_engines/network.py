@@ -47,6 +47,10 @@ class NetworkEngine(Engine):
         """Whether `bind` is quick for all thetas with these values, where they are not NaN."""
         return True
 
+    def exact_share(self, readings: Readings, theta: np.ndarray) -> float:
+        """The share of the sites that are solved exactly at `theta`."""
+        return 1 - float(self.single.mean())
+
     def bind_near(self, readings: Readings, theta: np.ndarray) -> Callable[[np.ndarray], Sums]:
         """Like `bind`, for a correction to build on: always quick and smooth, but only close near `theta`."""
         return self.bind(readings)

@@ -12,7 +12,7 @@ import numpy as np
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.kernel import Kernels
 from ablink._engines.model import Model
-from ablink._support.algebra import gram, products, squared_distances
+from ablink._support.algebra import gram, products
 from ablink.kernels.matern import rough_variogram
 
 _LAGS_PER_PARAMETER, _NEAREST = 22, 4
@@ -96,7 +96,8 @@ class Chart:
 def spread_out(candidates: np.ndarray, count: int, taken: np.ndarray | None = None) -> list[int]:
     """Positions that are in turn the farthest from all before, and from those `taken` or else the centre."""
     others = np.zeros((1, candidates.shape[1])) if taken is None or len(taken) == 0 else taken
-    gaps, chosen = squared_distances(candidates, others).min(axis=1), []
+    lengths = np.einsum("ni,ni->n", candidates, candidates)
+    gaps, chosen = lengths + (np.einsum("ni,ni->n", others, others) - 2 * products(candidates, others)).min(axis=1), []
     for _ in range(min(count, len(candidates))):
         chosen.append(int(gaps.argmax()))
         steps = candidates - candidates[chosen[-1]]

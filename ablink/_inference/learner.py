@@ -39,9 +39,10 @@ class Learner:
         self._exact, self._method, self._size = exact, method, len(exact.coordinates.free)
         self._lags, top = Lags(exact.source.model, exact.coordinates), float(exact(guide.top()[None])[0])
         self._rule = Surrogate((), top - self._size, _TOLERANCE / method.effort)
-        self._smoothing, self._probing = Smoothing(exact.source.model, self._lags, method.network), None
+        self._smoothing = Smoothing(exact.source.model, self._lags, method.network)
+        heights = guide.log_densities + top - guide.log_densities.max()
+        self._probing = None
         if probes_pay(exact):
-            heights = guide.log_densities + top - guide.log_densities.max()
             self._probing = Probing(exact, self._lags, guide.points, heights, self._rule, method.effort)
 
     @property

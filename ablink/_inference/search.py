@@ -20,7 +20,8 @@ from ablink._inference.start import best_start, check_enough_rows, within_range
 from ablink._inference.tangent import rough_peak
 from ablink._inference.target import Target
 
-_MOST_SITES_FOR_ANCHORS = 0  # with more, they take longer to solve than a network saves
+_MOST_SITES_FOR_ANCHORS = 2500  # with more, solving them is a large part of a run
+_MOST_LEFT_TO_EXACT = 0.1
 _EFFORTS = (2, 6)
 _HIGHER, _MOST_STARTS = 3.0, 3  # nats above the highest peak; and how often that may start the search again
 
@@ -88,8 +89,10 @@ class Search:
             self.fallbacks.append("with so many sites, probe sites are quicker than the network")
         elif isinstance(cut := within_range(self.model, engine, self.target.coordinates), str):
             self.fallbacks.append(cut)
+        elif (network := Network(self.model, engine, self.modes[0])).exact_share() > _MOST_LEFT_TO_EXACT:
+            self.fallbacks.append(f'engine "{engine}" would leave many of these sites to exact solves')
         else:
-            return Network(self.model, engine, self.modes[0])
+            return network
         return None
 
     def _raw(self) -> Target:

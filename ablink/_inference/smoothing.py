@@ -16,8 +16,8 @@ from ablink._inference.target import States
 from ablink._support.threads import parallel_map, spans
 
 _LEAST_SERVED = 0.8  # by a network, of the nodes in proportion to their density
-_GOOD_FIT = 0.3
-_THETAS_A_TASK = 128
+_GOOD_FIT = 0.4  # with a larger misfit, a network costs more time than the nodes that it saves
+_PAIRS_A_TASK = 2**16  # of a theta and a node
 
 
 @dataclass
@@ -37,6 +37,9 @@ class Network:
         network = self.model.layout.network(self.engine)
         assert network is not None
         return network
+
+    def exact_share(self) -> float:
+        return self._network.exact_share(self.model.readings, self.theta)
 
     def outside(self, thetas: np.ndarray) -> np.ndarray:
         return self._network.outside(thetas)
@@ -70,7 +73,8 @@ class Smoothed:
             return *self.smoother(self.chart(features)), levels
 
     def __call__(self, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
-        parts = parallel_map(self._smoothed, [thetas[span] for span in spans(len(thetas), _THETAS_A_TASK)])
+        tasks = spans(len(thetas), _PAIRS_A_TASK // len(self.smoother.positions))
+        parts = parallel_map(self._smoothed, [thetas[span] for span in tasks])
         columns, errors, levels = map(np.concatenate, zip(*parts, strict=True))
         base = self.network(thetas) if self.network else levels[:, None] * self.scaling
         usable = np.isfinite(base).all(axis=1) & np.isfinite(errors)
@@ -109,8 +113,9 @@ class Smoothing:
             left = plain._replace(
                 positions=plain.positions[served], values=(columns - raw)[served], allowed=plain.allowed[served]
             )
-            smoother = Smoother.fit(left, start)
-            if smoother.misfit < _GOOD_FIT or smoother.misfit < Smoother.fit(plain, start).misfit + _GOOD_FIT:
+            # A shape is left wholly to the smoother, so there the network need only do no harm.
+            unaided = 0.0 if self._model.covariance.plain else Smoother.fit(plain, start).misfit
+            if (smoother := Smoother.fit(left, start)).misfit < _GOOD_FIT + unaided:
                 self.smoothed = Smoothed(self._lags, chart, smoother, self.network, scaling)
                 return
         self.network = None
