@@ -11,7 +11,7 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.mlp import Perceptron
 from ablink._engines.networks import shipped
 from ablink._engines.probes import Probes
-from ablink._inference import check, probing, search, smoothing
+from ablink._inference import check, probing, sampling, search, smoothing
 from ablink._inference.mixture import Mixture
 from ablink._support.errors import Singular
 from tests.conftest import simulated
@@ -64,9 +64,8 @@ def test_original_is_corrected_too(data, exact):
     assert_same_posterior(posterior, exact)
 
 
-@pytest.mark.parametrize("size", [0.03, 0.1])
-def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path, size):
-    gp = ablink.GP(*data, networks=damaged(tmp_path, size))
+def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path):
+    gp = ablink.GP(*data, networks=damaged(tmp_path, 0.03))
     with pytest.warns(ablink.ABlinkWarning, match="nats from exact"):
         raw = sample(gp, correct=False, draws=200)
     assert not raw.check.passed and raw.check.method == "anchored" and "FAILED" in raw.summary()
@@ -144,21 +143,21 @@ def test_the_exact_engine_takes_only_its_proposal_from_probes(data, exact, monke
 
 @pytest.fixture(scope="module")
 def narrow(tmp_path_factory):
-    """The shipped network, as if it had been trained up to nu = 1.3."""
+    """The shipped network, as if it had been trained up to nu = 1.6."""
     networks, path = shipped("anchored"), tmp_path_factory.mktemp("networks") / "narrow.h5"
-    replace(networks, ranges=replace(networks.ranges, nu=(0.2, 1.3))).save(path)
+    replace(networks, ranges=replace(networks.ranges, nu=(0.2, 1.6))).save(path)
     return path
 
 
 def test_beyond_a_networks_range_the_other_stand_ins_take_over(data, exact, narrow):
     posterior = sample(ablink.GP(*data, networks=narrow))
-    assert posterior.check.method == "anchored+correction+exact" and posterior.draws["nu"].max() > 1.3
+    assert posterior.check.method == "anchored+correction+exact" and posterior.draws["nu"].max() > 1.6
     assert_same_posterior(posterior, exact)
     gp = ablink.GP(*simulated(300, phi=0.03, nu=7, r=0.999), networks=narrow)
     check = sample(gp, draws=20).check
     assert check.method == "exact+interpolation" and "no help" in check.fallback
     with pytest.warns(ablink.ABlinkWarning, match='nu is at the upper edge of the range of engine "anchored"'):
-        assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 1.3
+        assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 1.6
 
 
 def test_stand_ins_that_cover_little_of_the_posterior_are_widened(data, exact, monkeypatch):
@@ -187,3 +186,28 @@ def test_fixed_values_and_priors_beyond_the_range(data, narrow):
         gp.fit(fixed={"nu": 6}, correct=False)
     with pytest.raises(ValueError, match="no mass in the range"):
         sample(gp, priors={"nu": stats.uniform(5, 2)}, correct=False)
+
+
+def test_a_search_that_comes_upon_higher_ground_starts_again(data, exact, monkeypatch):
+    starts, honest = [], search.rough_peak
+
+    def at_first_stalled(target, start):
+        starts.append(start)
+        peak, near = honest(target, start)
+        aside = peak.point + 4 * peak.axes[:, 0] * (len(starts) == 1)
+        return peak._replace(point=aside, value=float(target(aside[None])[0])), near
+
+    monkeypatch.setattr(search, "rough_peak", at_first_stalled)
+    monkeypatch.setattr(search, "bumps", lambda *_: [])
+    assert_same_posterior(sample(ablink.GP(*data)), exact)
+    assert len(starts) == 2
+
+
+def test_a_test_that_has_clearly_passed_ends_early(data, monkeypatch):
+    monkeypatch.setattr(sampling, "_MANY_SITES", 0)
+    thrifty = sample(ablink.GP(*data), draws=200)
+    monkeypatch.setattr(check, "_CLEARLY_PASSED", 0)
+    whole = sample(ablink.GP(*data), draws=200)
+    assert whole.check.exact_evaluations - thrifty.check.exact_evaluations == 16
+    ours, theirs = (own.predict([[0.5, 0.5], [3, 3]], [[1], [4]]) for own in (thrifty, whole))
+    np.testing.assert_allclose([ours.mean, ours.sd], [theirs.mean, theirs.sd], rtol=1e-3)

@@ -11,6 +11,7 @@ from ablink._engines.model import Model
 from ablink._inference import estimation, probing, search
 from ablink._inference.mixture import Mixture
 from ablink._inference.optimise import maximise
+from ablink._inference.profile import Profile
 from ablink._inference.proposal import adapt
 from tests.conftest import TRUTH, simulated
 
@@ -100,3 +101,20 @@ def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
     monkeypatch.setattr(Model, "differentiate", with_its_slope)
     monkeypatch.setattr(estimation, "starts_for", lambda _: np.array([[0.1, 1.1, 0.8]]))
     assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)
+
+
+def test_a_sum_tries_a_rough_term_in_the_nuggets_place(monkeypatch):
+    coords, form = np.random.default_rng(0).random((700, 2)), ablink.Matern() + ablink.Matern()
+    truth = {"phi_1": 0.1, "nu_1": 0.15, "r_1": 0.6, "phi_2": 0.3, "nu_2": 3, "r_2": 0.4}
+    gp = ablink.GP(coords, ablink.simulate(coords, covariance=form, **truth, seed=0), covariance=form, m=10)
+    model, climbs, climb = gp._model, [], Profile.climb
+    model.pilot = smooth = np.array([0.01, 4, 0.3, 0.3, 3, 0.4])
+
+    def stuck_at_first(self, starts, **limits):
+        climbs.append(starts)
+        return climb(self, smooth[None], steps=0) if len(climbs) == 1 else climb(self, starts, **limits)
+
+    monkeypatch.setattr(Profile, "climb", stuck_at_first)
+    monkeypatch.setattr(estimation, "bumps", lambda *_: [])
+    assert gp.fit().loglik >= gp.loglik(**truth) > gp.loglik(**dict(zip(truth, smooth * model.units, strict=True))) + 3
+    assert climbs[1][0, 1] < 0.3 and climbs[1][0, 2] > 0.5

@@ -85,7 +85,8 @@ class Learner:
         """Add nodes among the points while that pays. Returns their log-densities, and which are still doubtful."""
         smoothing, first = self._smoothing, _NODES_PER_TERM * math.comb(self._size + 2, 2)
         values, unknown = np.full(len(points), self._rule.floor), np.ones(len(points), bool)
-        doubtful, features = unknown.copy(), None
+        thetas, doubtful, features = self._exact.thetas(points), unknown.copy(), None
+        teachable = smoothing.within_range(thetas)
         while True:
             nodes, most = len(smoothing.features), first + _MORE_NODES
             if smoothed := smoothing.smoothed:
@@ -93,10 +94,11 @@ class Learner:
                 values[unknown], doubtful = guess.states.log_density[unknown], guess.doubtful & unknown
                 if not rough and smoothed.smoother.misfit > _HOPELESS_MISFIT:
                     most = first + _MORE_IF_HOPELESS
-            if doubtful.mean() <= _FEW_DOUBTS + (nodes / _DEAR_NODES) ** 2 or nodes >= most:
+            rows = np.flatnonzero(doubtful & teachable)
+            if len(rows) / len(points) <= _FEW_DOUBTS + (nodes / _DEAR_NODES) ** 2 or nodes >= most:
                 return values, doubtful
-            features = self._lags(self._exact.thetas(points))[0] if features is None else features
-            typical, rows = self._rule.matters(values), np.flatnonzero(doubtful)
+            features = self._lags(thetas)[0] if features is None else features
+            typical = self._rule.matters(values)
             chart = Chart.of(features[typical] if typical.sum() > first else features, self._size)
             count = min(max(first - nodes, nodes // 2), most - nodes)
             rows = rows[spread_out(chart(features[rows]), count, chart(smoothing.features))]

@@ -9,10 +9,14 @@ import numpy as np
 from ablink._inference.optimise import Peak
 from ablink._support.algebra import products
 
-_DEGREES = 9.0
 _GUARD_SHARE, _GUARD_WIDTH = 0.02, 2.2  # a wide component bounds the weights where the fit is too narrow
 _STEPS, _SHRINKAGE = 12, 0.6
 FEW_DIMENSIONS = 4  # with more, every sample and mixture grows
+
+
+def _degrees(size: int) -> float:
+    """Of freedom. Heavy tails guard against those of the density, but waste more in more dimensions."""
+    return 3.0 + size
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -50,10 +54,8 @@ class Mixture:
         return cls(shares / shares.sum(), np.concatenate(centres), np.concatenate(roots))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        members = rng.choice(len(self.shares), count, p=self.shares)
-        steps = rng.normal(size=(count, self.centres.shape[1])) / np.sqrt(
-            rng.chisquare(_DEGREES, (count, 1)) / _DEGREES
-        )
+        members, degrees = rng.choice(len(self.shares), count, p=self.shares), _degrees(self.centres.shape[1])
+        steps = rng.normal(size=(count, self.centres.shape[1])) / np.sqrt(rng.chisquare(degrees, (count, 1)) / degrees)
         return self.centres[members] + np.einsum("nij,nj->ni", self.roots[members], steps)
 
     @cached_property
@@ -73,7 +75,8 @@ class Mixture:
 
 def _densities(shares: np.ndarray, roots: np.ndarray, squares: np.ndarray) -> np.ndarray:
     heights = shares / np.einsum("kii->ki", roots).prod(axis=1)
-    return heights[:, None] * (1 + squares / _DEGREES) ** (-(_DEGREES + roots.shape[1]) / 2)
+    size = roots.shape[1]
+    return heights[:, None] * (1 + squares / _degrees(size)) ** (-(_degrees(size) + size) / 2)
 
 
 def fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> Mixture:
@@ -101,7 +104,9 @@ def fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Gene
         densities = _densities(shares, roots, squares) + 1e-300
         members = densities * (weights / densities.sum(axis=0))
         shares = members.sum(axis=1) + 1e-12
-        sums = products(members * (_DEGREES + size) / (_DEGREES + squares), by_pair).reshape(count, size + 1, -1)
+        sums = products(members * (_degrees(size) + size) / (_degrees(size) + squares), by_pair).reshape(
+            count, size + 1, -1
+        )
         centres = sums[:, -1, :-1] / (sums[:, -1, -1:] + 1e-300)
         scatters = sums[:, :-1, :-1] - centres[:, :, None] * sums[:, -1:, :-1]
         # A little of the whole keeps a component from collapsing, most of all onto one heavy point in a tail.

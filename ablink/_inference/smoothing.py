@@ -9,13 +9,12 @@ from ablink._engines.likelihood import Whitened
 from ablink._engines.model import Model
 from ablink._engines.network import NetworkEngine
 from ablink._inference.chart import Chart, Lags
-from ablink._inference.mixture import normalised
 from ablink._inference.smoother import Nodes, Setting, Smoother
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import States
 from ablink._support.threads import parallel_map, spans
 
-_LEAST_SERVED = 0.8  # by a network, of the nodes in proportion to their density
+_LEAST_SERVED = 0.7  # of the proposals, by a network
 _GOOD_FIT = 0.4  # with a larger misfit, a network costs more time than the nodes that it saves
 _PAIRS_A_TASK = 2**16  # of a theta and a node
 
@@ -90,6 +89,14 @@ class Smoothing:
         self.features = np.empty((0, lags.size))
         self.smoothed: Smoothed | None = None
 
+    def within_range(self, thetas: np.ndarray) -> np.ndarray:
+        """Which of some proposals it could learn to serve. A network that rules out too many is given up."""
+        if self.network and (inside := ~self.network.outside(thetas)).mean() >= _LEAST_SERVED:
+            return inside
+        if self.network:
+            self.network = self.smoothed = None
+        return np.ones(len(thetas), bool)
+
     def add(self, states: States) -> None:
         finite = np.isfinite(states.log_density)
         thetas, columns = states.thetas[finite], states.whitened.take(finite).columns()
@@ -109,7 +116,7 @@ class Smoothing:
         )
         start = self.smoothed.smoother.setting if self.smoothed else Setting()
         served = np.isfinite(raw).all(axis=1)
-        if self.network and served.mean() > 1 / 3 and normalised(heights)[served].sum() >= _LEAST_SERVED:
+        if self.network and served.mean() >= _LEAST_SERVED:
             left = plain._replace(
                 positions=plain.positions[served], values=(columns - raw)[served], allowed=plain.allowed[served]
             )
