@@ -155,7 +155,7 @@ def test_beyond_a_networks_range_the_other_stand_ins_take_over(data, exact, narr
     assert_same_posterior(posterior, exact)
     gp = ablink.GP(*simulated(300, phi=0.03, nu=7, r=0.999), networks=narrow)
     check = sample(gp, draws=20).check
-    assert check.method == "exact+interpolation" and "no help" in check.fallback
+    assert check.method == "exact+interpolation" and "engine" in check.fallback
     with pytest.warns(ablink.ABlinkWarning, match='nu is at the upper edge of the range of engine "anchored"'):
         assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 1.6
 
