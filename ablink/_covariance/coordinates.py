@@ -133,6 +133,11 @@ class Coordinates:
         """The coordinates that lengthen a term's ranges and leave the covariance between neighbours much as it is."""
         return [column for column, k in enumerate(self.free) if self.covariance.parameters[k].stem == "phi"]
 
+    @cached_property
+    def tails(self) -> list[int | list[int]]:
+        """The ridges, and the coordinates that together make the nugget fade."""
+        return [*self.ridges, shares] if (shares := self.columns(Kind.SHARE)) else [*self.ridges]
+
     def stands_alone(self, index: int) -> bool:
         """Whether a parameter is `from_unbounded` of its own coordinate."""
         if self.covariance.parameters[index].kind is Kind.SHARE:

@@ -56,7 +56,7 @@ class Chains:
         if self.settings.draws < 100:  # too few to tell
             return False
         columns = [*draws.thetas.T[target.coordinates.free], draws.sigma2]
-        return any(bulk_ess(column.reshape(self.settings.chains, -1)) < 0.2 * len(column) for column in columns)
+        return any(bulk_ess(column.reshape(self.settings.chains, -1)) < 0.15 * len(column) for column in columns)
 
     def _walk_start(self, target: Target) -> np.ndarray:
         first = target.points(self.starts[:1])

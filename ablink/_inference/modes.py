@@ -6,36 +6,47 @@ peak, beyond a valley that no sampler or local search would cross.
 
 import math
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 
 from ablink._inference.optimise import LogDensity, Peak
+
+Ridge = int | list[int]
+"""A coordinate, or several that move together."""
+Path = list[tuple[np.ndarray, float]]
 
 RIDGE_STEP, _MOST_STEPS = math.log(2), 12
 _RISE, _NEGLIGIBLE = 0.5, 10.0  # nats
 _APART = 3.0
 
 
-def ridge_walk(
-    density: LogDensity, point: np.ndarray, step: np.ndarray, floor: float
-) -> list[tuple[np.ndarray, float]]:
-    """Points and their values, as far as the first one below `floor`."""
-    path = []
-    for _ in range(_MOST_STEPS):
-        point = point + step
-        path.append((point, float(density(point[None])[0])))
-        if not path[-1][1] > floor:
+def walks(density: LogDensity, starts: np.ndarray, steps: np.ndarray, floor: float) -> list[Path]:
+    """From each start by its step, as far as the first value below `floor`. They advance together, in batches."""
+    paths: list[Path] = [[] for _ in starts]
+    going = np.arange(len(starts))
+    for count in range(1, _MOST_STEPS + 1):
+        if len(going) == 0:
             break
-    return path
+        values = density(points := starts[going] + count * steps[going])
+        for k, point, value in zip(going, points, values.tolist(), strict=True):
+            paths[k].append((point, value))
+        going = going[values > floor]
+    return paths
 
 
-def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence[int], n: int) -> list[np.ndarray]:
-    """The tops of the rises that walks from a peak meet, along the coordinates `ridges`. `n` counts the sites."""
+def both_ways(ridges: Sequence[Ridge], size: int) -> np.ndarray:
+    """A step back and a step forth along each."""
+    steps = np.zeros((len(ridges), 2, size))
+    for own, ridge in zip(steps, ridges, strict=True):
+        own[0, ridge], own[1, ridge] = -RIDGE_STEP, RIDGE_STEP
+    return steps.reshape(-1, size)
+
+
+def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence[Ridge], n: int) -> list[np.ndarray]:
+    """The tops of the rises that walks from a peak meet. `n` counts the sites."""
     depth = 30 + n / 1000  # a misfit adds up over the sites, and so does the valley that it digs
-    tops = []
-    for ridge, side in product(ridges, (-1, 1)):
-        path = ridge_walk(density, point, side * RIDGE_STEP * np.eye(len(point))[ridge], value - depth)
+    steps, tops = both_ways(ridges, len(point)), []
+    for path in walks(density, np.tile(point, (len(steps), 1)), steps, value - depth):
         points, values = zip((point, value), *path, strict=True)
         values = (*values, -math.inf)
         tops += [

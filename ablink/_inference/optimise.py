@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ablink._inference.secant import REMEMBERED, is_near, updated
+
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 _MAX_ITERATIONS = 60
@@ -55,6 +57,17 @@ def _step_within(slopes: np.ndarray, curvatures: np.ndarray, radius: float) -> n
     return step
 
 
+def _bent(
+    curvature: np.ndarray, point: np.ndarray, gradient: np.ndarray, earlier: list[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    values, directions = np.linalg.eigh(curvature)
+    curvature = (directions * np.abs(values)) @ directions.T
+    for other, slope in earlier[-REMEMBERED:]:
+        if is_near(curvature, other - point):
+            curvature = updated(curvature, other - point, gradient - slope)
+    return curvature
+
+
 def maximise(
     density: LogDensity,
     start: np.ndarray,
@@ -66,6 +79,7 @@ def maximise(
     if len(start) == 0 or not np.isfinite(value):
         return Peak(point, value, axes, len(start) == 0)
     probe, radius = _PROBE, 1.0
+    earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MAX_ITERATIONS):
         if probe < _PROBE / 100:
             break
@@ -73,6 +87,9 @@ def maximise(
         if not (np.isfinite(gradient).all() and np.isfinite(curvature).all()):
             probe /= 4
             continue
+        if near:  # its curvature is the model's, which real data seldom follow
+            curvature = _bent(curvature, point, gradient, earlier)
+            earlier.append((point, gradient))
         curvatures, directions = np.linalg.eigh(curvature)
         slopes, curvatures = directions.T @ gradient, np.abs(curvatures)
         previous, axes = axes, directions / np.sqrt(curvatures + _WIDEST**-2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._inference.mixture import FEW_DIMENSIONS, Mixture, fit_mixture, moments, normalised
-from ablink._inference.modes import RIDGE_STEP, ridge_walk
+from ablink._inference.modes import Ridge, both_ways, walks
 from ablink._inference.optimise import LogDensity
 from ablink._support.errors import Singular
 
@@ -77,28 +77,28 @@ class Guide(NamedTuple):
         return float(np.sum(weights * (2 - moves) / moves))
 
 
-def _shoulders(density: LogDensity, guide: Guide, ridge: int) -> list[tuple[Mixture, float]]:
-    """Components, with their masses, for a low shoulder along the coordinate `ridge` that the proposal would miss.
+def _shoulders(density: LogDensity, guide: Guide, ridges: Sequence[Ridge]) -> list[tuple[Mixture, float]]:
+    """Components, with their masses, for low shoulders along the `ridges` that the proposal would miss.
 
-    A long range leaves one: it can hold a few percent of the posterior, ten sds from the peak.
+    A long range or a fading nugget leaves one: it can hold a few percent of the posterior, ten sds from the peak.
     """
-    covariance, top = moments(guide.points, guide.weights)[1], guide.log_densities.max()
-    usual_ratio = np.sum(
-        guide.weights * np.where(guide.weights > 0, guide.log_densities - guide.proposal.logpdf(guide.points), 0)
-    )
-    scatter = 1.5 * covariance + 1e-14 * np.eye(len(covariance))
-    scatter[ridge], scatter[:, ridge], scatter[ridge, ridge] = 0, 0, (0.6 * RIDGE_STEP) ** 2
-    root, found = np.linalg.cholesky(scatter)[None], []
-    for side in (-1, 1):
-        order = np.argsort(-side * guide.points[:, ridge])
-        outer = order[np.cumsum(guide.weights[order]) - guide.weights[order] < 0.15]
-        start = moments(guide.points[outer], guide.weights[outer] / guide.weights[outer].sum())[0]
-        for point, value in ridge_walk(
-            density, start, side * RIDGE_STEP * np.eye(len(start))[ridge], top - _SHOULDER_DEPTH
-        ):
-            if value > max(top - _SHOULDER_DEPTH, guide.proposal.logpdf(point[None])[0] + usual_ratio - 0.5):
-                mass = np.exp(min(value - top, 0)) * RIDGE_STEP / np.sqrt(covariance[ridge, ridge] + 1e-14)
-                found.append((Mixture(np.ones(1), point[None], root), float(np.clip(mass, 0.005, 0.05))))
+    proposal, points, values, weights = guide
+    covariance, top, size = moments(points, weights)[1], values.max(), points.shape[1]
+    usual_ratio = np.sum(weights * np.where(weights > 0, values - proposal.logpdf(points), 0))
+    steps, starts, found = both_ways(ridges, size), [], []
+    for step in steps:
+        order = np.argsort(-np.einsum("ni,i->n", points, step))
+        outer = order[np.cumsum(weights[order]) - weights[order] < 0.15]
+        starts.append(moments(points[outer], weights[outer] / weights[outer].sum())[0])
+    for step, path in zip(steps, walks(density, np.array(starts), steps, top - _SHOULDER_DEPTH), strict=True):
+        along, visited = np.outer(step, step), np.array([point for point, _ in path])
+        across = np.eye(size) - along / np.trace(along)
+        root = np.linalg.cholesky(1.5 * across @ covariance @ across + 0.6**2 * along + 1e-14 * np.eye(size))
+        spread = math.sqrt(np.sum(covariance * along) + 1e-14) / np.trace(along)  # in steps
+        for (point, value), proposed in zip(path, proposal.logpdf(visited), strict=True):
+            if value > max(top - _SHOULDER_DEPTH, proposed + usual_ratio - 0.5):
+                mass = np.clip(math.exp(min(value - top, 0)) / spread, 0.01, 0.1)
+                found.append((Mixture(np.ones(1), point[None], root[None]), float(mass)))
     return found
 
 
@@ -118,14 +118,14 @@ def adapt(
     density: LogDensity,
     proposal: Mixture,
     rng: np.random.Generator,
-    ridges: Sequence[int],
+    ridges: Sequence[Ridge],
     rounds: int = _MAX_ROUNDS,
     ceiling: float = math.inf,
 ) -> Guide:
     """Refit `proposal` until it is efficient, or has met a value above `ceiling`.
 
     Every round's points are kept, weighted by all the proposals. The rounds follow a flattened density, which
-    leads them into the tails. Along the coordinates `ridges`, there may be a long shoulder too.
+    leads them into the tails. Along the `ridges`, there may be a long shoulder too.
     """
     size = proposal.centres.shape[1]
     count, flattening = _round_size(size), max(_FLAT_OVERLAP ** (2 / size), 0.5)
@@ -142,12 +142,12 @@ def adapt(
         latest = flattening * found - proposal.logpdf(fresh)
         efficiency = 1 / np.sum(normalised(latest) ** 2) / count if np.isfinite(latest).any() else 0.0
         proposal = fit_mixture(points, flattening * values - proposed, rng)
-        if done == 1:
-            first = Guide(proposal, points, values, normalised(values - proposed))
-            shoulders = [shoulder for ridge in ridges for shoulder in _shoulders(density, first, ridge)]
-        proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         # One round can look good while it misses a tail, and later ones gain less and less.
-        if (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done) or found.max() > ceiling:
+        last = done == rounds or found.max() > ceiling or (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done)
+        if done == 1 or (last and done > 3):
+            shoulders = _shoulders(density, Guide(proposal, points, values, normalised(values - proposed)), ridges)
+        proposal = Mixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
+        if last:
             break
     close = fit_mixture(points, values - proposed, rng)
     proposal = Mixture.union([close, proposal], [1 - _FLAT_SHARE, _FLAT_SHARE])

@@ -41,7 +41,7 @@ class _Run(NamedTuple):
 
 
 def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide: Guide) -> tuple[Target, Draws]:
-    settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.ridges, 1
+    settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.tails, 1
     while True:
         used, target = guide.refreshed(learner or search.target, rng), search.target
         thinning = max(thinning, min(int(used.stickiness() / _STICKIEST) + 1, _FIRST_THINNING))
@@ -58,7 +58,7 @@ def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide
         guide = adapt(learner or search.target, wider, rng, ridges)
         # A fit to the bulk would drop the very tails in which they stuck.
         guide = guide._replace(proposal=Mixture.union([guide.proposal, wider], [0.8, 0.2]))
-        thinning = min(2 * thinning, _MAX_THINNING)
+        thinning = min(thinning + max(thinning // 2, 1), _MAX_THINNING)
 
 
 def _run(search: Search, chains: Chains, method: Method | None) -> _Run:

@@ -9,11 +9,12 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from ablink._inference.secant import REMEMBERED, is_near, updated
+
 MAX_STEPS = 80
 _TOLERANCE = 2e-5  # nats still to gain
 _ROUNDING = 5e-3  # a predicted gain this small may be the function's own noise
 _DAMPING = 0.02  # nats; what a step to the side of the box costs in a direction that the data say nothing of
-_REMEMBERED, _QUADRATIC = 6, 60.0  # how many points, within how many squared standard errors
 
 
 class Chart(Protocol):
@@ -77,16 +78,12 @@ def _damped(information: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _bent(information: np.ndarray, gradient: np.ndarray, chart: Chart, earlier: list[Point]) -> np.ndarray:
-    """After a BFGS update for each earlier point that is near enough, the latest last."""
+    """After an update for each earlier point that is near enough, the latest last."""
     curvature = information
-    for point in earlier[-_REMEMBERED:]:
+    for point in earlier[-REMEMBERED:]:
         step = chart.towards(point.point[None])[0]
-        pulled = curvature @ step
-        if 0 < (expected := step @ pulled) < _QUADRATIC and np.abs(step).max() < 0.9:
-            change = gradient - point.slopes(chart, step)[0]
-            if (found := step @ change) < 0.2 * expected:  # Powell's damping keeps it positive definite
-                change = pulled + (change - pulled) * 0.8 * expected / (expected - found)
-            curvature = curvature - np.outer(pulled, pulled) / expected + np.outer(change, change) / (step @ change)
+        if is_near(curvature, step) and np.abs(step).max() < 0.9:
+            curvature = updated(curvature, step, gradient - point.slopes(chart, step)[0])
     return curvature
 
 
@@ -131,5 +128,5 @@ def climb(
         elif rise > promised / 2:
             radius = min(2 * radius, 1.0)
         if rise > 0:
-            here, model, earlier = trial, _Quadratic(trial, earlier), [*earlier[-_REMEMBERED:], trial]
+            here, model, earlier = trial, _Quadratic(trial, earlier), [*earlier[-REMEMBERED:], trial]
     return Summit(here, True)

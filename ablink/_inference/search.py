@@ -64,7 +64,7 @@ class Search:
             rough = Guide.alike([adapt(near, Mixture.at(peak), rng, [], rounds=1) for peak, near in self._peaks])
             learner = Learner(self.target, rough, method) if method else None
             ceiling = self._peaks[0][0].value + _HIGHER if left else np.inf
-            guide = adapt(learner or self.target, rough.proposal, rng, self.target.coordinates.ridges, ceiling=ceiling)
+            guide = adapt(learner or self.target, rough.proposal, rng, self.target.coordinates.tails, ceiling=ceiling)
             if guide.log_densities.max() <= ceiling:
                 break
             self._climb_from(guide.top())
