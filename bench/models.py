@@ -49,7 +49,7 @@ def draw_sites(n: int, kind: int, rng: np.random.Generator) -> np.ndarray:
 
 def wide_field(n: int, seed: int) -> tuple[str, Build]:
     """Its true values in words, and its model: nu from 0.15 to 7, ranges up to ten regions, and r from 0.1 to 1."""
-    rng = np.random.default_rng([n, seed])
+    rng = np.random.default_rng([n, seed, 1])
     coords = draw_sites(n, seed % 4, rng)
     spacing = np.median(KDTree(coords).query(coords, 2)[0][:, 1])
     phi, nu = np.exp(rng.uniform(np.log([spacing, 0.15]), np.log([10, 7])))
@@ -59,7 +59,7 @@ def wide_field(n: int, seed: int) -> tuple[str, Build]:
 
 
 def richer_field(name: str, n: int, seed: int) -> Build:
-    (form, truth), rng = RICHER[name], np.random.default_rng([n, seed])
+    (form, truth), rng = RICHER[name], np.random.default_rng([n, seed, 1])
     coords, rows = rng.random((n, 2)), {"covariance": form, "time": 30 * rng.random(n) if "phi_time" in truth else None}
     return partial(ablink.GP, coords, ablink.simulate(coords, **rows, **truth, m=40, seed=rng), **rows)
 

@@ -211,3 +211,19 @@ def test_a_test_that_has_clearly_passed_ends_early(data, monkeypatch):
     assert whole.check.exact_evaluations - thrifty.check.exact_evaluations == 16
     ours, theirs = (own.predict([[0.5, 0.5], [3, 3]], [[1], [4]]) for own in (thrifty, whole))
     np.testing.assert_allclose([ours.mean, ours.sd], [theirs.mean, theirs.sd], rtol=1e-3)
+
+
+def test_a_single_draw_is_still_tested(data, tmp_path):
+    gp = ablink.GP(*data, networks=damaged(tmp_path, 0.03))
+    assert not sample(gp, correct=False, draws=1, chains=1).check.passed
+
+
+def test_a_fixed_theta_is_solved_once_a_batch(data):
+    posterior = sample(ablink.GP(*data), fixed={"phi": 0.05, "nu": 0.8, "r": 0.85}, priors={"beta": stats.norm(0, 5)})
+    assert posterior.check.exact_evaluations < 100
+
+
+def test_a_posterior_that_reaches_singular_values():
+    coords = np.linspace(0, 1, 60)
+    posterior = sample(ablink.GP(coords, np.sin(5 * coords), m=10), fixed={"r": 1}, draws=100)
+    assert posterior.check.passed and np.isfinite(posterior.draws["sigma2"]).all()

@@ -10,12 +10,14 @@ import ablink
 from ablink import Matern
 from ablink._engines import probes
 from ablink._inference.priors import Priors, Values
+from ablink._inference.probing import probes_pay
 from ablink._inference.source import Source
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import Target
 from ablink._support.errors import Singular
 from ablink.kernels.dense import row_products
 from tests.cases import case
+from tests.conftest import simulated
 
 
 @pytest.mark.kernels
@@ -89,3 +91,34 @@ def test_a_rich_posterior_from_probes_is_the_exact_one():
         error = 4 * np.hypot(ours[name]["ess"] ** -0.5, theirs[name]["ess"] ** -0.5)
         assert abs(ours[name]["mean"] - theirs[name]["mean"]) < error * theirs[name]["sd"]
         assert abs(ours[name]["sd"] / theirs[name]["sd"] - 1) < error < 0.2
+
+
+def test_a_node_that_is_singular_away_from_the_probes_is_dropped(monkeypatch):
+    def second_singular(*arguments, honest=probes.stored_sums):
+        logs, form = honest(*arguments)
+        logs[1] = form[:, 1] = form[..., 1] = np.nan
+        return logs, form
+
+    monkeypatch.setattr(probes, "stored_sums", second_singular)
+    model, theta = ablink.GP(*simulated(600), m=8)._model, np.array([0.08, 1.1, 0.85])
+    fit = probes.Probes(model, np.vstack([theta, near(theta, 40, 0.1, 0)]), 300, np.full(41, 0.001))
+    thetas = near(theta, 5, 0.05, 1)
+    assert_allclose(fit(thetas)[0].loglik(600), model.whiten("exact", thetas).loglik(600), atol=0.01)
+
+
+@pytest.mark.parametrize(("m", "copies", "pays"), [(30, 1, True), (200, 1, False), (5, 11, False)])
+def test_very_many_neighbours_or_copies_rule_probes_out(m, copies, pays):
+    rng = np.random.default_rng(0)
+    coords, labels = np.tile(rng.random((1000, 2)), (copies, 1)), np.repeat(np.arange(copies), 1000)
+    model = ablink.GP(coords, rng.normal(size=len(coords)), replicates=labels, m=m)._model
+    priors = Priors.of(None, model, fixed := Values.of({}, model))
+    assert probes_pay(Target(Source(model, "exact"), priors.theta.coordinates, priors, fixed)) == pays
+
+
+def test_probes_see_a_range_that_only_the_closest_pairs_feel():
+    rng = np.random.default_rng(0)
+    model = ablink.GP(rng.random((8000, 2)), rng.normal(size=8000), m=4)._model
+    thetas = np.exp(rng.uniform(np.log([3e-5, 0.2, 0.05]), np.log([1e-3, 4, 0.6]), (150, 3)))
+    fit = probes.Probes(model, thetas[:100], 350, np.full(100, 0.01))
+    exact = model.whiten("exact", thetas[100:]).loglik(8000)
+    assert np.std(fit(thetas[100:])[0].loglik(8000) - exact) < 0.05 < np.std(exact) / 10

@@ -54,7 +54,7 @@ def model_and_thetas(kind):
 
 def all_sums(model, thetas):
     places = np.arange(model.panels[-1].span.stop)
-    places = places[(places % 7 > 0) & (places > 900)]  # whole chunks are left out too
+    places = places[(places % 7 == 0) | (places <= 900)]  # whole chunks are left out too
     whitened, slopes = model.differentiate(thetas[0])
     whitened = *whitened, *model.whiten("exact", thetas), *model.whiten("exact", thetas[:1])
     return [*whitened, *slopes, *stored_sums(model, places, thetas, np.arange(3.0))]
@@ -84,10 +84,10 @@ def test_a_singular_model_is_singular_in_shards():
 
 def test_stored_sums_cover_each_place_once():
     model, thetas = model_and_thetas("replicates")
-    places = np.random.default_rng(0).permutation(model.n)[200:]
+    probes, places = np.split(np.random.default_rng(0).permutation(model.n), [200])
     tables = batches(model.covariance, thetas[:1], model.layout.exact.distance_range)
     (values,) = Packed(model.layout.exact, model.readings, places).whitened(tables)
-    logs, form = stored_sums(model, places, thetas[:1], np.zeros(1))
+    logs, form = stored_sums(model, probes, thetas[:1], np.zeros(1))
     assert_allclose(logs, values[-1].sum(), rtol=1e-12)
     assert_allclose(form.ravel(), (values[:-1] @ values[:-1].T).ravel(), rtol=1e-10)
 

@@ -1,7 +1,6 @@
 """What several responses can share: the places, their order and neighbours, the covariates, and the engines."""
 
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,7 +16,7 @@ from ablink._data.frames import Columns
 from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
 from ablink._data.regression import Design, with_intercept
 from ablink._data.rows import Rows
-from ablink._data.sites import SCALE_NEIGHBORS, Panel, panels_of
+from ablink._data.sites import SCALE_NEIGHBORS, Panel, by_panel, panels_of
 from ablink._engines.anchored import AnchoredEngine
 from ablink._engines.base import Engine
 from ablink._engines.bins import Traits
@@ -198,24 +197,16 @@ class Layout:
         ranks = np.concatenate([np.repeat(np.arange(own.sites.n), own.copies) for own in self.panels])
         return np.concatenate(places)[np.argsort(ranks, kind="stable")]
 
-    def _by_panel(self, places: np.ndarray) -> Iterator[tuple[Panel, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each panel that has any of the places: which they are, and their sites and copies."""
-        homes = np.searchsorted([panel.first for panel in self.panels], places, side="right") - 1
-        for home in np.unique(homes).tolist():
-            panel, own = self.panels[home], np.flatnonzero(homes == home)
-            sites, copies = np.divmod(places[own] - panel.first, panel.copies)
-            yield panel, own, sites, copies
-
     def points_of(self, places: np.ndarray) -> np.ndarray:
         points = np.empty((len(places), self.panels[0].sites.points.shape[1]))
-        for panel, own, sites, _ in self._by_panel(places):
+        for panel, own, sites, _ in by_panel(self.panels, places):
             points[own] = panel.sites.points[sites]
         return points
 
     def neighbors_of(self, places: np.ndarray) -> np.ndarray:
         """As places, padded with -1."""
         found = np.full((len(places), max(min(self.m, self.most_sites - 1), 1)), -1, np.int32)
-        for panel, own, sites, copies in self._by_panel(places):
+        for panel, own, sites, copies in by_panel(self.panels, places):
             found[own, : panel.sites.neighbors.shape[1]] = panel.places(panel.sites.neighbors[sites], copies[:, None])
         return found
 

@@ -8,20 +8,18 @@ from ablink._engines.model import Model
 from ablink._engines.packed import batches
 from ablink._engines.shard import Shard
 from ablink._support.algebra import products
-from ablink._support.errors import Singular
 from ablink._support.summation import Subtotals, Term
 
 
 def stored_sums(
-    model: Model, places: np.ndarray, nodes: np.ndarray, levels: np.ndarray
+    model: Model, probes: np.ndarray, nodes: np.ndarray, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Over some distinct places, of the first node's values and each other's change from those."""
-    left_out = np.ones(model.panels[-1].span.stop, bool)  # the few probes, which are quicker to send
-    left_out[places] = False
-    logs, form = model.total(partial(_node_sums, np.flatnonzero(left_out), nodes, levels))
-    if not np.isfinite(logs).all():
-        raise Singular("the likelihood is singular over part of the posterior")
-    return logs, (np.tril(form) + np.tril(form, -1).T).reshape(-1, len(nodes))
+    """Over all the places but the `probes`, of the first node's values and each other's change from those.
+
+    A node's log-determinant is NaN if it is singular.
+    """
+    logs, form = model.total(partial(_node_sums, np.sort(probes), nodes, levels))
+    return logs, (np.tril(form) + np.tril(form, -1).T).reshape((model.p + 1, len(nodes)) * 2)
 
 
 def _node_sums(left_out: np.ndarray, nodes: np.ndarray, levels: np.ndarray, shard: Shard) -> Subtotals:
@@ -38,4 +36,4 @@ def _node_sums(left_out: np.ndarray, nodes: np.ndarray, levels: np.ndarray, shar
         rows = values[:-1].reshape(size, -1)
         return values[-1].sum(axis=1), products(rows, rows, lower=True)
 
-    return shard.over_chunks(add)
+    return shard.over_chunks(add, size**2)

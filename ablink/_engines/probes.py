@@ -21,7 +21,7 @@ from ablink.kernels.dense import gauss_jordan
 
 _HEAD = 150  # the first sites in the order span the region, and change in ways of their own
 _LEAST_SAMPLE, _SAMPLE_PER_NODE = 200, 5
-_TOGETHER = 8
+_TOGETHER, _TAIL = 8, 48
 _MOST_COLUMNS = 3000  # of the stored form
 _THETAS_AT_ONCE = 16
 
@@ -35,13 +35,22 @@ def probe_count(dimensions: int) -> int:
     return _HEAD + max(_LEAST_SAMPLE, _SAMPLE_PER_NODE * usual_nodes(dimensions))
 
 
-def _sample_of(later: np.ndarray, count: int) -> np.ndarray:
-    """Of places in conditioning order: most from all parts of the region, and some at every spacing."""
+def _probe_places(order: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The head of the `order`, and then a sample; also the sampled places' weights.
+
+    Most are from all parts of the region, and some at every spacing. The last in the order are the closest pairs:
+    they alone see a very short range, but stand for few others.
+    """
+    later, size = order[_HEAD:], count - _HEAD
     # Sites that lie together share their look-ups.
-    firsts = np.linspace(0, len(later) - _TOGETHER, 2 * count // 3 // _TOGETHER).astype(int)
+    firsts = np.linspace(0, len(later) - _TOGETHER, 2 * size // 3 // _TOGETHER).astype(int)
     spread = np.sort(later)[firsts[:, None] + np.arange(_TOGETHER)]
-    ranks = np.geomspace(_HEAD, _HEAD + len(later) - 1, count // 3).astype(int) - _HEAD
-    return np.union1d(spread, later[np.maximum(ranks, 0)])
+    ranks = np.geomspace(_HEAD, len(order) - 1, size // 3).astype(int)
+    sample = np.union1d(spread, order[np.maximum(ranks, _HEAD)][:-1])
+    back = np.unique(np.geomspace(1, len(later) / 4, _TAIL).astype(int))
+    weights = np.minimum(4 * np.sqrt(np.diff(back, prepend=0)) * size / len(later), 1)
+    new = ~np.isin(order[-back], sample)
+    return np.concatenate([order[:_HEAD], sample, order[-back[new]]]), np.append(np.ones(len(sample)), weights[new])
 
 
 class _Probed(NamedTuple):
@@ -63,15 +72,9 @@ class Probes:
     def __init__(self, model: Model, thetas: np.ndarray, count: int, aims: np.ndarray) -> None:
         self._covariance, self._distances = model.covariance, model.layout.exact.distance_range
         self._model, self._columns = model, model.p + 1
-        order = model.layout.places_by_rank()
-        later = order[_HEAD:]
-        sample = _sample_of(later, count - _HEAD)
-        self._probes, self._count = (
-            Packed(model.layout.exact, model.readings, np.append(order[:_HEAD], sample)),
-            _HEAD + len(sample),
-        )
-        others = np.setdiff1d(later, sample, assume_unique=True)
-        self._others = len(others)
+        places, self._weights = _probe_places(model.layout.places_by_rank(), count)
+        self._probes, self._count = Packed(model.layout.exact, model.readings, places), len(places)
+        self._others = len(model.layout.places.starts) - len(places)
 
         self._scale, self._residual = 1.0, np.eye(self._columns)[-1]
         own = self._probed(thetas[:1])
@@ -79,7 +82,7 @@ class Probes:
             raise Singular("the likelihood is singular at the posterior's peak")
         # A covariate that is zero at all the probes has no coefficient there.
         self._residual[:-1] = -np.linalg.lstsq(own.gram[0, :-1, :-1], own.gram[0, :-1, -1], rcond=1e-9)[0]
-        first = self._probed(thetas[:1]).features[0, : len(sample)]
+        first = self._probed(thetas[:1]).features[0, : self._count - _HEAD]
         self._scale = float(np.sqrt(np.mean(first**2)))
         parts = parallel_map(self._probed, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
         probed = _Probed(*map(np.concatenate, zip(*parts, strict=True)))
@@ -88,12 +91,15 @@ class Probes:
             raise Singular("the likelihood is singular over most of the posterior")
         self._origin = probed.features[0]
         changes = probed.features[usable] - self._origin
-        most = min(3 * len(sample) // 4, _MOST_COLUMNS // self._columns)
-        chosen = self._telling(changes, aims[usable], most)
-        self._basis, self._to_nodes = _orthonormal(changes[chosen])
-        nodes = np.append(0, usable[chosen])
+        most = min(3 * (self._count - _HEAD) // 4, _MOST_COLUMNS // self._columns)
+        nodes = np.append(0, usable[self._telling(changes, aims[usable], most)])
+        logs, form = stored_sums(model, places, thetas[nodes], probed.level[nodes])
+        kept = np.isfinite(logs)  # a node can be singular at a site that is no probe
+        if not kept[0] or kept.sum() < 2:
+            raise Singular("the likelihood is singular over most of the posterior")
+        self._logs, self._form = logs[kept], form[:, kept][..., kept].reshape(-1, kept.sum())
+        self._basis, self._to_nodes = _orthonormal(probed.features[nodes[kept][1:]] - self._origin)
         self.nodes = len(nodes)
-        self._logs, self._form = stored_sums(model, others, thetas[nodes], probed.level[nodes])
 
     def _errors(self, residual_squares: np.ndarray) -> np.ndarray:
         """In nats: the sampling error of the probes' mean of what the regression leaves, times the other sites."""
@@ -117,11 +123,11 @@ class Probes:
     def _probed(self, thetas: np.ndarray) -> _Probed:
         values = self._probes.whitened(batches(self._covariance, thetas, self._distances))
         columns, logs = values[:, :-1], values[:, -1]
-        level = logs[:, _HEAD:].mean(axis=1)
+        level = np.average(logs[:, _HEAD:], axis=1, weights=self._weights**2)
         residuals = (
             np.einsum("tcs,c->ts", columns[:, :, _HEAD:], self._residual) * (np.exp(level / 2) / self._scale)[:, None]
         )
-        features = np.hstack([residuals, (logs[:, _HEAD:] - level[:, None]) / math.sqrt(2)])
+        features = np.hstack([residuals, (logs[:, _HEAD:] - level[:, None]) / math.sqrt(2)]) * np.tile(self._weights, 2)
         return _Probed(logs.sum(axis=1), np.einsum("tas,tbs->tab", columns, columns), level, features)
 
     def _batch(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -130,7 +136,7 @@ class Probes:
         along = products(changes, self._basis)
         left = changes - products(along, self._basis.T)
         weights = np.column_stack([np.ones(len(thetas)), products(along, self._to_nodes)])
-        halves = products(weights, self._form).reshape(len(thetas), self._columns, self.nodes, self._columns)
+        halves = products(weights, self._form).reshape(len(thetas), self._columns, -1, self._columns)
         grams += np.einsum("takb,tk->tab", halves, weights) * np.exp(-level)[:, None, None]
         log_det += np.einsum("tk,k->t", weights, self._logs) + self._others * level
         return np.where(np.isnan(log_det), np.inf, log_det), np.tril(grams), self._errors(np.sum(left**2, axis=1))

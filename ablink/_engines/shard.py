@@ -12,9 +12,9 @@ from ablink._engines.exact import ExactEngine
 from ablink._engines.packed import Packed
 from ablink._engines.readings import Readings
 from ablink._support.summation import Subtotals, Term, leaves, subtotals
-from ablink._support.threads import parallel_map, spans
+from ablink._support.threads import parallel_map, spans, thread_count
 
-_CHUNK, _CHUNKS_AT_ONCE = 512, 24
+_CHUNK, _CHUNKS_AT_ONCE, _NUMBERS_AT_ONCE = 512, 24, 2**23
 _NONE = np.empty(0, int)
 
 
@@ -64,10 +64,12 @@ class Shard:
         places = np.delete(np.arange(start, stop), left_out[slice(*left_out.searchsorted([start, stop]))] - start)
         return Packed(self.engine, self.readings, self.own_numbers(places)) if len(places) else None
 
-    def over_chunks(self, term: Callable[[int], Term]) -> Subtotals:
+    def over_chunks(self, term: Callable[[int], Term], size: int) -> Subtotals:
+        """The sum of terms that each hold about `size` numbers."""
+
         def terms() -> Iterator[Term]:  # a few at a time, since each is as large as the total
             chunks = range(len(self.chunk_leaves))
-            for group in spans(len(chunks), _CHUNKS_AT_ONCE):
+            for group in spans(len(chunks), max(min(_NUMBERS_AT_ONCE // size, _CHUNKS_AT_ONCE), thread_count())):
                 yield from parallel_map(term, chunks[group])
 
         return subtotals(zip(self.chunk_leaves, terms(), strict=True))

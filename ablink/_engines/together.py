@@ -12,7 +12,7 @@ from ablink._support.threads import parallel_map
 _MOST_KEPT_PAIRS = 2**21
 _LEAST_THETAS, _LEAST_IF_KEPT = 12, 4  # packing the sites costs about as much as solving them three times
 THETAS_A_PASS, THETAS_A_TASK = 128, 16
-_MOST_COLUMNS = 16
+_MOST_COLUMNS, _MOST_NEIGHBORS = 16, 150
 
 
 def is_small(layout: Layout) -> bool:
@@ -20,11 +20,16 @@ def is_small(layout: Layout) -> bool:
     return len(layout.places.starts) * min(layout.m, layout.most_sites) ** 2 / 2 <= _MOST_KEPT_PAIRS
 
 
+def packs(layout: Layout) -> bool:
+    """With more neighbours, a packed site takes too much memory."""
+    return min(layout.m, layout.most_sites) <= _MOST_NEIGHBORS
+
+
 def pays(layout: Layout, columns: int, count: int) -> bool:
     """Replicates that share their solves, a sample of the sites and many covariates are quicker theta by theta."""
     if layout.site_count < len(layout.places.starts) or layout.exact.scale_up != 1 or columns > _MOST_COLUMNS:
         return False
-    return count >= (_LEAST_IF_KEPT if is_small(layout) else _LEAST_THETAS)
+    return packs(layout) and count >= (_LEAST_IF_KEPT if is_small(layout) else _LEAST_THETAS)
 
 
 def _sums(packed: Packed | None, thetas: list[Batch]) -> Term:
@@ -36,7 +41,9 @@ def _sums(packed: Packed | None, thetas: list[Batch]) -> Term:
 def chunk_sums(thetas: np.ndarray, shard: Shard) -> Subtotals:
     """A pass for `Model.total`."""
     tabulated = batches(shard.engine.covariance, thetas, shard.engine.distance_range)
-    return shard.over_chunks(lambda chunk: _sums(shard.packed(chunk), tabulated))
+    return shard.over_chunks(
+        lambda chunk: _sums(shard.packed(chunk), tabulated), len(thetas) * shard.readings.columns**2
+    )
 
 
 class Kept:

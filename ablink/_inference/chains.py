@@ -16,6 +16,8 @@ from ablink._inference.start import best_start, quasi_newton_start
 from ablink._inference.target import Draws, Target
 from ablink._support.executors import run_tasks
 
+_SPARE_STARTS = 50
+
 
 def _counted_chain(
     plan: Plan, task: tuple[np.ndarray, int], report: Callable[[int], object] = int
@@ -41,7 +43,10 @@ class Chains:
         settings = self.settings
         warmup = 20 * thinning if settings.warmup is None else settings.warmup
         plan = Plan(target, guide.proposal, settings.draws, warmup, thinning)
-        return self._run(plan, list(guide.resample(settings.chains, self.rng)))
+        starts = guide.resample(settings.chains, self.rng)
+        if not (usable := np.isfinite(target(starts))).all():  # the guide knew the density only roughly
+            starts[~usable] = best_start(target, guide.points[np.argsort(-guide.weights)[:_SPARE_STARTS]])
+        return self._run(plan, list(starts))
 
     def unguided(self, target: Target) -> Draws:
         """By the paper's random walk, if anything is free."""

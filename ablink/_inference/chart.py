@@ -15,7 +15,8 @@ from ablink._engines.model import Model
 from ablink._support.algebra import gram, products
 from ablink.kernels.matern import rough_variogram
 
-_LAGS_PER_PARAMETER, _NEAREST = 22, 4
+_LAGS_PER_PARAMETER, _NEAREST = 20, 4
+_CLOSEST = 16  # more lags towards the end of the order, which alone see a very short range
 _SILL_WEIGHT = 4.0  # the whole variance sets how well the mean is known
 _LEAST_VARIANCE = 1e-13
 _BENDS = 5  # directions beyond one for each parameter, since the features lie on a curved surface
@@ -29,10 +30,15 @@ class Lags:
     def __init__(self, model: Model, coordinates: Coordinates) -> None:
         layout, self._covariance, self._coordinates = model.layout, model.covariance, coordinates
         order = layout.places_by_rank()
-        ranks = np.unique(np.geomspace(1, len(order), _LAGS_PER_PARAMETER * len(model.units)).astype(int)) - 1
+        early, late = (
+            np.geomspace(1, len(order), own).astype(int) for own in (_LAGS_PER_PARAMETER * len(model.units), _CLOSEST)
+        )
+        ranks = np.union1d(early - 1, len(order) - late)
         counts, neighbors = np.diff(ranks, prepend=-1), layout.neighbors_of(order[ranks])
         found = (neighbors >= 0).sum(axis=1)
-        ends = neighbors[np.arange(len(ranks)), np.minimum(np.arange(len(ranks)) % _NEAREST, found - 1)]
+        ends = neighbors[
+            np.arange(len(ranks)), np.minimum(np.arange(len(ranks)) % _NEAREST * (ranks < 0.9 * len(order)), found - 1)
+        ]
         offsets = (layout.points_of(ends[found > 0]) - layout.points_of(order[ranks[found > 0]]))[
             :, : len(layout.frame.units)
         ]

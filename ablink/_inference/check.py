@@ -13,6 +13,8 @@ _FIRST_LOOK, _CLEARLY_PASSED = 16, TOLERANCE / 3
 
 def discrepancy(n: int, draws: Draws, exact: Whitened) -> float:
     """The sd of the exact log-likelihood less the one that was used, over whole draws."""
+    if not np.isfinite(exact.log_det).all():
+        return np.inf
     errors = exact.loglik(n, draws.sigma2, draws.beta) - draws.loglik
     return float(np.std(errors, ddof=min(1, len(errors) - 1))) if np.isfinite(errors).all() else np.inf
 

@@ -135,7 +135,7 @@ def estimate(model: Model, settings: FitSettings) -> Outcome:
 
     error = 0.0 if source.engine == "exact" else _network_error(top, axes)
     fallback = "" if settings.correct or source.engine == settings.engine else model.layout.no_network
-    check = Check(error, error <= TOLERANCE, source.method, source.tally.exact_evaluations, fallback)
+    check = Check(error, error <= TOLERANCE, source.engine, source.tally.exact_evaluations, fallback)
     loglik = top.value - model.n * math.log(model.regression.scale)
     groups = {"params": params | given, "stderr": stderr, "search": {"loglik": loglik, "converged": converged}}
     return Outcome(components, check, tuple(given), (*dict.fromkeys(notes), *doubts.about_check(check)), groups)

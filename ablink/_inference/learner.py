@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._inference.chart import Chart, Lags, spread_out
+from ablink._inference.optimise import Peak
 from ablink._inference.probing import Probing, probes_pay
 from ablink._inference.proposal import Guide
 from ablink._inference.smoothing import Network, Smoothing
@@ -33,17 +34,18 @@ class Method(NamedTuple):
 
 
 class Learner:
-    """A rough log-density that grows quicker with use. It starts from where `guide` leads."""
+    """A rough log-density that grows quicker with use. It starts from the highest `peak`, and where `guide` leads."""
 
-    def __init__(self, exact: Target, guide: Guide, method: Method) -> None:
+    def __init__(self, exact: Target, peak: Peak, guide: Guide, method: Method) -> None:
         self._exact, self._method, self._size = exact, method, len(exact.coordinates.free)
-        self._lags, top = Lags(exact.source.model, exact.coordinates), float(exact(guide.top()[None])[0])
-        self._rule = Surrogate((), top - self._size, _TOLERANCE / method.effort)
+        self._lags = Lags(exact.source.model, exact.coordinates)
+        self._rule = Surrogate((), peak.value - self._size, _TOLERANCE / method.effort)
         self._smoothing = Smoothing(exact.source.model, self._lags, method.network)
-        heights = guide.log_densities + top - guide.log_densities.max()
+        points = np.vstack([peak.point, guide.points])
+        heights = peak.value + np.append(0, guide.log_densities - guide.log_densities.max())
         self._probing = None
         if probes_pay(exact):
-            self._probing = Probing(exact, self._lags, guide.points, heights, self._rule, method.effort)
+            self._probing = Probing(exact, self._lags, points, heights, self._rule, method.effort)
 
     @property
     def network(self) -> Network | None:

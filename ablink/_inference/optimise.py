@@ -26,11 +26,6 @@ class Peak(NamedTuple):
     point: np.ndarray
     value: float
     axes: np.ndarray
-    converged: bool
-
-    def stretches(self) -> np.ndarray:
-        """What turns each axis into the curvature's own sd, which the search had held below `_WIDEST`."""
-        return np.maximum(1 - np.sum(self.axes**2, axis=0) / _WIDEST**2, 1e-4) ** -0.5
 
 
 def _derivatives(
@@ -77,7 +72,7 @@ def maximise(
     """Climb from `start` until `tolerance` is left to gain. Differences are taken of the density `near` each point."""
     point, value, axes = start, float(density(start[None])[0]), 0.1 * np.eye(len(start))
     if len(start) == 0 or not np.isfinite(value):
-        return Peak(point, value, axes, len(start) == 0)
+        return Peak(point, value, axes)
     probe, radius = _PROBE, 1.0
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MAX_ITERATIONS):
@@ -109,7 +104,7 @@ def maximise(
         stuck = improved < tolerance / 10
         # Close to the peak, what is left of the predicted gain can be the differences' own error.
         if gain < tolerance or (stuck and well_scaled and gain < 10 * tolerance):
-            return Peak(point, value, axes, True)
+            return Peak(point, value, axes)
         if stuck:
             probe, radius = probe / 3, 1.0
-    return Peak(point, value, axes, False)
+    return Peak(point, value, axes)

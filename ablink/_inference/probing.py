@@ -3,6 +3,7 @@
 import numpy as np
 
 from ablink._engines.probes import Probes, probe_count, usual_nodes
+from ablink._engines.together import packs
 from ablink._inference.chart import Chart, Lags, spread_out
 from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import Guess, Target
@@ -10,10 +11,14 @@ from ablink._inference.target import Guess, Target
 SITES_PER_PROBE = 2.5  # with fewer, an exact likelihood costs little more
 _MARGIN = 5  # their errors at the thetas that they are fitted to are this much less than is allowed
 _MOST_FITS = 5
+_MOST_COPIES = 10  # of a site, among replicates; they share an exact solve, but not those for the probes
 
 
 def probes_pay(target: Target, effort: int = 1) -> bool:
-    return target.source.model.layout.site_count >= SITES_PER_PROBE * effort * probe_count(len(target.coordinates.free))
+    layout = target.source.model.layout
+    if not packs(layout) or len(layout.places.starts) > _MOST_COPIES * layout.site_count:
+        return False
+    return layout.site_count >= SITES_PER_PROBE * effort * probe_count(len(target.coordinates.free))
 
 
 class Probing:

@@ -25,6 +25,7 @@ from ablink._support.progress import progress_bar
 
 _FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
 _MANY_SITES = 4000  # from here the test is a large part of a run
+_LEAST_TESTED = 8
 _PILED_UP = 0.08
 _STICKIEST = 3.5  # the autocorrelation time that is thinned to
 _FIRST_THINNING, _MAX_THINNING = 4, 12
@@ -33,7 +34,7 @@ _FIRST_THINNING, _MAX_THINNING = 4, 12
 class _Run(NamedTuple):
     """Finished chains, with the draws `chosen` to stand for them, their `likelihoods` and the test's `error`."""
 
-    method: str
+    name: str
     draws: Draws
     chosen: Draws
     likelihoods: Whitened
@@ -54,7 +55,10 @@ def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide
         if thinning == _MAX_THINNING or not chains.sticky(target, draws):
             return target, draws
         # The proposal missed part of the posterior, which the chains have now found.
-        wider = guide.widened(target.points(draws.thetas), rng)
+        visited = target.points(draws.thetas)
+        for column in range(len(target.coordinates.free), target.dimensions):  # sigma2's is nearly standard normal
+            visited[:, column] = rng.normal(size=len(visited))[np.unique(draws.sigma2, return_inverse=True)[1]]
+        wider = guide.widened(visited, rng)
         guide = adapt(learner or search.target, wider, rng, ridges)
         # A fit to the bulk would drop the very tails in which they stuck.
         guide = guide._replace(proposal=Mixture.union([guide.proposal, wider], [0.8, 0.2]))
@@ -62,7 +66,7 @@ def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide
 
 
 def _run(search: Search, chains: Chains, method: Method | None) -> _Run:
-    model, target, learner = search.model, search.target, None
+    model, target, learner, guide = search.model, search.target, None, None
     if method is None and (target.dimensions == 0 or search.settings.sampler == "metropolis"):
         draws = chains.unguided(target)
     else:
@@ -76,7 +80,14 @@ def _run(search: Search, chains: Chains, method: Method | None) -> _Run:
     sites = model.layout.site_count
     chosen = draws.take(representatives(draws, 96 if sites < _FEW_SITES else 32, target.coordinates))
     likelihoods, error = tested(target, chosen, thrifty=sites >= _MANY_SITES)
-    return _Run(name, draws, chosen, likelihoods, 0.0 if name == "exact" else error)
+    if target.source.engine == "exact" and not target.surrogate.stand_ins:
+        error = 0.0
+    elif guide and len(np.unique(chosen.thetas, axis=0)) < _LEAST_TESTED:  # an sd would hide their errors
+        others = target.complete(target.states(guide.resample(_LEAST_TESTED, chains.rng)), chains.rng)
+        error = tested(target, Draws(*map(np.concatenate, zip(chosen, others, strict=True))), thrifty=False)[1]
+    # On the very edge of singularity, rounding can refuse a theta that the chains accepted.
+    usable = np.flatnonzero(np.isfinite(likelihoods.log_det) | np.isinf(likelihoods.log_det).all())
+    return _Run(name, draws, chosen.take(usable), likelihoods.take(usable), error)
 
 
 def _first_to_pass(search: Search, chains: Chains) -> _Run:
@@ -88,7 +99,7 @@ def _first_to_pass(search: Search, chains: Chains) -> _Run:
             break
         if run.error <= TOLERANCE:
             return run
-        search.fallbacks.append(f"{run.method} failed its test by an error of {run.error:.2g} nats")
+        search.fallbacks.append(f"{run.name} failed its test by an error of {run.error:.2g} nats")
     return _run(search, chains, None)
 
 

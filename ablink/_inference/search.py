@@ -62,7 +62,7 @@ class Search:
         """
         for left in reversed(range(_MOST_STARTS)):
             rough = Guide.alike([adapt(near, Mixture.at(peak), rng, [], rounds=1) for peak, near in self._peaks])
-            learner = Learner(self.target, rough, method) if method else None
+            learner = Learner(self.target, self._peaks[0][0], rough, method) if method else None
             ceiling = self._peaks[0][0].value + _HIGHER if left else np.inf
             guide = adapt(learner or self.target, rough.proposal, rng, self.target.coordinates.tails, ceiling=ceiling)
             if guide.log_densities.max() <= ceiling:

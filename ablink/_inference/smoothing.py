@@ -98,7 +98,8 @@ class Smoothing:
         return np.ones(len(thetas), bool)
 
     def add(self, states: States) -> None:
-        finite = np.isfinite(states.log_density)
+        if not (finite := np.isfinite(states.log_density)).any():
+            return
         thetas, columns = states.thetas[finite], states.whitened.take(finite).columns()
         features, levels = self._lags(thetas)
         raw = self.network(thetas) if self.network else columns

@@ -24,10 +24,6 @@ class Source:
     engine: str
     tally: Tally = field(default_factory=Tally)
 
-    @property
-    def method(self) -> str:
-        return self.engine
-
     def on_a_sample(self) -> "Source | None":
         """A far quicker likelihood, good enough to tell starts apart; None where the sites are few."""
         if self.engine != "exact" or self.model.layout.site_count < 3 * _SAMPLE:
@@ -37,6 +33,8 @@ class Source:
         return Source(self.model.on(layout), "exact")
 
     def exact(self, thetas: np.ndarray) -> Whitened:
+        if len(thetas) > 1 and (thetas == thetas[0]).all():  # as they are where only sigma2 and beta are free
+            return self.exact(thetas[:1]).take(np.zeros(len(thetas), int))
         self.tally.exact_evaluations += len(thetas)
         return self.model.whiten("exact", thetas)
 

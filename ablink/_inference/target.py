@@ -76,9 +76,11 @@ def beta_given(
     if priors is None or priors.beta_precision is None or priors.beta_mean is None:
         spread = np.linalg.inv(root).transpose(0, 2, 1)
         return np.einsum("tij,tj->ti", spread, projected), spread
-    precision = np.einsum("tik,tjk->tij", root, root) + priors.beta_precision
+    # Unlike a Cholesky factor of their sum, this cannot fail on a stand-in's wildest values.
+    prior_root = np.broadcast_to(np.linalg.cholesky(priors.beta_precision), root.shape)
+    upper = np.linalg.qr(np.concatenate([root, prior_root], axis=2).transpose(0, 2, 1), mode="r")
     pull = np.einsum("tij,tj->ti", root, projected) + np.einsum("ij,j->i", priors.beta_precision, priors.beta_mean)
-    spread = np.linalg.inv(np.linalg.cholesky(precision)).transpose(0, 2, 1)
+    spread = np.linalg.inv(upper * np.sign(np.einsum("tkk->tk", upper))[:, :, None])
     return np.einsum("tij,tj->ti", spread, np.einsum("tij,ti->tj", spread, pull)), spread
 
 
@@ -168,9 +170,9 @@ class Target:
     def _guess(self, values: np.ndarray, log_jacobian: np.ndarray | float) -> Guess:
         unbounded, count, size = values[:, : len(self.coordinates.free)], len(values), self.source.model.p + 1
         thetas = self.coordinates.thetas(unbounded)
-        log_prior, doubtful = self.priors.theta(unbounded, thetas) + log_jacobian, np.ones(count, bool)
-        states = States(np.empty(count), thetas, np.empty(count), np.empty(count), np.empty((count, size, size)))
-        errors = np.full(count, np.inf)
+        log_prior = self.priors.theta(unbounded, thetas) + log_jacobian
+        errors = np.where(doubtful := log_prior > -np.inf, np.inf, 0.0)
+        states = States(np.full(count, -np.inf), thetas, np.ones(count), np.zeros(count), np.zeros((count, size, size)))
         for stand_in in self.surrogate.stand_ins:
             if len(rows := np.flatnonzero(doubtful)):
                 with np.errstate(all="ignore"):  # far from its nodes, a stand-in can give anything
