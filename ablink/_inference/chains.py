@@ -17,6 +17,7 @@ from ablink._inference.target import Draws, Target
 from ablink._support.executors import run_tasks
 
 _SPARE_STARTS = 50
+_LEAST_ESS_SHARE = 1 / 8
 
 
 def _counted_chain(
@@ -61,7 +62,9 @@ class Chains:
         if self.settings.draws < 100:  # too few to tell
             return False
         columns = [*draws.thetas.T[target.coordinates.free], draws.sigma2]
-        return any(bulk_ess(column.reshape(self.settings.chains, -1)) < 0.15 * len(column) for column in columns)
+        return any(
+            bulk_ess(column.reshape(self.settings.chains, -1)) < _LEAST_ESS_SHARE * len(column) for column in columns
+        )
 
     def _walk_start(self, target: Target) -> np.ndarray:
         first = target.points(self.starts[:1])

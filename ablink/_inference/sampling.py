@@ -28,7 +28,7 @@ _MANY_SITES = 4000  # from here the test is a large part of a run
 _LEAST_TESTED = 8
 _PILED_UP = 0.08
 _STICKIEST = 3.5  # the autocorrelation time that is thinned to
-_FIRST_THINNING, _MAX_THINNING = 4, 12
+_FIRST_THINNING, _THINNINGS = 4, (1, 1, 3, 6, 12)
 
 
 class _Run(NamedTuple):
@@ -42,18 +42,19 @@ class _Run(NamedTuple):
 
 
 def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide: Guide) -> tuple[Target, Draws]:
-    settings, rng, ridges, thinning = search.settings, chains.rng, search.target.coordinates.tails, 1
-    while True:
+    """Chains that stick are run again with a better proposal, and then thinned more and more."""
+    settings, rng, ridges = search.settings, chains.rng, search.target.coordinates.tails
+    for least in _THINNINGS:
         used, target = guide.refreshed(learner or search.target, rng), search.target
-        thinning = max(thinning, min(int(used.stickiness() / _STICKIEST) + 1, _FIRST_THINNING))
+        thinning = max(least, min(int(used.stickiness() / _STICKIEST) + 1, _FIRST_THINNING))
         if learner:
             learner.prepare(used.points, settings.draws * settings.chains * thinning)
             target = learner.target
         if settings.sampler == "metropolis":
             return target, chains.unguided(target)
         draws = chains.independent(target, used, thinning)
-        if thinning == _MAX_THINNING or not chains.sticky(target, draws):
-            return target, draws
+        if least == _THINNINGS[-1] or not chains.sticky(target, draws):
+            break
         # The proposal missed part of the posterior, which the chains have now found.
         visited = target.points(draws.thetas)
         for column in range(len(target.coordinates.free), target.dimensions):  # sigma2's is nearly standard normal
@@ -62,7 +63,7 @@ def _guided_draws(search: Search, chains: Chains, learner: Learner | None, guide
         guide = adapt(learner or search.target, wider, rng, ridges)
         # A fit to the bulk would drop the very tails in which they stuck.
         guide = guide._replace(proposal=Mixture.union([guide.proposal, wider], [0.8, 0.2]))
-        thinning = min(thinning + max(thinning // 2, 1), _MAX_THINNING)
+    return target, draws
 
 
 def _run(search: Search, chains: Chains, method: Method | None) -> _Run:

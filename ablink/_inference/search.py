@@ -64,7 +64,9 @@ class Search:
             rough = Guide.alike([adapt(near, Mixture.at(peak), rng, [], rounds=1) for peak, near in self._peaks])
             learner = Learner(self.target, self._peaks[0][0], rough, method) if method else None
             ceiling = self._peaks[0][0].value + _HIGHER if left else np.inf
-            guide = adapt(learner or self.target, rough.proposal, rng, self.target.coordinates.tails, ceiling=ceiling)
+            # A quick density does not know where the true one is singular, which may be just beyond the peak.
+            first = Mixture.union([rough.proposal, Mixture.at(self._peaks[0][0])], [0.8, 0.2])
+            guide = adapt(learner or self.target, first, rng, self.target.coordinates.tails, ceiling=ceiling)
             if guide.log_densities.max() <= ceiling:
                 break
             self._climb_from(guide.top())
