@@ -3,6 +3,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -85,3 +86,11 @@ def run(tmp_path, monkeypatch, capfd):
 
     monkeypatch.chdir(tmp_path)
     return Commands(capfd)
+
+
+@pytest.fixture
+def survey(small):
+    """A frame of sites and covariates, with a class whose codes are not in the order of its effects."""
+    zone = np.resize([1, 2, 7], 60)
+    frame = pd.DataFrame({"east": small.coords[:, 0], "north": small.coords[:, 1], "elev": small.X[:, 0]})
+    return frame.assign(zone=pd.Categorical(zone), y=small.y + 9 * (zone == 2))

@@ -57,11 +57,15 @@ def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence
     return tops
 
 
+def _sds(peak: Peak, other: Peak) -> float:
+    return float(np.linalg.norm(np.linalg.solve(peak.axes, other.point - peak.point)))
+
+
 def distinct(peaks: list[Peak]) -> list[int]:
     """The peaks that are worth sampling, the highest first. One within a few sds of a higher one is the same."""
     kept: list[int] = []
     for k in sorted(range(len(peaks)), key=lambda own: -peaks[own].value):
-        gaps = [np.linalg.norm(np.linalg.solve(peaks[j].axes, peaks[k].point - peaks[j].point)) for j in kept]
+        gaps = [max(_sds(peaks[j], peaks[k]), _sds(peaks[k], peaks[j])) for j in kept]
         if not kept or (min(gaps) > _APART and peaks[k].value > peaks[kept[0]].value - _NEGLIGIBLE):
             kept.append(k)
     return kept

@@ -219,7 +219,7 @@ class GP:
             draws: For each chain, after warm-up.
             chains: How many.
             engine: "anchored", "original" or "exact".
-            correct: Correct a network to exact Vecchia, and fall back if the test of that fails. Without it, the
+            correct: Hold the run to exact Vecchia, and fall back if the test of that fails. Without it, the
                 posterior is the raw network's, cut to its range. Either way `.check` reports the error.
             priors: For the covariance's parameters, anything with a `logpdf`; for `beta` a frozen `scipy.stats.norm`,
                 and for `sigma2` a frozen `invgamma`, or with known errors anything. "paper" gives the published priors.
