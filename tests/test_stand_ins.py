@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ablink
+from ablink._engines import together
 from ablink._engines.packed import Packed, batches
 from ablink._inference.mixture import Mixture
 from ablink._inference.optimise import maximise
@@ -34,14 +35,15 @@ def test_thetas_solved_together_in_every_kind_of_model(name):
 
 @pytest.mark.kernels
 @pytest.mark.parametrize(("n", "m", "axes"), [(40, 1, 1), (700, 7, 2), (40, 39, 3), (2300, 44, 2)])
-def test_a_batch_is_its_thetas_one_by_one(n, m, axes):
+def test_a_batch_is_its_thetas_one_by_one(n, m, axes, monkeypatch):
+    monkeypatch.setattr(together, "_LEAST_THETAS", 13)
     rng = np.random.default_rng(m)
     model = ablink.GP(rng.random((n, axes)), rng.normal(size=n), m=m)._model
     thetas = rng.uniform([0.01, 0.1, 0], [0.3, 3, 0.99], (13, 3))
     thetas[5] = 1e4, 8, 1
-    together, alone = model.whiten("exact", thetas), [model.whiten("exact", own[None]).columns()[0] for own in thetas]
-    assert together.log_det[5] == np.inf
-    assert_allclose(together.columns(), alone, atol=1e-8)
+    batch, alone = model.whiten("exact", thetas), [model.whiten("exact", own[None]).columns()[0] for own in thetas]
+    assert batch.log_det[5] == np.inf
+    assert_allclose(batch.columns(), alone, atol=1e-8)
 
 
 def test_a_smoother_knows_where_it_is_wrong():

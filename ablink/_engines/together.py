@@ -10,7 +10,7 @@ from ablink._support.summation import Subtotals, Term, total
 from ablink._support.threads import parallel_map
 
 _MOST_KEPT_PAIRS = 2**21
-_LEAST_THETAS, _LEAST_IF_KEPT = 12, 4  # packing the sites costs about as much as solving them three times
+_LEAST_THETAS, _LEAST_IF_KEPT = 40, 4  # to repay the packing of one term; a sum has more look-ups to share
 THETAS_A_PASS, THETAS_A_TASK = 128, 16
 _MOST_COLUMNS, _MOST_NEIGHBORS = 16, 150
 
@@ -29,7 +29,8 @@ def pays(layout: Layout, columns: int, count: int) -> bool:
     """Replicates that share their solves, a sample of the sites and many covariates are quicker theta by theta."""
     if layout.site_count < len(layout.places.starts) or layout.exact.scale_up != 1 or columns > _MOST_COLUMNS:
         return False
-    return packs(layout) and count >= (_LEAST_IF_KEPT if is_small(layout) else _LEAST_THETAS)
+    least = _LEAST_IF_KEPT if is_small(layout) else _LEAST_THETAS / len(layout.covariance.terms) ** 2
+    return packs(layout) and count >= least
 
 
 def _sums(packed: Packed | None, thetas: list[Batch]) -> Term:

@@ -92,6 +92,8 @@ def maximise(
         gain = float(slopes @ _step_within(slopes, curvatures, 4.0)) / 2
         if gain < tolerance and not well_scaled:
             continue
+        if gain < tolerance and near:  # one more step would cost a new density
+            break
 
         improved = 0.0
         for _ in range(1 if gain < tolerance else 6):

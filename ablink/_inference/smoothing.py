@@ -72,7 +72,7 @@ class Smoothed:
             return *self.smoother(self.chart(features)), levels
 
     def __call__(self, thetas: np.ndarray) -> tuple[Whitened, np.ndarray]:
-        tasks = spans(len(thetas), _PAIRS_A_TASK // len(self.smoother.positions))
+        tasks = spans(len(thetas), _PAIRS_A_TASK // max(len(self.smoother.positions), 128))
         parts = parallel_map(self._smoothed, [thetas[span] for span in tasks])
         columns, errors, levels = map(np.concatenate, zip(*parts, strict=True))
         base = self.network(thetas) if self.network else levels[:, None] * self.scaling

@@ -11,7 +11,7 @@ from ablink._inference.surrogate import Surrogate
 from ablink._inference.target import Target
 
 _NUDGE = 1e-6
-_CLOSE_ENOUGH = 0.1  # nats
+_CLOSE_ENOUGH = 0.2  # nats
 
 
 class Tangent:
