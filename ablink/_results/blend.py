@@ -56,8 +56,11 @@ class Blend(NamedTuple):
         mixture_moments(*solved, own, self.weights, self.log_factors, nuggets, self.betas, self.beta_roots, moments)
         return moments
 
-    def thinned(self, trial: Solved, first: int) -> "Blend":
-        """From a blend of all components and their results at the trial targets, one that solves few."""
+    def thinned(self, trial: Solved, first: int, far: slice) -> "Blend":
+        """From a blend of all components and their results at the trial targets, one that solves few.
+
+        The `far` targets are few but hardest, and a map can lie wholly among them, so they are judged apart too.
+        """
         whole, levels = self.moments(trial, None), trial.log_variances.mean(axis=1)
         excess, beta = trial.values[:, :, :-1], self.betas.mean(axis=1)
         spread = np.einsum("kna,ab->knb", excess, self.beta_roots[:, :, first])
@@ -75,7 +78,8 @@ class Blend(NamedTuple):
             factors = self.log_factors + levels - np.einsum("k,kj->j", levels[solved], weights)
             blend = self._replace(solved=solved, weights=weights, log_factors=factors)
             errors = (blend.moments(Solved(*(own[solved] for own in trial)), None) - whole)[:2] / whole[1]
-            if np.sqrt(np.mean(errors**2, axis=1)).max() <= _RMS_ERROR and np.abs(errors).max() <= _LARGEST_ERROR:
+            overall, afar = (np.sqrt(np.mean(own**2, axis=1)).max() for own in (errors, errors[:, far]))
+            if max(overall, afar) <= _RMS_ERROR and np.abs(errors).max() <= _LARGEST_ERROR:
                 return blend
             # The next is the one that explains most of what is left of all the others.
             unexplained = np.diag(left)

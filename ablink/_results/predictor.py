@@ -206,7 +206,8 @@ class Predictor:
         if len(self.components) == 1:
             return blend, {}
         factors = self._shared_factors(blend.solved)
-        blend = blend.thinned(self._solve(self._trial_targets(), blend.solved, factors), self._thetas.central())
+        trial = self._solve(self._trial_targets(), blend.solved, factors)
+        blend = blend.thinned(trial, self._thetas.central(), slice(_FAR_TRIALS))
         return blend, {k: factors[k] for k in blend.solved if factors}
 
     @property
