@@ -1,4 +1,4 @@
-"""A scikit-learn estimator. Needs the sklearn extra."""
+"""scikit-learn estimators. Needs the sklearn extra."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -15,45 +15,30 @@ from ablink._data.frames import NamedMatrix, Table, as_matrix, warn_if_misaligne
 from ablink._data.options import as_choice, shown
 from ablink._data.regression import independent_columns
 from ablink._models.gp import GP
+from ablink._results.prediction import Prediction
 from ablink._support.errors import require
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_regressor
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-__all__ = ["ABlinkRegressor"]
+__all__ = ["ABlinkClassifier", "ABlinkRegressor"]
 
 _ROLES = ("time", "errors", "replicates")
 
 
-class ABlinkRegressor(RegressorMixin, BaseEstimator):
-    """Kriging, with some columns of X as coordinates, times, errors or replicates, and the rest as covariates.
-
-    A frame's text and categorical columns become indicator columns, as in `ablink.GP`.
-    Covariates that are constant or collinear are left out, as one-hot encoders and folds often make them so.
-
-    Args:
-        coords: The coordinates' columns, by position or by name.
-        time, errors, replicates: The one column, by position or by name, that holds each of these for `ablink.GP`.
-        method: "mle" for a maximum-likelihood estimate, or "posterior".
-        covariance, m, lonlat: As for `ablink.GP`.
-        joint: Let the rows of one call to `predict` inform each other.
-        engine, fixed, priors, draws, chains: As for `GP.sample`.
-        random_state: Seeds the posterior's draws.
-
-    Attributes:
-        result_: The `ablink.Fit` or `ablink.Posterior`.
-    """
+class _Estimator(BaseEstimator):
+    """The roles of X's columns, and the way from them to a result."""
 
     def __init__(
         self,
         *,
         coords: Sequence[int | str] = (0, 1),
         time: int | str | None = None,
-        errors: int | str | None = None,
         replicates: int | str | None = None,
         method: str = "mle",
         covariance: Form | None = None,
@@ -69,7 +54,6 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.coords = coords
         self.time = time
-        self.errors = errors
         self.replicates = replicates
         self.method = method
         self.covariance = covariance
@@ -114,19 +98,23 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         roles = {role: columns[k] for role, k in self._roles.items()}
         return coords, design if self._others else np.empty((len(coords), 0)), roles
 
+    def _response(self, y: Any) -> tuple[Any, str | None]:
+        """As `GP` takes it, and its family."""
+        return y, None
+
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         as_choice(self.method, "method", ("mle", "posterior"))
         if self.method == "mle" and self.priors is not None:
             raise ValueError('priors have no effect on a maximum-likelihood estimate; pass method="posterior"')
         refuse_masked(X=X, y=y)
         warn_if_misaligned(X=X, y=y)
-        roles = {role: column for role in _ROLES if (column := getattr(self, role)) is not None}
+        roles = {role: column for role in _ROLES if (column := getattr(self, role, None)) is not None}
         columns = columns_of(X).columns if roles or hasattr(X, "columns") else []
-        classes = {k: found for k, column in enumerate(columns) if (found := classes_in(column, f"x{k}"))}
+        classes = {k: found for k, column in enumerate(columns) if (found := classes_in(column, f"X's column x{k}"))}
         if classes or roles:  # scikit-learn would refuse their text and dates
             validate_data(self, X, y, skip_check_array=True)
         else:
-            table, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+            table, y = validate_data(self, X, y, dtype=np.float64, y_numeric=is_regressor(self), ensure_min_samples=2)
             columns = table.T
         names = self._names()
         self._assign_columns(roles)
@@ -142,7 +130,17 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             sites = NamedMatrix(coords, [names[k] for k in self._coords])
         covariates: Any = NamedMatrix(design[:, self._kept], [labels[k] for k in self._kept])
-        gp = GP(sites, y, covariates, covariance=self.covariance, m=self.m, lonlat=self.lonlat, **by_role)
+        values, family = self._response(y)
+        gp = GP(
+            sites,
+            values,
+            covariates,
+            family=family,
+            covariance=self.covariance,
+            m=self.m,
+            lonlat=self.lonlat,
+            **by_role,
+        )
         options: dict[str, Any] = {"engine": self.engine, "fixed": self.fixed}
         if self.method == "posterior":
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -150,18 +148,106 @@ class ABlinkRegressor(RegressorMixin, BaseEstimator):
         self.result_ = gp.fit(**options) if self.method == "mle" else gp.sample(**options, progress=False)
         return self
 
-    def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictive mean, and with `return_std` also the sd of a new observation."""
+    def _prediction(self, X: ArrayLike) -> Prediction:
         check_is_fitted(self, "result_")
         refuse_masked(X=X)
         as_given = bool(self._levels or self._roles)
         checked = validate_data(self, X, dtype=np.float64, reset=False, skip_check_array=as_given)
         coords, design, by_role = self._split(columns_of(checked).columns)
-        prediction = self.result_.predict(coords, design[:, self._kept], joint=self.joint, progress=False, **by_role)
+        return self.result_.predict(coords, design[:, self._kept], joint=self.joint, progress=False, **by_role)
+
+
+class ABlinkRegressor(RegressorMixin, _Estimator):
+    """Kriging, with some columns of X as coordinates, times, errors or replicates, and the rest as covariates.
+
+    A frame's text and categorical columns become indicator columns, as in `ablink.GP`.
+    Covariates that are constant or collinear are left out, as one-hot encoders and folds often make them so.
+
+    Args:
+        coords: The coordinates' columns, by position or by name.
+        time, errors, replicates: The one column, by position or by name, that holds each of these for `ablink.GP`.
+        method: "mle" for a maximum-likelihood estimate, or "posterior".
+        covariance, m, lonlat: As for `ablink.GP`.
+        joint: Let the rows of one call to `predict` inform each other.
+        engine, fixed, priors, draws, chains: As for `GP.sample`.
+        random_state: Seeds the posterior's draws.
+
+    Attributes:
+        result_: The `ablink.Fit` or `ablink.Posterior`.
+    """
+
+    def __init__(
+        self,
+        *,
+        coords: Sequence[int | str] = (0, 1),
+        time: int | str | None = None,
+        errors: int | str | None = None,
+        replicates: int | str | None = None,
+        method: str = "mle",
+        covariance: Form | None = None,
+        m: int = 30,
+        lonlat: bool = False,
+        joint: bool = False,
+        engine: str = "anchored",
+        fixed: Mapping[str, Any] | None = None,
+        priors: Mapping[str, Any] | None = None,
+        draws: int = 1000,
+        chains: int = 4,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(
+            coords=coords, time=time, replicates=replicates, method=method, covariance=covariance, m=m, lonlat=lonlat,
+            joint=joint, engine=engine, fixed=fixed, priors=priors, draws=draws, chains=chains,
+            random_state=random_state,
+        )  # fmt: skip
+        self.errors = errors
+
+    def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The predictive mean, and with `return_std` also the sd of a new observation."""
+        prediction = self._prediction(X)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The R² of the predictive mean."""
+        refuse_masked(y=y)
+        warn_if_misaligned(X=X, y=y)
+        return super().score(X, y, sample_weight)
+
+
+class ABlinkClassifier(ClassifierMixin, _Estimator):
+    """Two classes, by logistic regression with a spatial field. Its arguments are `ABlinkRegressor`'s, but for errors.
+
+    Attributes:
+        classes_: Sorted. The model is of the second one's probability.
+        result_: The `ablink.Fit` or `ablink.Posterior`.
+    """
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _response(self, y: Any) -> tuple[Any, str | None]:
+        check_classification_targets(y := column_or_1d(y, warn=True))
+        if (kind := type_of_target(y, input_name="y", raise_unknown=True)) != "binary":
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class ({shown(classes[0])}), and a classifier needs two")
+        self.classes_ = classes
+        return codes, "binomial"
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """The probabilities of `classes_`, (rows, 2), averaged over the uncertainty of the field."""
+        second = self._prediction(X).mean
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        likelier = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likelier]
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The share of the rows whose class is predicted."""
         refuse_masked(y=y)
         warn_if_misaligned(X=X, y=y)
         return super().score(X, y, sample_weight)

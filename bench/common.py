@@ -98,14 +98,15 @@ DATA_SETS = {
 }
 
 
-def read_data(folder: Path, name: str) -> Data:
-    coords, value, covariates, lonlat, test = DATA_SETS[name]
+def table(folder: Path, name: str) -> Callable[[str], np.ndarray]:
+    """A function from some columns' names, between blanks, to their numbers."""
     with gzip.open(folder / f"{name}.csv.gz", "rt") as file:
         rows = list(csv.DictReader(file))
+    return lambda names: np.array([[float(row[column]) for column in names.split()] for row in rows])
 
-    def columns(names: str) -> np.ndarray:
-        return np.array([[float(row[column]) for column in names.split()] for row in rows])
 
+def read_data(folder: Path, name: str) -> Data:
+    (coords, value, covariates, lonlat, test), columns = DATA_SETS[name], table(folder, name)
     y = np.log(columns(value)[:, 0]) if name == "meuse" else columns(value)[:, 0]
     return Data(
         columns(coords), y, columns(covariates), lonlat, columns(test)[:, 0] > 0 if test else np.zeros(len(y), bool)

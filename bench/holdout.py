@@ -43,7 +43,7 @@ def heaton(folder: Path) -> None:
                 m,
                 fitting,
                 time.perf_counter() - start,
-                *(f"{v:.3f}" for v in scores.values()),
+                *(f"{v:.3f}" for name, v in scores.items() if name != "log_score"),
             )
         print(posterior.check)
     phi, r, sigma2 = (posterior.draws[name] for name in ("phi", "r", "sigma2"))

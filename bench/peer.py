@@ -29,9 +29,33 @@ def fit_covariance(request: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def fit_family(request: dict[str, Any]) -> dict[str, Any]:
+    """With nu = 0.5. It predicts the linear predictor, less any offset."""
+    with np.load(request["data"]) as data:
+        arrays = dict(data)
+    start, likelihood = time.perf_counter(), {"binomial": "bernoulli_logit"}.get(request["family"], request["family"])
+    options = {"gp_approx": "vecchia", "num_neighbors": 30, "num_parallel_threads": request["threads"]}
+    model = gpboost.GPModel(
+        gp_coords=arrays["coords"], cov_function="matern", cov_fct_shape=0.5, likelihood=likelihood, **options
+    )
+    model.fit(y=arrays["y"], X=arrays["design"], offset=arrays["offset"])
+    seconds, shape = time.perf_counter() - start, model.get_aux_pars()
+    new = {"gp_coords_pred": arrays["targets"], "X_pred": arrays["new_design"], "offset": arrays["offset"]}
+    predicted = model.predict(**new, predict_var=True, predict_response=False)
+    dispersion = None if shape is None else float(np.ravel(shape)[0])
+    return {
+        "fit": seconds,
+        "mean": predicted["mu"].tolist(),
+        "variance": predicted["var"].tolist(),
+        "dispersion": dispersion,
+    }
+
+
 def run(request: dict[str, Any]) -> dict[str, Any]:
     if "covariance" in request:
         return fit_covariance(request)
+    if "family" in request:
+        return fit_family(request)
     with np.load(request["data"]) as data:
         coords, y, targets = data["coords"], data["y"], data["targets"]
     phi, nu, r = (request[name] for name in ("phi", "nu", "r"))

@@ -269,3 +269,49 @@ def test_a_slice_of_a_solid(run, frame):
     bounds = (frame.x.min(), frame.y.min(), 3, frame.x.max(), frame.y.max(), 3)
     with rasterio.open("map.tif") as file:
         assert_allclose(file.read(1)[::-1], result.predict_grid(5, bounds=bounds)["mean"][0])
+
+
+def test_counts_with_an_exposure(run):
+    frame = stations().assign(hours=np.resize([1.0, 2.5], 40))
+    frame.to_csv("sets.csv", index=False)
+    fitting = "fit sets.csv --coords x,y --value w --family poisson --mle --m 5 --fix phi=30 --fix nu=0.5"
+    run(f"{fitting} --exposure hours --holdout 0.1 --plot report.png --out fit.h5")
+    fit, sites = ablink.load("fit.h5"), frame[["x", "y"]]
+    for options, columns in (
+        ("", {"exposure": frame.hours}),
+        ("--exposure 10.5", {"exposure": 10.5}),
+        ("--latent", {"latent": True}),
+    ):
+        run(f"predict fit.h5 sets.csv {options} --out counts.csv")
+        assert_allclose(pd.read_csv("counts.csv")["upper"], fit.predict(sites, **columns).interval()[1], rtol=1e-5)
+    assert "--latent for the rate" in run.error("predict fit.h5 --grid 4 --out map.csv")
+    run("predict fit.h5 --grid 4 --set exposure=2 --out map.csv")
+    assert "only a model with --family binomial takes trials" in run.error(
+        "predict fit.h5 sets.csv --trials 2.0 --out t.csv"
+    )
+    assert run.status(fitting.replace("--value w", "--value v")) == 1 and "y is negative in lines" in run.said
+
+
+def test_presence_as_labels_and_as_trials(run):
+    frame = stations().assign(visits=9)
+    frame.loc[3, "soil"] = None
+    frame.to_csv("plots.csv", index=False)
+    frame[["x", "y"]].to_csv("new.csv", index=False)
+    fitting = "fit plots.csv --coords x,y --family binomial --mle --m 5 --fix phi=30 --fix nu=0.5 --out fit.h5"
+    run(f"{fitting} --value soil --holdout 0.2")
+    assert "Dropped 1 of 40" in run.said and "a success is 'löss'" in ablink.load("fit.h5").summary()
+    run(f"{fitting} --value w --trials visits")
+    run("predict fit.h5 plots.csv --out nine.csv")
+    run("predict fit.h5 new.csv --out one.csv")
+    assert "for one trial" in run.said
+    assert_allclose(pd.read_csv("nine.csv")["mean"], 9 * pd.read_csv("one.csv")["mean"], rtol=1e-5)
+
+
+def test_a_transform_and_the_warning_that_names_it(run):
+    stations().assign(v=lambda frame: np.exp(2 * frame.v)).to_csv("rain.csv", index=False)
+    for options, negative in (("", True), ("--transform log", False)):
+        run.fit(f"rain.csv --coords x,y --value v {options}")
+        run("predict fit.h5 --grid 4 --out map.csv")
+        assert (
+            ("--transform log or --transform sqrt" in run.said) == (pd.read_csv("map.csv").lower.min() < 0) == negative
+        )

@@ -22,7 +22,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import ablink
 from ablink import plot
-from ablink.sklearn import ABlinkRegressor
+from ablink.sklearn import ABlinkClassifier, ABlinkRegressor
 from tests import naive
 from tests.cases import KINDS, case
 from tests.conftest import TRUTH, simulated
@@ -53,9 +53,18 @@ def northward():
     return gp.sample(fixed=fixed, draws=30, chains=2, seed=0, progress=False)
 
 
-@parametrize_with_checks([ABlinkRegressor(m=8)])
+@parametrize_with_checks([ABlinkRegressor(m=8), ABlinkClassifier(m=5, fixed={"nu": 1})])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+def test_the_classifier_is_the_binomial_model():
+    coords, y, X = simulated(300)
+    table, labels = np.column_stack([coords, X]), np.where(y > 3, "present", "absent")
+    classifier = ABlinkClassifier(m=8, fixed={"nu": 1}).fit(table[50:], labels[50:])
+    fit = ablink.GP(coords[50:], y[50:] > 3, X[50:], family="binomial", m=8).fit(fixed={"nu": 1})
+    assert_allclose(classifier.predict_proba(table[:50])[:, 1], fit.predict(coords[:50], X[:50]).mean)
+    assert classifier.score(table[:50], labels[:50]) > 0.7
 
 
 def test_pipelines_and_parallel_cross_validation():

@@ -49,7 +49,7 @@ def test_h5py_alone_reads_it(posterior, tmp_path):
     posterior.save(tmp_path / "p.h5")
     kinds = set()
     with h5py.File(tmp_path / "p.h5") as file:
-        assert (file.attrs["format"], file.attrs["format_version"]) == ("ablink result", 2)
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("ablink result", 3)
         assert_array_equal(file["draws/beta"], posterior.draws["beta"])
         file.visititems(lambda _, item: kinds.add(item.dtype.kind) if isinstance(item, h5py.Dataset) else None)
     assert kinds == {"f", "i"}
@@ -64,7 +64,7 @@ def test_bad_files(fit, tmp_path):
         with pytest.raises(ValueError, match="truncated, damaged or not"):
             ablink.load(path)
     for attributes, message in (
-        ({"format_version": 3}, "upgrade ablink"),
+        ({"format_version": 4}, "upgrade ablink"),
         ({"format": "other"}, "not an ablink result"),
     ):
         fit.save(path)

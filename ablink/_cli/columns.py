@@ -15,7 +15,8 @@ from ablink._files.table import Table, plain_name
 from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
-ROW_ROLES = ("time", "errors", "replicates")  # each is an option, a field of `Roles` and an argument of `GP`
+MEASURES = ("errors", "trials", "exposure")  # these describe an observation, and not the field
+ROW_ROLES = ("time", "replicates", *MEASURES)  # each is an option, a field of `Roles` and an argument of `GP`
 
 
 class Inputs(NamedTuple):
@@ -57,6 +58,8 @@ class Roles:
     replicates: str | None = None
     dated: bool = False
     date_order: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
 
     def to_metadata(self) -> dict[str, Any]:
         return {METADATA_KEY: asdict(self)}
@@ -113,9 +116,18 @@ class Roles:
 
 
 def assign_roles(
-    cells: Cells, coords: list[str], value: str, covariates: list[str], categorical: list[str], **columns: Any
+    cells: Cells,
+    coords: list[str],
+    value: str,
+    covariates: list[str],
+    categorical: list[str],
+    labelled: bool,
+    **columns: Any,
 ) -> tuple[Roles, np.ndarray]:
-    """The roles, and the rows that have all of them. `columns` are named by their `ROW_ROLES`."""
+    """The roles, and the rows that have all of them. `columns` are named by their `ROW_ROLES`.
+
+    A `labelled` value is text.
+    """
     table, forced = cells.table, set(map(plain_name, categorical))
     covariates = covariates + [name for name in categorical if plain_name(name) not in map(plain_name, covariates)]
     options = dict.fromkeys(map(table.index, coords), "--coords")
@@ -135,7 +147,7 @@ def assign_roles(
         or (options.get(table.index(name)) != "--time" and cells.is_text(table.index(name)))
     }
     for name in (*coords, value, *columns.values(), *covariates):
-        if name in classes or options.get(table.index(name)) == "--replicates":
+        if name in classes or options.get(table.index(name)) == "--replicates" or (labelled and name == value):
             complete &= np.array([level is not None for level in cells.classes(name)], bool)
         else:
             complete &= ~np.isnan(cells.numbers(name, ", or pass --categorical" if name in covariates else ""))
@@ -157,6 +169,8 @@ def speaking_of(table: Table, rows: np.ndarray) -> Iterator[None]:
 
     def reworded(message: object) -> str:
         text = str(message).replace(", or pass intercept=False", "")  # the commands have no such option
+        text = re.sub(r'\b(family|transform)="(\w+)"', r"--\1 \2", text)
+        text = re.sub(r"\b(transform|trials|exposure)=", r"--\1", text)
         return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, text)
 
     show = warnings.showwarning

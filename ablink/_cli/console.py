@@ -72,5 +72,6 @@ def print_summary(result: Result) -> None:
 
 def print_scores(scores: dict[str, float]) -> None:
     errors = ", ".join(f"{name.upper()} {scores[name]:.4g}" for name in ("rmse", "mae", "crps"))
+    errors += f", log score {scores['log_score']:.4g}" + (f", Brier {scores['brier']:.4g}" if "brier" in scores else "")
     intervals = f"interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
     print(f"Held out {scores['n']:,} rows: {errors}, {intervals}")

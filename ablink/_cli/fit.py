@@ -69,6 +69,10 @@ def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list
     return coords, table.label(value)
 
 
+def _has_labels(arguments: argparse.Namespace, cells: Cells, value: str) -> bool:
+    return arguments.family == "binomial" and cells.is_text(cells.table.index(value))
+
+
 def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarray, System | None]:
     """The file with the rasters' values, its columns' roles, its complete rows, and its coordinate system."""
     stated = [System(None, True, "--lonlat") if arguments.lonlat else None, system_of(arguments.crs, "--crs")]
@@ -83,7 +87,8 @@ def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarr
     covariates, categorical = cells.table.split(arguments.covariates), cells.table.split(arguments.categorical)
     covariates += [name for name in rasters if plain_name(name) not in map(plain_name, covariates)]
     columns = {role: cells.table.label(name) for role, name in columns.items()}
-    return cells, *assign_roles(cells, coords, value, covariates, categorical, **columns), system
+    labelled = _has_labels(arguments, cells, value)
+    return cells, *assign_roles(cells, coords, value, covariates, categorical, labelled, **columns), system
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -97,19 +102,22 @@ def run(arguments: argparse.Namespace) -> None:
     table, lonlat = cells.table, bool(system and system.lonlat)
     if dropped := len(table.places) - len(rows):
         console.tell(f"Dropped {dropped:,} of {len(table.places):,} {table.rows_word} with missing values.")
-    inputs, y = roles.read(cells, rows), cells.numbers(roles.value)[rows]
+    read: Any = cells.classes if _has_labels(arguments, cells, roles.value) else cells.numbers
+    inputs, y = roles.read(cells, rows), np.asarray(read(roles.value))[rows]
     held = held_out(arguments.holdout, roles, inputs.X)
 
     with speaking_of(table, rows[~held]):
         coords, X, columns = inputs.at(~held)
         sites, covariates = NamedMatrix(coords, roles.coords), NamedMatrix(X, roles.design_names)
         model = {"covariance": covariance, "m": arguments.m, "lonlat": lonlat, "networks": arguments.networks}
-        gp = GP(sites, y[~held], covariates, **columns, **model)
+        response = {"family": arguments.family, "transform": arguments.transform}
+        gp = GP(sites, y[~held], covariates, **columns, **model, **response)
     options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
     sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
-    result: Result = (
-        gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
-    )
+    with speaking_of(table, rows[~held]):
+        result: Result = (
+            gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
+        )
     result.metadata.update(roles.to_metadata() | ({CRS_KEY: system.crs} if system and system.crs else {}))
     if arguments.out:
         result.save(arguments.out)
@@ -119,7 +127,7 @@ def run(arguments: argparse.Namespace) -> None:
         with speaking_of(table, rows[held]):
             coords, X, columns = inputs.at(held)
             prediction = result.predict(coords, X, **columns, progress=not arguments.quiet)
-        report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
+            report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
     if arguments.json:
         console.print_json(report)
     else:

@@ -12,6 +12,8 @@ from numba.core import event
 
 from ablink._cli import console, demo, fit, predict
 from ablink._cli.options import add_file_options, number, setting
+from ablink._data.families import FAMILIES
+from ablink._data.transforms import TRANSFORMS
 from ablink._engines.layout import ENGINES
 from ablink._support.errors import ABlinkWarning
 from ablink._support.version import __version__
@@ -22,6 +24,8 @@ _FIT_EXAMPLES = """examples:
   ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json
   ablink fit pm10.csv --coords x,y --value pm10 --time date --scales 2 --mle --out fit.h5
   ablink fit holes.csv --coords x,y,z --value cu --anisotropy rotated,none --errors cu_se --mle
+  ablink fit gauges.csv --coords x,y --value rain --transform sqrt --out fit.h5
+  ablink fit sets.csv --coords x,y --value catch --family negative_binomial --exposure hooks --mle
   ablink fit stations.gpkg --value rain --raster elev=dem.tif --out fit.h5
   ablink fit survey.xlsx:2019 --coords 2,3 --value 5 --crs EPSG:28992"""
 _PREDICT_EXAMPLES = """examples:
@@ -55,6 +59,10 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--time", default="", metavar="NAME", help="a column of dates or numbers; every term gets a range in time")
     add("--errors", default="", metavar="NAME", help="a column of known standard deviations of measurement")
     add("--replicates", default="", metavar="NAME", help="a column that labels independent fields")
+    add("--transform", choices=TRANSFORMS, help="for amounts: the scale on which the value is Gaussian")
+    add("--family", choices=FAMILIES, help="for presence or counts")
+    add("--trials", default="", metavar="NAME", help="a column, for --family binomial (default: one trial a row)")
+    add("--exposure", default="", metavar="NAME", help="a column of effort, area or population, for counts")
     add("--scales", type=int, metavar="N", help="how many Matern terms to add up, from 1 to 4")
     add("--anisotropy", default="none", metavar="KIND", help="rotated, vertical or none; or a list, one for each term")
     add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
@@ -88,6 +96,8 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     add("--time", default="", metavar="NAME", help="likewise, or one time for all")
     add("--errors", default="", metavar="NAME", help="likewise, or one standard deviation for all")
     add("--replicates", default="", metavar="NAME", help="likewise, or one label for all")
+    add("--trials", default="", metavar="NAME", help="likewise, or one number for all (default: 1)")
+    add("--exposure", default="", metavar="NAME", help="likewise, or one number for all")
     add("--grid", type=int, nargs="+", metavar="CELLS", help="cells along the longest side, or along each")
     add("--spacing", type=number, help="the cells' size, in the coordinates' units")
     add("--bounds", type=number, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
@@ -101,7 +111,7 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
     )
     add("--level", type=number, default=0.95, help="the probability between lower and upper (default: %(default)s)")
     add("--threshold", type=number, help="add the probability of exceeding this")
-    add("--latent", action="store_true", help="predict the field without the nugget")
+    add("--latent", action="store_true", help="predict the field without the nugget, or a probability or rate")
     add("--joint", action="store_true", help="let the targets inform each other, which fills large gaps better")
     add("--m", type=int, help="neighbours (default: twice the fit's)")
     add_file_options(command)

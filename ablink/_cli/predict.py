@@ -77,7 +77,11 @@ def run(arguments: argparse.Namespace) -> None:
     if arrangement:
         output.write_map(arguments.out, kind, arrangement, layers, lonlat, crs)
     else:
-        in_use = [*roles.coords, *roles.covariates, *filter(None, (roles.time, roles.errors))]
+        in_use = [
+            *roles.coords,
+            *roles.covariates,
+            *filter(None, (roles.time, roles.errors, roles.trials, roles.exposure)),
+        ]
         numeric = [name for name in in_use if name not in roles.levels and table.has(name)]
         output.write_csv(
             arguments.out, cells, numeric, {name: placed(own, rows, count) for name, own in layers.items()}

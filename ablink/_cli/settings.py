@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import ROW_ROLES, Roles
+from ablink._cli.columns import MEASURES, ROW_ROLES, Roles
 from ablink._cli.options import number
 from ablink._cli.saved import Saved
 from ablink._data.classes import class_label, level_codes
@@ -31,14 +31,14 @@ def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
 
 
 def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str, str], dict[str, str]]:
-    """What --time, --errors and --replicates say, by role: the names of columns, and what may be values instead."""
+    """What the options of the `ROW_ROLES` say, by role: the names of columns, and what may be values instead."""
     names: dict[str, str] = {}
     values: dict[str, str] = {}
     supplied = {plain_name(name) for name, _ in arguments.raster + arguments.set}
     for role in ROW_ROLES:
         if not (text := getattr(arguments, role).strip()):
             continue
-        if role != "errors" and role not in saved.roles.row_columns:
+        if role not in MEASURES and role not in saved.roles.row_columns:
             raise ValueError(
                 f"the fit has no {role}, so the targets cannot have any; fit with --{role}, or leave it out"
             )
@@ -90,6 +90,8 @@ def add_constants(cells: Cells, roles: Roles, names: list[str], settings: Settin
             role = next((role for role in ("time", "replicates") if roles.is_in(role, name)), None)
             what = f"{role} column" if role else "third coordinate" if name == roles.height else "covariate"
             raster = "" if role else f" --raster {name}=FILE,"
+            if roles.is_in("exposure", name):
+                what, raster = "exposure", f" --latent for the rate,{raster}"
             raise ValueError(
                 f"a grid has no values of the {what} {name}; give a file of sites,{raster} or --set {name}=VALUE"
             )

@@ -5,12 +5,12 @@ import copy
 import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import Inputs, Roles
+from ablink._cli.columns import MEASURES, Inputs, Roles
 from ablink._cli.location import Rasters, add_rasters, file_system, one_system, open_rasters, sites_of
 from ablink._cli.options import open_cells
 from ablink._cli.saved import Saved
@@ -78,7 +78,7 @@ def _own_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
 def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
     """A fit's column called 2, for want of a header or as a year is, is not the second of a file that has names."""
     options = {"coords": roles.coords, "covariates": roles.covariates}
-    options |= {role: [name] for role, name in roles.row_columns.items() if role != "errors"}
+    options |= {role: [name] for role, name in roles.row_columns.items() if role not in MEASURES}
     for option, names in options.items():
         for name in names:
             if name.isdecimal() and name not in elsewhere and table.label(name) != name:
@@ -93,7 +93,7 @@ def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]
     roles, supplied = saved.roles, _supplied(arguments, saved.roles)
     elsewhere = supplied | set(map(plain_name, (*roles.coords, *roles.row_columns.values())))
     covariates = [name for name in roles.covariates if plain_name(name) not in elsewhere]
-    needed = [name for role, name in roles.row_columns.items() if role not in unsure and role != "errors"]
+    needed = [name for role, name in roles.row_columns.items() if role not in unsure and role not in MEASURES]
     wanted = [arguments.coords, *([arguments.covariates] if arguments.covariates else covariates), *needed]
     coords = [] if arguments.coords else [name for name in roles.coords if plain_name(name) not in supplied]
     cells = open_cells(arguments, wanted, coords, supplied)
@@ -142,20 +142,23 @@ def _check_degrees(system: System | None, saved: Saved) -> None:
     warn(f"{system.origin} has longitude and latitude, but the fit took its coordinates as planar; fit with --lonlat")
 
 
-def _with_errors_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
-    """Unless they are asked for, the targets need no errors of their own."""
-    if not roles.errors or plain_name(roles.errors) in settings or (arguments.errors and not arguments.latent):
-        return roles
-    if table.has(roles.errors) and not arguments.latent:
-        return roles
-    if arguments.file and not arguments.latent:
-        console.tell(f"{table.title} has no column {roles.errors}, so the predictions are without known errors.")
-    return replace(roles, errors=None)
+def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
+    """The latent field needs none. Unless they are asked for, other targets need no errors or trials of their own."""
+    unused: dict[str, Any] = {}
+    for role in MEASURES:
+        if not (name := getattr(roles, role)) or plain_name(name) in settings:
+            continue
+        if arguments.latent or not (role == "exposure" or getattr(arguments, role) or table.has(name)):
+            unused[role] = None
+            if arguments.file and not arguments.latent:
+                instead = "without known errors" if role == "errors" else "for one trial"
+                console.tell(f"{table.title} has no column {name}, so the predictions are {instead}.")
+    return replace(roles, **unused)
 
 
 def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
     stated, (names, values) = _stated_systems(arguments, saved), role_options(arguments, saved)
-    names |= {"errors": "errors"} if "errors" in values and not saved.roles.errors else {}
+    names |= {role: role for role in MEASURES if role in values and not getattr(saved.roles, role)}
     saved = saved._replace(roles=saved.roles.renamed(saved.roles.coords, [], **names))
     with open_rasters(arguments.raster) as rasters:
         cells, roles = _in_file(arguments, saved, values) if arguments.file else _on_grid(arguments, saved, rasters)
@@ -167,7 +170,7 @@ def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
         system = one_system([*stated, file_system(cells, roles.coords)], rasters, saved.sites)
         _check_degrees(system, saved)
         add_rasters(cells, rasters, sites_of(cells, roles.coords[:2]), bool(system and system.lonlat))
-    roles, table = _with_errors_at_hand(arguments, roles, cells.table, settings), cells.table
+    roles, table = _with_measures_at_hand(arguments, roles, cells.table, settings), cells.table
     own_axes = list(map(table.index, table.coords))
     on_own_grid = table.grid and list(map(table.index, roles.coords[: len(own_axes)])) == own_axes
     add_constants(cells, roles, roles.beside_plane, settings)

@@ -24,10 +24,12 @@ _LIMITS = {
     Kind.RATIO: (math.log(1e-3), 0.0),
     Kind.ANGLE: (-100.0, 100.0),
     Kind.VARIANCE: (-23.0, 23.0),
+    Kind.DISPERSION: (math.log(1e-3), math.log(1e5)),
 }
+_LATENT_VARIANCE = math.log(1e-6), math.log(1e4)  # on a link's scale, these stand for none and for infinity
 _SHAPE_LIMIT = 5.0
 _BEND, _SHARP_BEND = 0.25, 0.08  # the sharp one is for limits at which a posterior often lies
-_NU_POWER = 0.5
+_NU_POWER, _SQUEEZED = 0.5, (Kind.SMOOTHNESS, Kind.DISPERSION)
 _SHEARED = ("phi", "phi_z", "phi_time", "r", "sigma2")  # each depends on those before it
 
 
@@ -53,12 +55,17 @@ def from_unbounded(kind: Kind, unbounded: np.ndarray) -> np.ndarray:
 
 
 def squeezed_nu(log_nu: np.ndarray) -> np.ndarray:
-    """Large values of nu are all much alike, so a negative power of it is more symmetric than its log."""
+    """Large values of nu are all much alike, so a negative power of it is more symmetric than its log.
+
+    The same holds for a dispersion.
+    """
     return -np.exp(-_NU_POWER * log_nu) / _NU_POWER
 
 
-def _domain_limits(parameter: Parameter, scales: Scales) -> tuple[float, ...]:
+def _domain_limits(parameter: Parameter, scales: Scales, latent: bool) -> tuple[float, ...]:
     """Beyond these the likelihood no longer changes, or the model is not defined."""
+    if latent and parameter.kind is Kind.VARIANCE:
+        return _LATENT_VARIANCE
     if parameter.kind is Kind.RANGE:
         spacing, extent = (scale[parameter.stem] for scale in scales)
         return math.log(1e-4 * spacing), math.log(1e4 * max(extent, 1.0))
@@ -67,7 +74,7 @@ def _domain_limits(parameter: Parameter, scales: Scales) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """One coordinate for each parameter that is NaN in `fixed`.
+    """One coordinate for each parameter that is NaN in `fixed`, but for any `remainder`.
 
     Attributes:
         limits: For each parameter, those of its unbounded value; within `domain`.
@@ -91,7 +98,7 @@ class Coordinates:
         cls, covariance: Covariance, scales: Scales, fixed: np.ndarray, named: Collection[str] = ()
     ) -> "Coordinates":
         """Over the whole domain. The parameters `named` keep coordinates of their own, if they can."""
-        limits = np.array([_domain_limits(parameter, scales) for parameter in covariance.parameters])
+        limits = np.array([_domain_limits(own, scales, covariance.latent) for own in covariance.parameters])
         loose = np.isnan(fixed) & np.array([name not in named for name in covariance.names])
         logged = tuple(shape for shape in covariance.shapes if loose[shape].all())
         for shape in logged:
@@ -107,8 +114,14 @@ class Coordinates:
         return coordinates
 
     @cached_property
+    def remainder(self) -> int | None:
+        """In a latent field, the share that takes the nugget's part: it is what the others leave."""
+        unknown = [k for k in self.covariance.shares.tolist() if np.isnan(self.fixed[k])]
+        return unknown[-1] if unknown and self.covariance.latent else None
+
+    @cached_property
     def free(self) -> np.ndarray:
-        return np.flatnonzero(np.isnan(self.fixed))
+        return np.flatnonzero(np.isnan(self.fixed) & (np.arange(len(self.fixed)) != self.remainder))
 
     @cached_property
     def free_shares(self) -> np.ndarray:
@@ -153,6 +166,8 @@ class Coordinates:
         odds = unbounded[:, self.columns(Kind.SHARE)]
         others = np.exp(odds[:, None, :] - odds[:, :, None]).sum(axis=2)
         thetas[:, self.free_shares] = self.spare_share / (others + np.exp(-odds))
+        if self.remainder is not None:
+            thetas[:, self.remainder] = self.spare_share / (1 + np.exp(odds).sum(axis=1))
         for shape in self.logged_shapes:
             thetas[:, shape] = rotation.from_logs(unbounded[:, self.free.searchsorted(shape)])
         return thetas
@@ -163,6 +178,8 @@ class Coordinates:
         with np.errstate(divide="ignore", invalid="ignore"):
             whole = np.log(thetas)
             nuggets = np.log1p(-np.minimum(thetas[:, self.covariance.shares].sum(axis=1), 1 - 1e-15))
+        if self.remainder is not None:
+            nuggets = np.maximum(whole[:, self.remainder], -100)
         whole[:, self.covariance.shares] -= nuggets[:, None]
         whole[:, angles] = np.radians(thetas[:, angles])
         for shape in self.logged_shapes:
@@ -194,8 +211,11 @@ class Coordinates:
         covariance, spacing = self.covariance, self.scales.spacing
         _, stem, _, number = covariance.parameters[self.free[column]]
         if number is None:
-            return np.log(self.local_shares(thetas).sum(axis=1))
+            return np.log(self.local_shares(thetas).sum(axis=1)) if stem == "sigma2" else 0.0
         term, values = covariance.terms[number], thetas[:, covariance.columns[number]]
+        if stem == "r" and self.remainder is not None:
+            signals = covariance.log_signals(thetas, spacing)
+            return signals[:, number] - signals[:, covariance.parameters[self.remainder].term]
         if stem == "r":
             return term.log_signal(values, spacing)
         if stem in term.own_axes:
@@ -219,7 +239,7 @@ class Coordinates:
                 under, over = np.logaddexp(0, (low - straight) / bend), np.logaddexp(0, (straight - high) / bend)
                 value = np.clip(straight + bend * (under - over), low, high)
                 log_jacobian -= under + over
-                if self.kinds[column] is Kind.SMOOTHNESS:
+                if self.kinds[column] in _SQUEEZED:
                     value = -np.log(-_NU_POWER * value) / _NU_POWER
                     log_jacobian += _NU_POWER * value
                 values[:, column] = np.clip(value, *self.limits[self.free[column]])
@@ -235,7 +255,7 @@ class Coordinates:
         points, thetas = np.empty_like(values), self.thetas(values)
         for column, kind in enumerate(self.kinds):
             low, high, bend = self._axis(column)
-            value = squeezed_nu(values[:, column]) if kind is Kind.SMOOTHNESS else values[:, column]
+            value = squeezed_nu(values[:, column]) if kind in _SQUEEZED else values[:, column]
             value = np.clip(value, low + bend / 200, high - bend / 200)
             bent = np.log(np.expm1((low - value) / bend) / np.expm1((value - high) / bend))
             points[:, column] = value + bend * bent + self.shear(column, thetas)
@@ -268,6 +288,6 @@ class Coordinates:
 
     def _axis(self, column: int) -> tuple[float, float, float]:
         kind, limits = self.kinds[column], self.limits[self.free[column]]
-        low, high = squeezed_nu(limits) if kind is Kind.SMOOTHNESS else limits
-        bend = _SHARP_BEND if kind in (Kind.SMOOTHNESS, Kind.RATIO, Kind.ANGLE) else _BEND
+        low, high = squeezed_nu(limits) if kind in _SQUEEZED else limits
+        bend = _SHARP_BEND if kind in (*_SQUEEZED, Kind.RATIO, Kind.ANGLE) else _BEND
         return low, high, min(bend, (high - low) / 8)

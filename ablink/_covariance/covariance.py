@@ -1,7 +1,8 @@
 """A covariance on one frame. It names its parameters, and turns their values into what the kernels take.
 
-A theta is a row of those values, term by term, in the frame's units. sigma2 is among them only with known errors;
-otherwise it is a factor of the whole matrix, which inference handles in closed form.
+A theta is a row of those values, term by term, in the frame's units. With known errors or a family, sigma2 comes last;
+otherwise it is a factor of the whole matrix, which inference handles in closed form. A family's field is "latent": it
+has no nugget, and in its place a theta may hold the family's dispersion.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,11 +22,14 @@ from ablink._support.errors import BadKeywords, listed
 _TINY = 1e-60  # squares of distances over ranges must stay finite
 _LEAST_NUGGET = 1e-15  # a smaller share is rounding
 _ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
+_ROUNDED_BY_HAND = 1e-3
 
 
 class Covariance:
-    def __init__(self, form: Form, frame: Frame, has_errors: bool = False) -> None:
-        self.form, self.frame, self.has_errors = form, frame, has_errors
+    """`shared` names the parameters that follow the terms'."""
+
+    def __init__(self, form: Form, frame: Frame, shared: Sequence[str] = (), latent: bool = False) -> None:
+        self.form, self.frame, self.has_variance, self.latent = form, frame, "sigma2" in shared, latent
         self.terms = [Term(term.anisotropy, frame) for term in form.terms]
         starts = [0, *accumulate(len(term.stems) for term in self.terms)]
         self.columns = [slice(start, stop) for start, stop in pairwise(starts)]
@@ -33,15 +37,17 @@ class Covariance:
             Parameter(f"{stem}_{k + 1}" if len(self.terms) > 1 else stem, stem, KINDS[stem], k)
             for k, term in enumerate(self.terms)
             for stem in term.stems
-        ] + [Parameter("sigma2", "sigma2", Kind.VARIANCE, None)] * has_errors
+        ] + [Parameter(name, name, KINDS[name], None) for name in shared]
         self.names = tuple(parameter.name for parameter in self.parameters)
         self.shares, self.ranges = self.where(Kind.SHARE), np.array(starts[:-1])
         self.smoothnesses = self.where(Kind.SMOOTHNESS)
         self.shapes = [
             np.arange(len(self.names))[columns][term.shape] for term, columns in self.each_term() if term.rotated
         ]
-        self._all_names, self._share_list = set(self.names), self.shares.tolist()
+        self._hidden = "r" if latent and len(self.terms) == 1 else None  # its share is 1
+        self._all_names, self._share_list = set(self.names) - {self._hidden}, self.shares.tolist()
         self._units = [term.unit(stem) for term in self.terms for stem in term.stems]
+        self._units += [1.0] * (len(shared) - self.has_variance)
         self._stems = {name: stem for own in self.parameters for name, stem in ((own.name, own.stem), (own.stem,) * 2)}
 
     @property
@@ -62,15 +68,26 @@ class Covariance:
 
     def units(self, variance_unit: float) -> np.ndarray:
         """What turns a theta into the user's values."""
-        return np.array(self._units + [variance_unit] * self.has_errors)
+        return np.array(self._units + [variance_unit] * self.has_variance)
+
+    def named(self, columns: Sequence[Any] | np.ndarray) -> dict[str, Any]:
+        """What users see, from an entry for each parameter."""
+        return {name: own for name, own in zip(self.names, columns, strict=True) if name != self._hidden}
+
+    def stacked(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `named`, with a column for each parameter."""
+        ones = np.ones(np.shape(named[self.names[0]]))
+        return np.stack([ones if name == self._hidden else named[name] for name in self.names], axis=-1)
 
     def spelled_out(self, given: Any, what: str, others: Sequence[str] = ()) -> dict[str, Any]:
         """A dict by parameters' names, from one in which a name without its number stands for every term."""
         if given is None:
             return {}
-        choices = list(dict.fromkeys([*self.names, *self._stems, *others]))
+        choices = [name for name in dict.fromkeys([*self.names, *self._stems, *others]) if name != self._hidden]
         if not isinstance(given, Mapping):
             raise ValueError(f"{what} must be a dict keyed by {', '.join(choices)}, not {shown(given)}")
+        if self._hidden in given:
+            raise ValueError(f"a family's field has no nugget, so one term has no r; leave it out of {what}")
         named: dict[str, Any] = {}
         for key, value in given.items():
             if as_choice(key, f"name in {what}:", choices) in self.names or key in others:
@@ -89,6 +106,11 @@ class Covariance:
         shares = [self.names[k] for k in self.shares if self.names[k] in values]
         if (total := sum(values[name] for name in shares)) > 1 + _ROUNDING:
             raise ValueError(f"the shares {listed(shares)} add up to {total:.6g}, and the most is 1")
+        if self.latent and len(shares) == len(self.terms) and total < 1 - _ROUNDED_BY_HAND:
+            raise ValueError(
+                f"the shares {listed(shares)} add up to {total:.6g}, but a family's field has no nugget, so they must "
+                "add up to 1"
+            )
 
     def standard(self, given: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
         """The theta for the keywords of a call, which must give every parameter. Users' samplers wait on this."""
@@ -97,12 +119,13 @@ class Covariance:
                 given = self.spelled_out(given, "the parameters")
             except ValueError as unknown:
                 raise BadKeywords(str(unknown)) from None
-            if missing := [name for name in self.names if name not in given]:
-                reason = ", which does not factor out with known errors" * (missing == ["sigma2"])
+            if missing := [name for name in self.names if name not in given and name != self._hidden]:
+                cause = "a family" if self.latent else "known errors"
+                reason = f", which does not factor out with {cause}" * (missing == ["sigma2"])
                 raise BadKeywords(f"this model needs a value for {listed(missing, 40)}{reason}")
         theta = []
         for (name, stem, kind, _), unit in zip(self.parameters, units.tolist(), strict=True):
-            value = checked(stem, given[name], name) / unit
+            value = checked(stem, given.get(name, 1.0), name) / unit
             theta.append(min(max(value, _TINY), 1 / _TINY) if kind is Kind.RANGE else value)
         if len(self.terms) > 1:
             self._check_shares(dict(zip(self.names, theta, strict=True)))
@@ -110,13 +133,13 @@ class Covariance:
 
     def variances(self, theta: list[float]) -> list[float]:
         """The terms' sills, and then the nugget."""
-        shares, total = [theta[k] for k in self._share_list], theta[-1] if self.has_errors else 1.0
+        shares, total = [theta[k] for k in self._share_list], theta[-1] if self.has_variance else 1.0
         left = 1 - sum(shares)
         return [total * share for share in (*shares, left if left > _LEAST_NUGGET else 0.0)]
 
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
         left = 1 - sum(thetas[:, k] for k in self._share_list)
-        return np.where(left > _LEAST_NUGGET, left, 0.0) * (thetas[:, -1] if self.has_errors else 1.0)
+        return np.where(left > _LEAST_NUGGET, left, 0.0) * (thetas[:, -1] if self.has_variance else 1.0)
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])

@@ -58,7 +58,7 @@ class Kernels:
 
     @property
     def sills(self) -> np.ndarray:
-        return self._thetas[:, self._covariance.shares] * (self._thetas[:, -1:] if self._covariance.has_errors else 1)
+        return self._thetas[:, self._covariance.shares] * (self._thetas[:, -1:] if self._covariance.has_variance else 1)
 
     def _lookups(self, theta: list[float], smallest: float, largest: float) -> list[tuple[float, tuple[float, float]]]:
         """Each term's nu, and its range of d / phi."""
@@ -120,7 +120,7 @@ def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarr
     Both lie close to `theta`. So a term need only say what its metric is, and not how that changes.
     """
     thetas, count = np.vstack([ahead, behind, theta]), len(ahead)
-    kernels, variances = Kernels(covariance, thetas), thetas[:, -1] * covariance.has_errors
+    kernels, variances = Kernels(covariance, thetas), thetas[:, -1] * covariance.has_variance
 
     def change(values: np.ndarray) -> np.ndarray:
         return values[:count] - values[count:-1]

@@ -11,7 +11,7 @@ NU_DOMAIN = (0.1, 8.0)
 
 
 class Kind(Enum):
-    RANGE, SMOOTHNESS, SHARE, RATIO, ANGLE, VARIANCE = range(6)
+    RANGE, SMOOTHNESS, SHARE, RATIO, ANGLE, VARIANCE, DISPERSION = range(7)
 
 
 KINDS = {
@@ -20,6 +20,7 @@ KINDS = {
     "r": Kind.SHARE,
     **dict.fromkeys(("ratio", "ratio_z"), Kind.RATIO),
     **dict.fromkeys(("angle", "dip", "roll"), Kind.ANGLE),
+    "dispersion": Kind.DISPERSION,
     "sigma2": Kind.VARIANCE,
 }
 _LARGEST, _SMALLEST = sys.float_info.max, math.ulp(0.0)
@@ -30,12 +31,13 @@ _BY_KIND = {
     Kind.RATIO: ("0 < {} <= 1", _SMALLEST, 1.0),
     Kind.ANGLE: ("{} in degrees", -_LARGEST, _LARGEST),
     Kind.VARIANCE: ("{} > 0", _SMALLEST, _LARGEST),
+    Kind.DISPERSION: ("1e-6 <= {} <= 1e9", 1e-6, 1e9),
 }
 _DOMAINS = {stem: _BY_KIND[kind] for stem, kind in KINDS.items()}
 
 
 class Parameter(NamedTuple):
-    """`stem` is the name without its term's number. sigma2 belongs to no term."""
+    """`stem` is the name without its term's number. sigma2 and a dispersion belong to no term."""
 
     name: str
     stem: str

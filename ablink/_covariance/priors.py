@@ -29,8 +29,13 @@ def _log_rayleigh(ratios: np.ndarray) -> np.ndarray:
 
 
 def _half_student_sd(variances: np.ndarray) -> np.ndarray:
-    """With three degrees of freedom, and twice the residuals' sd as its scale."""
+    """With three degrees of freedom, and as its scale twice the residuals' sd, or 2 on a link's scale."""
     return -2 * np.log1p(variances / 12) - np.log(variances) / 2
+
+
+def _half_student_spread(dispersions: np.ndarray) -> np.ndarray:
+    """Likewise, with a scale of 1, for one over the root: the coefficient of variation that the dispersion adds."""
+    return -2 * np.log1p(1 / (3 * dispersions)) - 1.5 * np.log(dispersions)
 
 
 def _evenly_tilted(dips: np.ndarray) -> np.ndarray:
@@ -52,6 +57,7 @@ _DEFAULTS: dict[str, Density] = {
     **dict.fromkeys(("r", "angle", "roll"), np.zeros_like),
     **dict.fromkeys(("ratio", "ratio_z"), _log_rayleigh),
     "dip": _evenly_tilted,
+    "dispersion": _half_student_spread,
     "sigma2": _half_student_sd,
 }
 
@@ -148,6 +154,8 @@ class ThetaPrior:
         logs = coordinates.log_volume(unbounded) - np.sum(
             (unbounded[:, coordinates.columns(None)] / _RATIO_SCALE) ** 2, axis=1
         )
+        if (last := coordinates.remainder) is not None and len(coordinates.free_shares):
+            logs += self.densities[last](thetas[:, last])
         return logs + sum(self.densities[k](thetas[:, k]) for k in coordinates.free[coordinates.columns(*Kind)])
 
     def at_modes(self, theta: np.ndarray) -> np.ndarray:

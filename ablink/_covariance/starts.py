@@ -37,7 +37,7 @@ def first_guesses(covariance: Covariance, aspect: Ranges, spacing: Ranges, varia
     return np.array(
         [
             _values(covariance.terms[0], {stem: scale * own for stem, own in aspect.items()}, nu, r)
-            + [variance] * covariance.has_errors
+            + [variance] * covariance.has_variance
             for scale, nu, r in product(scales, (0.5, 1.5), (0.5, 0.97))
         ]
     )

@@ -19,6 +19,7 @@ _LONGEST_MOVES: dict[Kind | None, float] = {
     Kind.ANGLE: 0.5,
     Kind.SHARE: 2.0,
     Kind.VARIANCE: 2.0,
+    Kind.DISPERSION: 1.5,
 }
 _TOWARDS_AN_EDGE = 2.5  # times as far, where the likelihood is linear
 _FIRM = 10.0  # the information about the log of a variance that is clearly there
@@ -29,7 +30,7 @@ def _power(parameter: Parameter, nus: list[float]) -> float:
     """That of the parameter in which steps are taken; 0 stands for its log."""
     if parameter.stem in ("phi_z", "phi_time"):
         return -min(2 * nus[parameter.term or 0], 1.0)
-    return {"r": 1.0, "sigma2": 1.0, "nu": -0.5}.get(parameter.stem, 0.0)
+    return {"r": 1.0, "sigma2": 1.0, "nu": -0.5, "dispersion": -1.0}.get(parameter.stem, 0.0)
 
 
 class Steps:
@@ -115,6 +116,12 @@ class Steps:
         high = np.where(fading[0], np.maximum(high, noticed), high)
         return np.clip([low, high], *self._steps_of(self.room))
 
+    def jacobian(self, step: np.ndarray) -> np.ndarray:
+        """At `step`, a row for each coordinate: how it moves the unbounded values."""
+        nudges, moves = _DIFFERENCE * np.eye(len(step)), self.moves(step)
+        ahead, behind = np.split(self.moved(moves + np.vstack([nudges, -nudges]), within=False), 2)
+        return (ahead - behind) / (2 * _DIFFERENCE * (1 + self._powers * step))[:, None]
+
     def changes(self, step: np.ndarray) -> np.ndarray:
         """At `step`, how each coordinate moves in the directions of `kernels.gradient`."""
         coordinates, size = self.coordinates, len(step)
@@ -124,6 +131,6 @@ class Steps:
         changes = direction_changes(coordinates.covariance, thetas[-1], thetas[:size], thetas[size:-1])
         if self._shares:  # one less the shares would lose a tiny nugget in rounding
             nuggets = coordinates.spare_share / (1 + np.exp(values[:, self._shares]).sum(axis=1))
-            nuggets *= thetas[:, -1] if coordinates.covariance.has_errors else 1
+            nuggets *= thetas[:, -1] if coordinates.covariance.has_variance else 1
             changes[:, 0] = nuggets[:size] - nuggets[size:-1]
         return changes / (2 * _DIFFERENCE * (1 + self._powers * step))[:, None]

@@ -31,21 +31,21 @@ def _is_categorical(column: Any) -> bool:
     return str(kind).startswith(_CATEGORICAL_TYPES)
 
 
-def _labels(column: Any, name: str) -> list[str]:
+def labels_in(column: Any, what: str) -> list[str]:
     """Each row's class, or "" for none."""
     cells = [
         cell if isinstance(cell, str | bytes | int | float | None) else str(cell)
-        for cell in as_column(column, f"X's column {name}").tolist()
+        for cell in as_column(column, what).tolist()
     ]
     labels = {cell: "" if cell is None or cell != cell else class_label(cell) for cell in set(cells)}
     return [labels[cell] for cell in cells]
 
 
-def classes_in(column: Any, name: str) -> set[str] | None:
+def classes_in(column: Any, what: str) -> set[str] | None:
     """The classes of a column that is categorical, or mostly words. None if it is meant as numbers."""
     if _is_categorical(column):
-        return set(_labels(column, name)) - {""}
-    values = as_column(column, f"X's column {name}")
+        return set(labels_in(column, what)) - {""}
+    values = as_column(column, what)
     if values.dtype.kind not in "OSTU":
         return None
     cells = values.tolist()
@@ -58,12 +58,14 @@ def classes_in(column: Any, name: str) -> set[str] | None:
         elif label.casefold() not in MISSING_WORDS:
             words += count
     return (
-        {label for label in _labels(values, name) if label.casefold() not in MISSING_WORDS} if words > numbers else None
+        {label for label in labels_in(values, what) if label.casefold() not in MISSING_WORDS}
+        if words > numbers
+        else None
     )
 
 
 def _indicators(column: Any, name: str, levels: Sequence[str]) -> np.ndarray:
-    labels, known = _labels(column, name), level_codes(levels)
+    labels, known = labels_in(column, f"X's column {name}"), level_codes(levels)
     codes = np.array([known.get(label, -1) for label in labels], dtype=int)
     if strangers := {labels[row] for row in np.flatnonzero(codes < 0)}:
         if unseen := sorted(label for label in strangers if label.casefold() not in MISSING_WORDS):
@@ -154,7 +156,7 @@ def as_covariates(data: Any, rows: int) -> Columns:
     levels = {
         name: levels_of(name, classes)
         for name, column in zip(sources, table.columns, strict=True)
-        if (classes := classes_in(column, name)) is not None
+        if (classes := classes_in(column, f"X's column {name}")) is not None
     }
     names = encoded_names(sources, levels)
     for given in (sources, names):

@@ -85,16 +85,13 @@ def _collinearity(X: np.ndarray, k: int, combination: np.ndarray, names: Sequenc
     return f"covariate {names[k]} is collinear with {listed(partners)}; drop one of them"
 
 
-class Regression:
-    """A response on a design. `values` holds Q's columns and then e, padded for the kernels."""
+@dataclass
+class Coefficients:
+    """The way between the user's beta and the standard one. `offset` is b."""
 
-    def __init__(self, design: Design, y: np.ndarray) -> None:
-        self.design = design
-        self.p, self.n = design.basis.shape
-        self.offset, residual, self.scale = _orthogonalise(y, design.basis)
-        if self.scale == 0:
-            raise ValueError("the mean reproduces y exactly, so nothing is left to model; is y among the covariates?")
-        self.values = padded_columns(design.basis.T, residual / self.scale)
+    design: Design
+    offset: np.ndarray
+    scale: float
 
     def standard_beta(self, beta: np.ndarray) -> np.ndarray:
         return (np.einsum("jk,...k->...j", self.design.triangle, beta) - self.offset) / self.scale
@@ -108,3 +105,14 @@ class Regression:
 
     def user_root(self, standard: np.ndarray) -> np.ndarray:
         return np.einsum("jk,...kl->...jl", self.design.inverse, standard) * self.scale
+
+
+class Regression(Coefficients):
+    """A response on a design. `values` holds Q's columns and then e, padded for the kernels."""
+
+    def __init__(self, design: Design, y: np.ndarray) -> None:
+        offset, residual, scale = _orthogonalise(y, design.basis)
+        if scale == 0:
+            raise ValueError("the mean reproduces y exactly, so nothing is left to model; is y among the covariates?")
+        super().__init__(design, offset, scale)
+        self.values = padded_columns(design.basis.T, residual / scale)

@@ -29,6 +29,16 @@ def _as_errors(data: Any, count: int) -> np.ndarray:
     return errors
 
 
+def _as_sizes(data: Any, what: str, count: int) -> np.ndarray | None:
+    if data is None:
+        return None
+    sizes = _one_a_row(as_floats(data, what), what, count)
+    if (faulty := (sizes <= 0) | ((sizes % 1 != 0) & (what == "trials"))).any():
+        rule = "whole numbers of at least 1" if what == "trials" else "positive"
+        raise ValueError(f"{what} must be {rule}, and is not in {rows_where(faulty)}; drop or mend those rows")
+    return sizes
+
+
 def _label(cell: Any) -> str:
     """Empty if it is missing."""
     if is_missing(cell):
@@ -69,15 +79,18 @@ class Rows:
     errors: np.ndarray | None = None
     replicates: np.ndarray | None = None
     labels: tuple[str, ...] = ()
+    trials: np.ndarray | None = None
+    exposure: np.ndarray | None = None
 
     @classmethod
-    def of(cls, coords: Any, lonlat: bool, time: Any = None, errors: Any = None, replicates: Any = None) -> "Rows":
-        return cls._checked(as_coords(coords, lonlat), lonlat, time, errors, replicates, ())
+    def of(cls, coords: Any, lonlat: bool, **columns: Any) -> "Rows":
+        return cls._checked(as_coords(coords, lonlat), lonlat, (), **columns)
 
     @classmethod
     def _checked(
-        cls, coords: Columns, lonlat: bool, time: Any, errors: Any, replicates: Any, known: Sequence[str]
-    ) -> "Rows":
+        cls, coords: Columns, lonlat: bool, known: Sequence[str], *, time: Any = None, errors: Any = None,
+        replicates: Any = None, trials: Any = None, exposure: Any = None,
+    ) -> "Rows":  # fmt: skip
         count = len(coords.values)
         times, dated = (None, False) if time is None else as_times(time)
         codes, labels = (None, ()) if replicates is None else _coded_replicates(replicates, count, known)
@@ -89,17 +102,20 @@ class Rows:
             None if errors is None else _as_errors(errors, count),
             codes,
             labels,
+            _as_sizes(trials, "trials", count),
+            _as_sizes(exposure, "exposure", count),
         )
 
-    def targets(self, coords: Any, time: Any, errors: Any, replicates: Any) -> "Rows":
+    def targets(self, coords: Any, latent: bool, **columns: Any) -> "Rows":
         """New rows with the columns that these have. Their labels begin with the same ones."""
         located = Columns(as_targets(coords, self.coords, self.lonlat), None)
-        for name, ours, theirs in (("time", self.time, time), ("replicates", self.replicates, replicates)):
-            if ours is None and theirs is not None:
+        for name in ("time", "replicates"):
+            if getattr(self, name) is None and columns.get(name) is not None:
                 raise ValueError(f"the model has no {name}, so the targets cannot have any; give {name}= to GP")
-            if ours is not None and theirs is None and len(located.values):
+        for name in ("time", "replicates", *["exposure"] * (not latent)):
+            if getattr(self, name) is not None and columns.get(name) is None and len(located.values):
                 raise ValueError(f"the model has {name}, so {name}= must give the targets' too: one value, or one each")
-        new = self._checked(located, self.lonlat, time, errors, replicates, self.labels)
+        new = self._checked(located, self.lonlat, self.labels, **columns)
         if new.time is not None and len(new) and new.dated != self.dated:
             wanted, given = ("dates", "numbers") if self.dated else ("numbers", "dates")
             raise ValueError(f"the model's times are {wanted}, but the targets' are {given}; give time= as {wanted}")
@@ -107,6 +123,16 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.coords.values)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """`trials` or `exposure`, or ones."""
+        return next((own for own in (self.trials, self.exposure) if own is not None), np.ones(len(self)))
+
+    @property
+    def traits(self) -> list[np.ndarray]:
+        """The columns in which the rows of one place can differ."""
+        return [own for own in (self.errors, self.trials, self.exposure) if own is not None]
 
     @property
     def codes(self) -> np.ndarray:

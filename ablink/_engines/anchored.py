@@ -129,7 +129,7 @@ class AnchoredEngine(NetworkEngine):
         if not self._isotropic:
             metrics = self.covariance.terms[0].metrics(thetas[:, self.covariance.columns[0]])
             thetas = np.column_stack([setting.anchors.ranges(metrics), thetas[:, 1:]])
-        return self._mixer(thetas, self.covariance.has_errors, setting.bins, setting.allowed)
+        return self._mixer(thetas, self.covariance.has_variance, setting.bins, setting.allowed)
 
     def _bound(self, readings: Readings, setting: Setting) -> Callable[[np.ndarray], Sums]:
         tiling, neighbors, columns = setting.anchors.tiling, self.sites.neighbors, readings.columns

@@ -15,6 +15,7 @@ from ablink._data.frame import Frame, axis_groups
 from ablink._data.frames import Columns
 from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
 from ablink._data.regression import Design, with_intercept
+from ablink._data.responses import GAUSSIAN, Response
 from ablink._data.rows import Rows
 from ablink._data.sites import SCALE_NEIGHBORS, Panel, by_panel, panels_of
 from ablink._engines.anchored import AnchoredEngine
@@ -64,6 +65,7 @@ class Layout:
     intercept: bool
     order: np.ndarray | None = None
     networks: Networks | None = None
+    response: Response = GAUSSIAN
     pooled: bool = True
     guide: np.ndarray | None = None
     many_responses: bool = False
@@ -76,13 +78,16 @@ class Layout:
                 'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
             )
         self.beta_names = ("intercept",) * self.intercept + tuple(names)
-        self.frame, places = frame_and_places(
-            rows, self.form, X if rows.errors is None else np.column_stack([rows.errors, X])
-        )
-        self.covariance = Covariance(self.form, self.frame, rows.errors is not None)
+        self.frame, places = frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]) if rows.traits else X)
+        self.covariance = self._covariance()
         self._arrange(places if self.pooled else places.apart())
         self.design = Design.of(with_intercept(X[self.places.rows], self.intercept), self.beta_names)
         self._engines: dict[str, Any] = {}
+
+    def _covariance(self) -> Covariance:
+        if family := self.response.family:
+            return Covariance(self.form, self.frame, ["dispersion"] * family.dispersed + ["sigma2"], latent=True)
+        return Covariance(self.form, self.frame, ["sigma2"] * (self.rows.errors is not None))
 
     def _arrange(self, places: Places) -> None:
         rows, frame, firsts = self.rows, self.frame, places.rows[places.starts]
@@ -118,7 +123,15 @@ class Layout:
         for name in ("panels", "scales", "single"):
             vars(layout).pop(name, None)
         layout.guide, layout.m, layout.form = theta, m or self.m, form or self.form
-        layout.covariance = Covariance(layout.form, self.frame, self.covariance.has_errors)
+        layout.covariance = layout._covariance()
+        return layout
+
+    def gaussian(self) -> "Layout":
+        """With the same places and neighbours, for a plain response."""
+        layout = copy.copy(self)
+        layout.response = GAUSSIAN
+        layout.covariance = layout._covariance()
+        layout.guide = None if self.guide is None else self.guide[: len(layout.covariance.names)]
         return layout
 
     @property
@@ -250,13 +263,14 @@ class Layout:
 
     @property
     def _suits_networks(self) -> bool:
-        return len(self.covariance.terms) == 1 and self.most_sites == len(self.places.starts)
+        one_field = len(self.covariance.terms) == 1 and self.most_sites == len(self.places.starts)
+        return one_field and not self.covariance.latent
 
     @property
     def no_network(self) -> str:
         """Why a network does not serve this model, or few of its sites, or not raw, where that is so."""
         if not self._suits_networks:
-            return "the networks serve one term, without replicates"
+            return "the networks serve one term, without replicates or a family"
         if self.covariance.plain:
             return "the network does not serve sites with repeated readings, or their neighbours"
         if self.networks and self.networks.engine == "anchored" and not is_graded(self.networks):

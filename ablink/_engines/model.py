@@ -1,13 +1,14 @@
 """A response on a layout, joined to the engines that evaluate its likelihood."""
 
 import copy
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
-from ablink._data.regression import Regression
+from ablink._data.regression import Coefficients, Regression
 from ablink._data.sites import Panel
 from ablink._engines import together
 from ablink._engines.base import Sums
@@ -19,24 +20,65 @@ from ablink._support.summation import ROOT, Term, total
 from ablink._support.threads import parallel_map, spans
 
 
-class Model:
-    """Its methods take thetas in standard form; times `units` they are the user's.
+class Data:
+    """A response on a layout. Methods take thetas in standard form; times `units` they are the user's.
 
     Attributes:
-        rows: The user's row for each of the readings.
+        y: On the data's own scale, and in the user's order.
         pilot: A rough estimate from these data, if one has been made.
     """
 
+    regression: Coefficients
+
     def __init__(self, layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
-        self.layout, self.covariance, self.y = layout, layout.covariance, y
-        places, errors = layout.places, layout.rows.errors
+        self.layout, self.covariance, self.y, self.pilot = layout, layout.covariance, y, pilot
+        self.p, self.n = layout.design.basis.shape
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        return self.covariance.units(self.regression.scale**2)
+
+    def on(self, layout: Layout) -> Self:
+        """The same response, on the same places with other neighbours or other terms."""
+        model = copy.copy(self)
+        model.layout, model.covariance = layout, layout.covariance
+        vars(model).pop("units", None)
+        return model
+
+    def with_values(self, y: np.ndarray) -> Self:
+        return type(self)(self.layout, y)
+
+    def without_engines(self) -> Self:
+        """The same data, for a result to hold without keeping the engines' memory alive."""
+        return self.on(copy.copy(self.layout))
+
+    def standard_factor(self, sigma2: float | None) -> float | None:
+        """What multiplies the whole matrix, in standard form."""
+        if self.covariance.has_variance:
+            return 1.0
+        return None if sigma2 is None else sigma2 / self.regression.scale**2
+
+
+class Model(Data):
+    """A Gaussian response, perhaps after a transform.
+
+    Attributes:
+        rows: The user's row for each of the readings.
+        log_jacobian: What turns a log-likelihood in standard form into that of `y`.
+    """
+
+    regression: Regression
+
+    def __init__(self, layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
+        super().__init__(layout, y, pilot)
+        places, errors, transform = layout.places, layout.rows.errors, layout.response.transform
         self.rows = places.summing_order(y)
-        self.regression = regression = Regression(layout.design, y[self.rows])
-        self.n, self.p = regression.n, regression.p
-        self.units = self.covariance.units(regression.scale**2)
+        readings = y[self.rows]
+        self.regression = regression = Regression(layout.design, transform.forward(readings) if transform else readings)
+        self.log_jacobian = float(transform.log_slopes(readings).sum()) if transform else 0.0
+        self.log_jacobian -= self.n * math.log(regression.scale)
         variances = None if errors is None else (errors[self.rows] / regression.scale) ** 2
         self.readings = Readings(regression.values, self.p + 1, places.counts if places.repeats else None, variances)
-        self.pilot = pilot
         self._bound: dict[str, Callable[[np.ndarray], Sums]] = {}
         self._kept: together.Kept | None = None
 
@@ -46,23 +88,6 @@ class Model:
     @property
     def panels(self) -> list[Panel]:
         return self.layout.panels
-
-    def on(self, layout: Layout) -> "Model":
-        """The same response, on the same places with other neighbours or other terms."""
-        model = copy.copy(self)
-        model.layout, model.covariance = layout, layout.covariance
-        model.units = layout.covariance.units(self.regression.scale**2)
-        return model
-
-    def without_engines(self) -> "Model":
-        """The same data, for a result to hold without keeping the engines' memory alive."""
-        return self.on(copy.copy(self.layout))
-
-    def standard_factor(self, sigma2: float | None) -> float | None:
-        """What multiplies the whole matrix, in standard form."""
-        if self.covariance.has_errors:
-            return 1.0
-        return None if sigma2 is None else sigma2 / self.regression.scale**2
 
     def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
         if engine == "exact" and len(thetas) > 1 and together.pays(self.layout, self.p + 1, len(thetas)):

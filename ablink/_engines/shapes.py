@@ -48,4 +48,4 @@ def keeps_shape(covariance: Covariance, fixed: np.ndarray) -> bool:
     """Whether all thetas with these values, where they are not NaN, are sure to have one shape."""
     held, term = ~np.isnan(fixed), covariance.terms[0]
     metric = held[3 : len(term.stems)].all() and (held[0] or not term.own_axes)
-    return bool(metric and (not covariance.has_errors or fixed[2] == 1 or (held[2] and held[-1])))
+    return bool(metric and (not covariance.has_variance or fixed[2] == 1 or (held[2] and held[-1])))

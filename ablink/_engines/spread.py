@@ -54,7 +54,7 @@ class ShardedModel(Model):
         vars(self).update(vars(model))
         self._local, self._holdings = model, holdings
 
-    def on(self, layout: Layout) -> Model:
+    def on(self, layout: Layout) -> Model:  # type: ignore[override]
         model = self._local.on(layout)
         model.pilot = self.pilot
         return model

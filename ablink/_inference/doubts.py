@@ -8,19 +8,22 @@ import numpy as np
 from ablink._covariance.coordinates import Coordinates, from_unbounded
 from ablink._covariance.parameters import Kind
 from ablink._engines.likelihood import Whitened
-from ablink._engines.model import Model
+from ablink._engines.model import Data, Model
 from ablink._inference.check import TOLERANCE
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Check
 
 _LEAST_ESS, _MOST_RHAT = 400, 1.01
+_PILED_UP = 0.08
 _EVIDENCE_NATS = 5.0  # noise alone seldom gains this much from three parameters
 
 
-def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
+def at_limit(model: Data, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
     """A parameter has run to a limit: that of the `network` if one is named, or else of the model."""
     name, _, kind, term = model.covariance.parameters[index]
     if kind is Kind.SHARE and not coordinates.stands_alone(index):
+        if side == 1 and coordinates.remainder is not None:
+            return at_limit(model, coordinates, coordinates.remainder, 0, network)
         if side == 1:
             return "the shares add up to 1, at the edge of their domain: the data show no nugget"
         return (
@@ -28,6 +31,15 @@ def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, netw
         )
     if not coordinates.stands_alone(index):
         return f"term {(term or 0) + 1} is as thin as its domain allows: the data do not determine its ratios"
+    if kind is Kind.DISPERSION and side == 1:
+        return 'dispersion is at the upper edge of its domain: the counts vary no more than family="poisson" allows'
+    if kind is Kind.VARIANCE and model.covariance.latent:
+        if side == 0:
+            return "sigma2 is at the lower edge of its domain (0): the data show no spatial variation"
+        return (
+            "sigma2 is at the upper edge of its domain: a field of any greater size fits as well, as when it separates "
+            "the classes or its range is very long; predictions are hardly affected"
+        )
     limit = from_unbounded(kind, coordinates.limits[index, side]) * model.units[index]
     where = f"{name} is at the {('lower', 'upper')[side]} edge"
     if network:
@@ -37,7 +49,7 @@ def at_limit(model: Model, coordinates: Coordinates, index: int, side: int, netw
     return f"{where} of its domain ({limit:.4g}): the data do not determine {name}; consider fixing it"
 
 
-def limit_owner(model: Model, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
+def limit_owner(model: Data, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
     """The engine, if its range is what sets this limit."""
     if (network := model.layout.network(engine)) is None or is_domain_limit(coordinates, index, side):
         return None
@@ -71,6 +83,10 @@ def about_structure(
     free = [model.covariance.names[index] for index in coordinates.free]
     if free and whitened.loglik(model.n, model.standard_factor(None)).max() - _independent(model) < _EVIDENCE_NATS:
         return [f"the data show little spatial correlation, so they do not determine {', '.join(free)}"]
+    return about_ranges(model, coordinates, thetas, skipped)
+
+
+def about_ranges(model: Data, coordinates: Coordinates, thetas: np.ndarray, skipped: Collection[int] = ()) -> list[str]:
     ranges = {index: np.median(thetas[:, index]) for index in coordinates.free[coordinates.ridges]}
     return [
         f"{(name := model.covariance.names[index])} ({phi * model.units[index]:.3g}) is long beside the region of the "
@@ -79,6 +95,16 @@ def about_structure(
         for index, phi in ranges.items()
         if index not in skipped and phi > coordinates.scales.extent["phi"] / 2
     ]
+
+
+def about_limits(model: Data, coordinates: Coordinates, thetas: np.ndarray, engine: str) -> list[str]:
+    """The limits at which draws pile up."""
+    notes = []
+    for parameter, side in np.argwhere(coordinates.near_limits(thetas) > _PILED_UP):
+        network = limit_owner(model, coordinates, parameter, side, engine)
+        if network or is_domain_limit(coordinates, parameter, side):
+            notes.append(at_limit(model, coordinates, parameter, side, network))
+    return notes
 
 
 def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:

@@ -2,11 +2,9 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ablink._covariance.parameters import Kind
 from ablink._covariance.starts import off_the_edges, roughened
 from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
@@ -56,12 +54,6 @@ def highest_summit(profile: Profile) -> Summit[Point]:
     return max(summits, key=lambda summit: summit.top.value)
 
 
-def _in_standard_order(top: Point) -> Point:
-    coordinates, fixed = top.profile.coordinates, top.profile.fixed.theta
-    theta = coordinates.covariance.folded(top.theta[None], fixed, coordinates.covariance.relabellings(fixed))
-    return top if np.array_equal(theta[0], top.theta) else Point(top.profile, coordinates.values(theta)[0])
-
-
 def _network_error(top: Point, axes: np.ndarray) -> float:
     """The sd of exact less network, over the estimate's sampling distribution."""
     source, fixed, rng = top.profile.source, top.profile.fixed, np.random.default_rng(0)
@@ -76,66 +68,24 @@ def _network_error(top: Point, axes: np.ndarray) -> float:
     return discrepancy(n, draw_beta(n, thetas, whitened, sigma2, fixed.beta, rng), source.exact(thetas))
 
 
-def _undetermined(top: Point, edges: list[uncertainty.Edge]) -> tuple[list[uncertainty.Edge], list[int]]:
-    """The edges worth a word, and the parameters that have no standard error. A term with no share has no others."""
-    covariance = top.profile.coordinates.covariance
-    parameters, several = covariance.parameters, len(covariance.terms) > 1
-    faded = [index for index, side, _ in edges if index in covariance.shares and side == 0]
-    faded += [index for index in covariance.shares if top.profile.fixed.theta[index] == 0]
-    absent = {parameters[index].term for index in faded if several}
-    told = [
-        edge for edge in edges if parameters[edge.parameter].term not in absent or edge.parameter in covariance.shares
-    ]
-    # With no nugget, the shares of several terms still vary among themselves.
-    lost = [index for index, side, _ in told if not (several and index in covariance.shares and side == 1)]
-    return told, lost + [index for index in top.profile.coordinates.free if parameters[index].term in absent]
-
-
 def estimate(model: Model, settings: FitSettings) -> Outcome:
     given = checked_values(settings.fixed, "fixed", model)
     fixed = Values.of(given, model)
     check_enough_rows(model, fixed)
     profile = _profile(model, settings, fixed)
-    top, converged = highest_summit(profile)
-    top, source, coordinates, names = (
-        _in_standard_order(top),
-        profile.source,
-        profile.coordinates,
-        model.covariance.names,
-    )
-    thetas, sigma2 = (
-        model.covariance.folded(top.theta[None], fixed.theta, [np.arange(len(names))]),
-        np.array([top.sigma2]),
-    )
+    found, source = uncertainty.assessed(model, highest_summit(profile), profile.source.engine), profile.source
+    top, sigma2 = found.top, np.array([found.top.sigma2])
     beta, root = beta_given(top.whitened, sigma2, fixed.beta)
-    components = Components(in_user_units(model, thetas, sigma2, beta), model.regression.user_root(root))
-    params = {name: own[0].copy() if name == "beta" else float(own[0]) for name, own in components.parameters.items()}
+    components = Components(in_user_units(model, found.thetas, sigma2, beta), model.regression.user_root(root))
+    given_theta = 2 * top.sigma2**2 / model.n if fixed.sigma2 is None else 0.0
+    through_theta = np.sum((top.derivatives.sigma2 @ found.axes) ** 2) if len(top.point) else 0.0
+    groups = found.groups(model, components, given, top.value + model.log_jacobian)
+    if not model.covariance.has_variance:
+        groups["stderr"]["sigma2"] = math.sqrt(given_theta + through_theta) * model.regression.scale**2
 
-    edges, lost = _undetermined(top, uncertainty.edges(top))
-    held = [edge.column for edge in edges] + coordinates.free.searchsorted(lost).tolist()
-    axes = uncertainty.sampling_axes(top, held)
-    errors, sigma2_error = uncertainty.standard_errors(top, axes)
-    angles = model.covariance.where(Kind.ANGLE)
-    errors[[*lost, *angles[errors[angles] > 360]]] = math.nan
-    stderr: dict[str, Any] = dict(zip(names, (errors * model.units).tolist(), strict=True))
-    stderr.setdefault("sigma2", sigma2_error * model.regression.scale**2)
-    stderr["beta"] = np.linalg.norm(components.beta_root[0], axis=1)
-
-    notes = doubts.about_structure(model, coordinates, thetas, top.whitened, lost if len(names) > 3 else [])
-    if not converged:
-        notes.append("the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again")
-    for index, side, _ in edges:
-        network = doubts.limit_owner(model, coordinates, index, side, source.engine)
-        if sum(edge.parameter == index for edge in edges) > 1 and not network:
-            notes.append(f"the data do not determine {names[index]}: any value fits as well; consider fixing it")
-        else:
-            notes.append(doubts.at_limit(model, coordinates, index, side, network))
-        # Other edges belong to the model, or to a simpler one within it. A lone term's range only stops the search.
-        converged = converged and network is None and names[index] != "phi"
-
-    error = 0.0 if source.engine == "exact" else _network_error(top, axes)
+    skipped = found.lost if len(model.units) > 3 else []
+    notes = doubts.about_structure(model, profile.coordinates, found.thetas, top.whitened, skipped) + found.notes
+    error = 0.0 if source.engine == "exact" else _network_error(top, found.axes)
     fallback = "" if settings.correct or source.engine == settings.engine else model.layout.no_network
     check = Check(error, error <= TOLERANCE, source.engine, source.tally.exact_evaluations, fallback)
-    loglik = top.value - model.n * math.log(model.regression.scale)
-    groups = {"params": params | given, "stderr": stderr, "search": {"loglik": loglik, "converged": converged}}
     return Outcome(components, check, tuple(given), (*dict.fromkeys(notes), *doubts.about_check(check)), groups)

@@ -69,6 +69,19 @@ class Mixture:
         squares = np.einsum("kin,kin->kn", steps, steps)
         return _densities(self.shares, self.roots, squares), squares
 
+    def partly_redrawn(self, point: np.ndarray, friction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A move that leaves the mixture as it is: one component's Crank-Nicolson step.
+
+        It is about as long as the component allows, and as the precision matrix `friction` does.
+        """
+        (densities, squares), size = self.parts(point[None]), len(point)
+        k = rng.choice(len(self.shares), p=densities[:, 0] / densities.sum())
+        scale = np.sqrt((_degrees(size) + squares[k, 0]) / rng.chisquare(_degrees(size) + size))
+        frictions, directions = np.linalg.eigh(self.roots[k].T @ friction @ self.roots[k])
+        root, renewed = self.roots[k] @ directions, 1 / np.maximum(frictions, 1)
+        kept = np.sqrt(1 - renewed) * np.linalg.solve(root, point - self.centres[k])
+        return self.centres[k] + root @ (kept + np.sqrt(renewed) * scale * rng.normal(size=size))
+
     def logpdf(self, points: np.ndarray) -> np.ndarray:
         return np.log(self.parts(points)[0].sum(axis=0))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._engines.model import Model
+from ablink._engines.model import Data
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Outcome(NamedTuple):
     groups: dict[str, dict[str, Any]]
 
 
-def in_user_units(model: Model, thetas: np.ndarray, sigma2: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
+def in_user_units(model: Data, thetas: np.ndarray, sigma2: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:
     """Parameters by name, from standard form."""
-    values = dict(zip(model.covariance.names, np.ascontiguousarray((thetas * model.units).T), strict=True))
+    values = model.covariance.named(np.ascontiguousarray((thetas * model.units).T))
     values.setdefault("sigma2", sigma2 * model.regression.scale**2)
     return values | {"beta": model.regression.user_beta(beta)}

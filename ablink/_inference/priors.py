@@ -9,12 +9,12 @@ import numpy as np
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.priors import ThetaPrior
 from ablink._data.inputs import as_choice, as_coefficients
-from ablink._engines.model import Model
+from ablink._engines.model import Data
 
 _OTHERS = ("sigma2", "beta")
 
 
-def checked_values(given: Any, what: str, model: Model) -> dict[str, Any]:
+def checked_values(given: Any, what: str, model: Data) -> dict[str, Any]:
     """Parameter values as the user gave them, checked."""
     named = model.covariance.spelled_out(given, what, _OTHERS)
     beta = {"beta": as_coefficients(named.pop("beta"), model.p)} if "beta" in named else {}
@@ -33,7 +33,7 @@ class Values:
     beta: np.ndarray | None
 
     @classmethod
-    def of(cls, values: Mapping[str, Any], model: Model) -> "Values":
+    def of(cls, values: Mapping[str, Any], model: Data) -> "Values":
         theta = np.array([values.get(name, np.nan) for name in model.covariance.names]) / model.units
         sigma2, beta = model.standard_factor(values.get("sigma2")), values.get("beta")
         return cls(theta, sigma2, None if beta is None else model.regression.standard_beta(beta))
@@ -58,7 +58,7 @@ class Priors:
     beta_precision: np.ndarray | None = None
 
     @classmethod
-    def of(cls, given: Any, model: Model, fixed: Values) -> "Priors":
+    def of(cls, given: Any, model: Data, fixed: Values) -> "Priors":
         covariance, paper = model.covariance, isinstance(given, str) and as_choice(given, "priors", ("paper",))
         priors = {} if paper else covariance.spelled_out(given, "priors", _OTHERS)
         coordinates = Coordinates.of(covariance, model.layout.scales, fixed.theta, priors)
@@ -70,7 +70,7 @@ class Priors:
                 ),
                 orders,
             )
-        factored = "sigma2" in priors and not covariance.has_errors
+        factored = "sigma2" in priors and not covariance.has_variance
         sigma2 = _sigma2_prior(priors["sigma2"], model) if factored else (0.0, 0.0)
         beta = _beta_prior(priors["beta"], model) if "beta" in priors and model.p else (None, None)
         return cls(ThetaPrior.of(priors, coordinates, model.units), orders, *sigma2, *beta)
@@ -81,7 +81,7 @@ def _identity(prior: Any) -> Any:
     return repr((_family(prior), prior.args, prior.kwds)) if _family(prior) else id(prior)
 
 
-def _sigma2_prior(prior: Any, model: Model) -> tuple[float, float]:
+def _sigma2_prior(prior: Any, model: Data) -> tuple[float, float]:
     if _family(prior) == "invgamma":
         given = dict(zip(("a", "loc", "scale"), prior.args, strict=False)) | prior.kwds
         shape, scale = given["a"], given.get("scale", 1.0)
@@ -90,7 +90,7 @@ def _sigma2_prior(prior: Any, model: Model) -> tuple[float, float]:
     raise ValueError("the prior for sigma2 must be scipy.stats.invgamma(a, scale=b), with a and b positive and no loc")
 
 
-def _beta_prior(prior: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _beta_prior(prior: Any, model: Data) -> tuple[np.ndarray, np.ndarray]:
     if _family(prior) == "norm" and np.shape(prior.mean()) in ((), (1,), (model.p,)):
         mean, sd = (np.broadcast_to(moment, model.p).astype(float) for moment in (prior.mean(), prior.std()))
         if np.isfinite([mean, sd]).all():

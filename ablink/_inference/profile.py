@@ -64,8 +64,11 @@ class Derivatives(NamedTuple):
 class Point:
     """The profile at one point, with the exact likelihood's derivatives there."""
 
+    difference = 0.01  # in standard deviations: a step over which the gradient changes by far more than its noise
+
     def __init__(self, profile: Profile, point: np.ndarray) -> None:
-        self.profile, self.point, self.theta = profile, point, profile.coordinates.thetas(point[None])[0]
+        self.profile, self.coordinates = profile, profile.coordinates
+        self.point, self.theta = point, profile.coordinates.thetas(point[None])[0]
         source, fixed = profile.source, profile.fixed
         self._slopes: Slopes | None = None
         if len(point):
@@ -75,6 +78,12 @@ class Point:
         self.whitened = self.exact if source.engine == "exact" else source(self.theta[None])
         self.value = float(self.whitened.loglik(source.model.n, fixed.sigma2, fixed.beta)[0])
         self.sigma2 = fixed.sigma2 or float(self.whitened.squares(fixed.beta)[0]) / source.model.n
+
+    def moved(self, point: np.ndarray, exactly: bool = False) -> "Point":
+        return Point(self.profile.exactly() if exactly else self.profile, point)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.profile(points)
 
     @cached_property
     def _origin(self) -> tuple[Steps, Derivatives]:
@@ -97,6 +106,8 @@ class Point:
 
     def derivatives_in(self, chart: Steps, step: np.ndarray) -> Derivatives:
         """In a chart in which this point lies at `step`."""
+        if "_origin" in vars(self) and chart is self.chart and not step.any():
+            return self.derivatives
         slopes = self.slopes_in(chart, step)
         fixed, n = self.profile.fixed, self.profile.source.model.n
         beta = self.exact.best_beta()[0] if fixed.beta is None else fixed.beta
@@ -108,7 +119,7 @@ class Point:
         return Derivatives(gradient, information, slopes.squares(beta) / n)
 
     def slopes(self, chart: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        gradient, information, _ = self.derivatives if chart is self.chart else self.derivatives_in(chart, step)
+        gradient, information, _ = self.derivatives_in(chart, step)
         if self.profile.source.engine == "exact":
             return gradient, information
         # A network has no derivatives, so they come from differences.

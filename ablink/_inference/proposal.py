@@ -121,14 +121,15 @@ def adapt(
     ridges: Sequence[Ridge],
     rounds: int = _MAX_ROUNDS,
     ceiling: float = math.inf,
+    effort: float = 1.0,
 ) -> Guide:
     """Refit `proposal` until it is efficient, or has met a value above `ceiling`.
 
     Every round's points are kept, weighted by all the proposals. The rounds follow a flattened density, which
-    leads them into the tails. Along the `ridges`, there may be a long shoulder too.
+    leads them into the tails. Along the `ridges`, there may be a long shoulder too. `effort` scales a round.
     """
     size = proposal.centres.shape[1]
-    count, flattening = _round_size(size), max(_FLAT_OVERLAP ** (2 / size), 0.5)
+    count, flattening = round(effort * _round_size(size)), max(_FLAT_OVERLAP ** (2 / size), 0.5)
     proposals: list[Mixture] = []
     points, values, proposed = np.empty((0, size)), np.empty(0), np.empty(0)
     for done in range(1, rounds + 1):

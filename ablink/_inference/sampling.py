@@ -26,7 +26,6 @@ from ablink._support.progress import progress_bar
 _FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
 _MANY_SITES = 4000  # from here the test is a large part of a run
 _LEAST_TESTED = 8
-_PILED_UP = 0.08
 _STICKIEST = 3.5  # the autocorrelation time that is thinned to
 _FIRST_THINNING, _THINNINGS = 4, (1, 1, 3, 6, 12)
 
@@ -130,10 +129,7 @@ def sample_posterior(model: Model, settings: SampleSettings, rng: np.random.Gene
 
     notes = doubts.about_check(check) + doubts.about_structure(model, target.coordinates, fold(chosen.thetas), exact)
     notes += doubts.about_modes(model, search.modes, draws.thetas)
-    for parameter, side in np.argwhere(target.coordinates.near_limits(draws.thetas) > _PILED_UP):
-        network = doubts.limit_owner(model, target.coordinates, parameter, side, source.engine)
-        if network or doubts.is_domain_limit(target.coordinates, parameter, side):
-            notes.append(doubts.at_limit(model, target.coordinates, parameter, side, network))
+    notes += doubts.about_limits(model, target.coordinates, draws.thetas, source.engine)
     notes += doubts.about_mixing(
         {name: values for name, values in model.covariance.unwrapped(named).items() if name not in search.given}
     )

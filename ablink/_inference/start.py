@@ -6,13 +6,13 @@ import numpy as np
 
 from ablink._covariance.coordinates import Coordinates, to_unbounded
 from ablink._covariance.starts import first_guesses, variogram_start
-from ablink._engines.model import Model
+from ablink._engines.model import Data, Model
 from ablink._inference.optimise import LogDensity
 from ablink._inference.priors import Values
 from ablink._support.errors import Singular
 
 
-def check_enough_rows(model: Model, fixed: Values) -> None:
+def check_enough_rows(model: Data, fixed: Values) -> None:
     count = int(np.isnan(fixed.theta).sum()) + (fixed.sigma2 is None) + (model.p if fixed.beta is None else 0)
     if model.n < count:
         raise ValueError(f"{model.n} rows are fewer than the {count} free parameters; add data, or fix some parameters")

@@ -1,16 +1,43 @@
 """How well an estimate is determined: which parameters lie at an edge, and the others' standard errors."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.parameters import Kind
-from ablink._inference.profile import Point, standard_axes
+from ablink._covariance.steps import Steps
+from ablink._engines.model import Data
+from ablink._inference import doubts
+from ablink._inference.outcome import Components
+from ablink._inference.profile import standard_axes
+from ablink._inference.scoring import Evaluation, Summit
 
 _FLAT_NATS = 0.01
-_DIFFERENCE = 0.01  # in standard deviations, and at most this in steps
 _FLATTEST = 1e-4
+
+
+class Evaluated(Evaluation, Protocol):
+    """A likelihood at the unbounded values `point`. `moved` and `heights` evaluate the same one elsewhere."""
+
+    coordinates: Coordinates
+    theta: np.ndarray
+    difference: float
+
+    @property
+    def chart(self) -> Steps: ...
+
+    def derivatives_in(self, chart: Steps, step: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The exact gradient and information come first."""
+
+    def moved(self, point: np.ndarray, exactly: bool = False) -> Self: ...
+
+    def heights(self, points: np.ndarray) -> np.ndarray: ...
+
+
+Top = TypeVar("Top", bound=Evaluated)
 
 
 class Edge(NamedTuple):
@@ -21,12 +48,12 @@ class Edge(NamedTuple):
     column: int
 
 
-def edges(top: Point) -> list[Edge]:
+def _edges(top: Evaluated) -> list[Edge]:
     """The limits at which the likelihood is as high as at the peak."""
     if len(top.point) == 0:
         return []
-    chart, coordinates = top.chart, top.profile.coordinates
-    information = np.diag(top.derivatives.information)
+    chart, coordinates = top.chart, top.coordinates
+    information = np.diag(top.derivatives_in(chart, np.zeros(len(top.point)))[1])
     near = np.minimum(np.abs(chart.room), 1) ** 2 * information < 1
     near[:, coordinates.columns(Kind.ANGLE)] = False
     near[:, coordinates.columns(None)] = chart.room[:, coordinates.columns(None)] == 0
@@ -36,14 +63,16 @@ def edges(top: Point) -> list[Edge]:
     if len(sides) == 0:
         return []
     pushes = np.eye(len(top.point))[columns] * 50 * (2 * sides - 1)[:, None]
-    flat = top.profile(chart.moved(pushes)) > top.value - _FLAT_NATS
+    flat = top.heights(chart.moved(pushes)) > top.value - _FLAT_NATS
     return [
         Edge(int(coordinates.free[column]), side ^ (column == chart.nugget), column)
+        if column != chart.nugget or coordinates.remainder is None
+        else Edge(coordinates.remainder, side, column)
         for side, column in zip(sides[flat].tolist(), columns[flat].tolist(), strict=True)
     ]
 
 
-def sampling_axes(top: Point, held: list[int]) -> np.ndarray:
+def _sampling_axes(top: Evaluated, held: list[int]) -> np.ndarray:
     """Steps, as columns, whose squares add up to the estimate's covariance, with the coordinates `held` still.
 
     The curvature is the observed one, from differences of the gradient, since real data seldom follow the model.
@@ -52,26 +81,86 @@ def sampling_axes(top: Point, held: list[int]) -> np.ndarray:
     axes = np.zeros((len(top.point), len(moving)))
     if len(moving) == 0:
         return axes
-    chart, exact = top.chart, top.profile.exactly()
-    gradient, information, _ = top.derivatives
+    chart = top.chart
+    gradient, information, *_ = top.derivatives_in(chart, np.zeros(len(top.point)))
     axes[moving] = standard_axes(information[np.ix_(moving, moving)])
     curvature = np.eye(len(moving))
     for k, axis in enumerate(axes.T):
-        size = _DIFFERENCE / max(float(np.abs(axis).max()), 1)
-        if np.isfinite((nearby := Point(exact, chart(size * axis[None], within=False)[0])).value):
-            curvature[k] = (gradient - nearby.derivatives_in(chart, size * axis).gradient) @ axes / size
+        size = top.difference / max(float(np.abs(axis).max()), 1)
+        if np.isfinite((nearby := top.moved(chart(size * axis[None], within=False)[0], exactly=True)).value):
+            curvature[k] = (gradient - nearby.derivatives_in(chart, size * axis)[0]) @ axes / size
     curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     return axes @ directions / np.sqrt(np.maximum(np.abs(curvatures), _FLATTEST))
 
 
-def standard_errors(top: Point, axes: np.ndarray) -> tuple[np.ndarray, float]:
-    """Of the theta, and of a sigma2 that is maximised over, by the delta method."""
-    profile, size = top.profile, len(top.point)
-    given_theta = 2 * top.sigma2**2 / profile.source.model.n if profile.fixed.sigma2 is None else 0.0
-    if size == 0:
-        return np.zeros(len(top.theta)), math.sqrt(given_theta)
+def _standard_errors(top: Evaluated, axes: np.ndarray) -> np.ndarray:
+    """Of the theta, by the delta method."""
+    if (size := len(top.point)) == 0:
+        return np.zeros(len(top.theta))
     nudge = 1e-6
-    thetas = profile.coordinates.thetas(top.chart(nudge * np.vstack([np.eye(size), -np.eye(size)]), within=False))
-    ahead, behind = np.split(profile.coordinates.covariance.around(thetas, top.theta), 2)
-    errors = np.linalg.norm((ahead - behind).T / (2 * nudge) @ axes, axis=1)
-    return errors, math.sqrt(np.sum((top.derivatives.sigma2 @ axes) ** 2) + given_theta)
+    thetas = top.coordinates.thetas(top.chart(nudge * np.vstack([np.eye(size), -np.eye(size)]), within=False))
+    ahead, behind = np.split(top.coordinates.covariance.around(thetas, top.theta), 2)
+    return np.linalg.norm((ahead - behind).T / (2 * nudge) @ axes, axis=1)
+
+
+def _in_standard_order(top: Top) -> Top:
+    coordinates, fixed = top.coordinates, top.coordinates.fixed
+    theta = coordinates.covariance.folded(top.theta[None], fixed, coordinates.covariance.relabellings(fixed))
+    return top if np.array_equal(theta[0], top.theta) else top.moved(coordinates.values(theta)[0])
+
+
+def _undetermined(coordinates: Coordinates, edges: list[Edge]) -> tuple[list[Edge], list[int]]:
+    """The edges worth a word, and the parameters that have no standard error. A term with no share has no others."""
+    covariance = coordinates.covariance
+    parameters, several = covariance.parameters, len(covariance.terms) > 1
+    faded = [index for index, side, _ in edges if index in covariance.shares and side == 0]
+    faded += [index for index in covariance.shares if coordinates.fixed[index] == 0]
+    absent = {parameters[index].term for index in faded if several}
+    told = [
+        edge for edge in edges if parameters[edge.parameter].term not in absent or edge.parameter in covariance.shares
+    ]
+    # With no nugget, the shares of several terms still vary among themselves.
+    lost = [index for index, side, _ in told if not (several and index in covariance.shares and side == 1)]
+    return told, lost + [index for index in coordinates.free if parameters[index].term in absent]
+
+
+@dataclass(frozen=True)
+class Assessment(Generic[Top]):
+    """An estimate, with `thetas` as its one row in the form that results take. The parameters `lost` have no error."""
+
+    top: Top
+    thetas: np.ndarray
+    axes: np.ndarray
+    lost: list[int]
+    converged: bool
+    notes: list[str]
+
+    def groups(self, model: Data, components: Components, given: dict[str, Any], loglik: float) -> dict[str, Any]:
+        """Those of an `Outcome`. The values `given` as fixed do not pass through a change of units."""
+        params = {
+            name: own[0].copy() if name == "beta" else float(own[0]) for name, own in components.parameters.items()
+        }
+        errors, angles = _standard_errors(self.top, self.axes), model.covariance.where(Kind.ANGLE)
+        errors[[*self.lost, *angles[errors[angles] > 360]]] = math.nan
+        stderr = dict.fromkeys(params) | model.covariance.named((errors * model.units).tolist())
+        stderr["beta"] = np.linalg.norm(components.beta_root[0], axis=1)
+        return {"params": params | given, "stderr": stderr, "search": {"loglik": loglik, "converged": self.converged}}
+
+
+def assessed(model: Data, summit: Summit[Top], engine: str) -> Assessment[Top]:
+    top, converged = _in_standard_order(summit.top), summit.converged
+    coordinates, names = top.coordinates, model.covariance.names
+    edges, lost = _undetermined(coordinates, _edges(top))
+    held = [edge.column for edge in edges] + np.flatnonzero(np.isin(coordinates.free, lost)).tolist()
+    stalled = "the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again"
+    notes = [stalled] * (not converged)
+    for index, side, _ in edges:
+        network = doubts.limit_owner(model, coordinates, index, side, engine)
+        if sum(edge.parameter == index for edge in edges) > 1 and not network:
+            notes.append(f"the data do not determine {names[index]}: any value fits as well; consider fixing it")
+        else:
+            notes.append(doubts.at_limit(model, coordinates, index, side, network))
+        # Other edges belong to the model, or to a simpler one within it. A lone term's range only stops the search.
+        converged = converged and network is None and names[index] != "phi"
+    thetas = model.covariance.folded(top.theta[None], coordinates.fixed, [np.arange(len(names))])
+    return Assessment(top, thetas, _sampling_axes(top, held), lost, converged, notes)

@@ -20,18 +20,16 @@ from ablink._data.inputs import (
     as_count,
     as_covariates,
     as_generator,
-    as_response,
     warn_if_misaligned,
 )
+from ablink._data.responses import Response
 from ablink._data.rows import Rows
 from ablink._engines.layout import ENGINES, Layout
-from ablink._engines.model import Model
 from ablink._engines.networks import Networks
-from ablink._engines.spread import spread
-from ablink._inference.estimation import estimate
-from ablink._inference.pilot import with_chosen_neighbors
-from ablink._inference.sampling import sample_posterior
 from ablink._inference.settings import FitSettings, SampleSettings
+from ablink._latent import estimation as latent_estimation
+from ablink._latent.model import AnyModel, LatentModel, model_of
+from ablink._models import jobs
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
 from ablink._support.atomic import StrPath
@@ -52,6 +50,12 @@ class GP:
         time: Numbers, or dates and times, which are then counted in days. Every term gets a range `phi_time`.
         errors: Known standard deviations of measurement, on top of the nugget.
         replicates: Labels of independent fields, which share all parameters.
+        transform: "log", "log1p" or "sqrt", for amounts: the model is Gaussian on that scale. Predictions, simulations,
+            scores and likelihoods are on the data's.
+        family: "binomial", "poisson" or "negative_binomial", with a logit or log link on X beta + e. Then e has no
+            nugget. Presence may be given as booleans, or as two labels of which the later in the alphabet is a success.
+        trials: For "binomial"; by default 1.
+        exposure: For counts, whose mean is exposure times exp(X beta + e).
         m: How many earlier sites each is conditioned on, in Vecchia's approximation.
         lonlat: `coords` are longitude and latitude in degrees. Distances are then chords of the Earth, in km. A third
             column is a height or depth in any unit, for which every term gets a range `phi_z`.
@@ -70,6 +74,10 @@ class GP:
         time: Any = None,
         errors: ArrayLike | None = None,
         replicates: Any = None,
+        transform: str | None = None,
+        family: str | None = None,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         m: int = 30,
         lonlat: bool = False,
         intercept: bool = True,
@@ -78,30 +86,36 @@ class GP:
     ) -> None:
         form, m = as_form(covariance), as_count(m, "m")
         given = as_choice(order, "order", ("maxmin", "given")) == "given"
-        rows = Rows.of(coords, bool(lonlat), time, errors, replicates)
+        response = Response.named(family, transform)
+        columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
+        response.check_columns(columns)
+        rows = Rows.of(coords, bool(lonlat), **columns)
         if (n := len(rows)) < 2:
             raise ValueError(f"coords has {n} rows, too few for a spatial model; it needs one row for each site")
-        response, covariates = as_response(y, n), as_covariates(X, n)
-        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X, time=time, errors=errors, replicates=replicates)
+        response = response.with_classes_of(y)
+        values, covariates = response.observed(y, rows), as_covariates(X, n)
+        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X, **columns)
         own = None if networks is None else Networks.load(networks)
-        layout = Layout(rows, covariates, form, m, bool(intercept), np.arange(n) if given else None, own)
-        warn_of_copied_rows(layout.places, response)
-        self._data = Model(layout, response)
+        layout = Layout(rows, covariates, form, m, bool(intercept), np.arange(n) if given else None, own, response)
+        if response.family is None:
+            warn_of_copied_rows(layout.places, values)
+        self._data = model_of(layout, values)
 
     @cached_property
-    def _model(self) -> Model:
+    def _model(self) -> AnyModel:
         """The data with their order and neighbours, which are chosen once."""
-        return with_chosen_neighbors(self._data)
+        return jobs.with_chosen_neighbors(self._data)
 
     @cached_property
-    def _row_by_row(self) -> Model:
+    def _row_by_row(self) -> AnyModel:
         layout = self._model.layout
-        return Model(layout.row_by_row(), self._model.y) if layout.places.repeats else self._model
+        return model_of(layout.row_by_row(), self._model.y) if layout.places.repeats else self._model
 
     def __repr__(self) -> str:
         layout = self._data.layout
         space = "on the sphere" if layout.frame.lonlat else f"in {layout.rows.coords.values.shape[1]}-D"
         form = "" if layout.form == Matern() else f"{layout.form}, "
+        form += f"{layout.response}, " * bool(layout.response.scale)
         return f"<GP: {layout.size()} {space}, {form}m = {layout.m}, mean of {listed(layout.beta_names) or 'zero'}>"
 
     @cached_property
@@ -122,7 +136,7 @@ class GP:
     def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
         """In standard form."""
         covariance = self._data.covariance
-        if covariance.has_errors and sigma2 is not None:
+        if covariance.has_variance and sigma2 is not None:
             parameters = {**parameters, "sigma2": sigma2}
         return covariance.standard(parameters, self._data.units)
 
@@ -137,17 +151,21 @@ class GP:
         """The engine's own log-likelihood, with its constants; minus infinity where the model is singular.
 
         `parameters` are the covariance's, such as `phi`, `nu` and `r`. A `sigma2` or `beta` of None is maximised over,
-        but known errors need a `sigma2`. Beyond a network's range it warns, and is exact.
+        but known errors and families need a `sigma2`. Beyond a network's range it warns, and is exact. A family's is
+        approximated by expectation propagation.
         """
         theta, model = self._theta(parameters, sigma2), self._model
         factor, standard = self._mean_and_scale(sigma2, beta)
-        whitened = model.whiten(_served(model, engine, theta), theta[None])
+        engine = _served(model, engine, theta)
+        if isinstance(model, LatentModel):
+            return latent_estimation.loglik(model, theta, standard)
+        whitened = model.whiten(engine, theta[None])
         value = (
             whitened.take(0).loglik(model.n, factor)
             if standard is None
             else whitened.loglik(model.n, factor, standard)[0]
         )
-        return float(value) - model.n * math.log(model.regression.scale)
+        return float(value) + model.log_jacobian
 
     def score(
         self, *, sigma2: float | None = None, beta: ArrayLike | None = None, engine: str = "exact", **parameters: float
@@ -157,7 +175,9 @@ class GP:
         Each is in its parameter's own units, and an angle's is by the degree. They are exact whatever the `engine`.
         """
         as_choice(engine, "engine", ENGINES)
-        theta, model = self._theta(parameters, sigma2), self._model
+        if isinstance(model := self._model, LatentModel):
+            raise ValueError(f"with {model.layout.response} the likelihood is approximate, so it has no exact score")
+        theta = self._theta(parameters, sigma2)
         factor, standard = self._mean_and_scale(sigma2, beta)
         whitened, slopes = model.differentiate(theta)
         if not np.isfinite(whitened.log_det[0]):
@@ -178,21 +198,25 @@ class GP:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The weights (n, m) on `neighbors`, 0 at its padding, and the logs (n,) of the conditional variances / sigma2.
 
-        Only known errors make them depend on `sigma2`.
+        Only known errors make them depend on `sigma2`. With a family they are the field's.
         """
-        theta, model = self._theta(parameters, sigma2), self._row_by_row
+        model = self._row_by_row
+        if isinstance(model, LatentModel):
+            parameters, sigma2 = dict.fromkeys(["dispersion"] * model.family.dispersed, 1.0) | parameters, 1.0
+        theta = self._theta(parameters, sigma2)
         layout = model.layout
         if (solved := layout.engine(_served(model, engine, theta)).weights(theta, model.readings)) is None:
             raise _singular(parameters)
         weights, logs = (layout.per_row(list(tables), 0) for tables in zip(*solved, strict=True))
-        return weights, logs - math.log(theta[-1]) if model.covariance.has_errors else logs
+        return weights, logs - math.log(theta[-1]) if model.covariance.has_variance else logs
 
     def with_values(self, y: ArrayLike) -> "GP":
         """A model of a new response with the same sites, covariates and neighbours, which shares their set-up."""
-        layout, response = self._model.layout, as_response(y, self._data.n)
+        layout = self._model.layout
+        values = layout.response.observed(y, layout.rows)
         warn_if_misaligned(coords=self._row_labels, y=y)
         child = copy.copy(self)
-        child._data = child._model = Model(layout, response)
+        child._data = child._model = self._model.with_values(values)
         vars(child).pop("_row_by_row", None)
         layout.many_responses = True
         return child
@@ -213,7 +237,7 @@ class GP:
         init: Mapping[str, Any] | None = None,
         executor: Any = None,
     ) -> Posterior:
-        """Draw from the posterior of the covariance's parameters, sigma2 and beta.
+        """Draw from the posterior of the covariance's parameters, sigma2 and beta, and of a family's field.
 
         Args:
             draws: For each chain, after warm-up.
@@ -222,7 +246,8 @@ class GP:
             correct: Hold the run to exact Vecchia, and fall back if the test of that fails. Without it, the
                 posterior is the raw network's, cut to its range. Either way `.check` reports the error.
             priors: For the covariance's parameters, anything with a `logpdf`; for `beta` a frozen `scipy.stats.norm`,
-                and for `sigma2` a frozen `invgamma`, or with known errors anything. "paper" gives the published priors.
+                and for `sigma2` a frozen `invgamma`, or with known errors or a family anything. "paper" gives the
+                published priors.
             fixed: Values for the parameters to hold still. Here and in `priors`, `nu` stands for every term's.
             seed: One seed gives the same draws on any number of threads or workers.
             progress: Show a bar on standard error.
@@ -233,10 +258,7 @@ class GP:
                 Dask client's workers share the sites instead. Neither changes the draws.
         """
         settings = SampleSettings(engine, correct, fixed, draws, chains, priors, progress, sampler, warmup, init)
-        rng = as_generator(seed)
-        with spread(self._model, executor) as (model, chain_executor):
-            outcome = sample_posterior(model, settings, rng, chain_executor)
-        return Posterior._announce(self._model, outcome)
+        return Posterior._announce(self._model, jobs.sample(self._model, settings, as_generator(seed), executor))
 
     def fit(
         self,
@@ -248,16 +270,16 @@ class GP:
     ) -> Fit:
         """Maximise the exact likelihood by Fisher scoring, or without `correct` the `engine`'s own. See `sample`.
 
+        A family's likelihood is approximated by expectation propagation, and is always fitted in this process.
+
         From 10,000 sites, the workers of a Dask client given as `executor` share the sites. With fewer, or with a
         `concurrent.futures` executor, which cannot hold data between steps, the fit runs on this process's threads.
         """
         settings = FitSettings(engine, correct, fixed)
-        with spread(self._model, executor) as (model, _):
-            outcome = estimate(model, settings)
-        return Fit._announce(self._model, outcome)
+        return Fit._announce(self._model, jobs.estimate(self._model, settings, executor))
 
 
-def _served(model: Model, engine: str, theta: np.ndarray) -> str:
+def _served(model: AnyModel, engine: str, theta: np.ndarray) -> str:
     """The engine that can evaluate `theta`."""
     if fault := model.layout.beyond_range(as_choice(engine, "engine", ENGINES), theta, check_m=True):
         warn(f"{fault}, so the exact value is returned")

@@ -8,11 +8,10 @@ import numpy as np
 
 from ablink._data.inputs import Seed, as_generator
 from ablink._engines.layout import Layout
-from ablink._engines.model import Model
-from ablink._inference.estimation import estimate
 from ablink._inference.outcome import Outcome
-from ablink._inference.sampling import sample_posterior
 from ablink._inference.settings import FitSettings, SampleSettings
+from ablink._latent.model import AnyModel, model_of
+from ablink._models import jobs
 from ablink._models.gp import GP
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
@@ -31,12 +30,12 @@ def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
 
 def _sample_one(layout: Layout, task: tuple[Response, SampleSettings, int]) -> Outcome:
     response, settings, seed = task
-    return sample_posterior(Model(layout, *response), settings, np.random.default_rng(seed))
+    return jobs.sample(model_of(layout, *response), settings, np.random.default_rng(seed))
 
 
 def _fit_one(layout: Layout, task: tuple[Response, FitSettings]) -> Outcome:
     response, settings = task
-    return estimate(Model(layout, *response), settings)
+    return jobs.estimate(model_of(layout, *response), settings)
 
 
 def _run(
@@ -45,7 +44,7 @@ def _run(
     arguments: Callable[[], tuple[Any, ...]],
     executor: Any,
     progress: bool,
-) -> list[tuple[Model, Outcome]]:
+) -> list[tuple[AnyModel, Outcome]]:
     models = []
     for gp in gps:
         if not isinstance(gp, GP):

@@ -33,7 +33,7 @@ def simulate(
     `parameters` are the covariance's, such as `phi`, `nu` and `r`. The other arguments are as for `GP`.
     """
     form, sigma2, m, rng = as_form(covariance), checked("sigma2", sigma2), as_count(m, "m"), as_generator(seed)
-    rows = Rows.of(coords, bool(lonlat), time, errors, replicates)
+    rows = Rows.of(coords, bool(lonlat), time=time, errors=errors, replicates=replicates)
     if len(rows) == 0:
         return np.empty(0)
     frame, _ = frame_and_places(rows, form, np.empty((len(rows), 0)))

@@ -14,6 +14,7 @@ from ablink._results.components import Component
 from ablink.kernels.mixture import mixture_moments
 
 _RMS_ERROR, _LARGEST_ERROR = 0.01, 0.04  # in predictive sds
+_NO_NORMALS = np.empty((0, 0, 0))
 _LEAST_VARIANCE = 1e-14  # of the sill; smaller ones are rounding, whose logs must not be blended
 
 
@@ -48,13 +49,20 @@ class Blend(NamedTuple):
         last = [np.ascontiguousarray(np.moveaxis(own, 0, -1)) for own in (betas, roots)]
         return cls(list(range(len(sigma2))), np.eye(len(sigma2)), np.log(sigma2), sigma2 * nuggets, *last)
 
-    def moments(self, solved: Solved, noise: np.ndarray | None) -> np.ndarray:
+    def moments(self, solved: Solved, noise: np.ndarray | None, normals: np.ndarray = _NO_NORMALS) -> np.ndarray:
         """The mean, sd, skewness and excess kurtosis (4, targets) of new observations with this known `noise`, or with
         none given, of the field."""
         moments = np.empty((4, solved.values.shape[1]))
         own, nuggets = (np.zeros(moments.shape[1]), 0 * self.nuggets) if noise is None else (noise, self.nuggets)
-        mixture_moments(*solved, own, self.weights, self.log_factors, nuggets, self.betas, self.beta_roots, moments)
+        mixture_moments(
+            *solved, own, self.weights, self.log_factors, nuggets, self.betas, self.beta_roots, moments, normals
+        )
         return moments
+
+    def normals(self, solved: Solved, noise: np.ndarray | None) -> np.ndarray:
+        """Likewise, each component's means and variances: (2, components, targets)."""
+        self.moments(solved, noise, normals := np.empty((2, len(self.log_factors), solved.values.shape[1])))
+        return normals
 
     def thinned(self, trial: Solved, first: int, far: slice) -> "Blend":
         """From a blend of all components and their results at the trial targets, one that solves few.

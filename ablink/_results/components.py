@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._engines.model import Model
+from ablink._engines.model import Data
 from ablink._inference.outcome import Components
 
 
@@ -30,12 +30,18 @@ class Component(NamedTuple):
         return np.einsum("ik,ik->i", spread, spread)
 
 
-def standard_components(model: Model, components: Components) -> list[Component]:
+def standard_components(model: Data, components: Components) -> list[Component]:
     regression, named = model.regression, components.parameters
-    thetas = np.column_stack([named[name] for name in model.covariance.names]) / model.units
+    thetas = model.covariance.stacked(named) / model.units
     return [
         Component(
             theta, model.standard_factor(sigma2) or 1.0, regression.standard_beta(beta), regression.standard_root(root)
         )
         for theta, sigma2, beta, root in zip(thetas, named["sigma2"], named["beta"], components.beta_root, strict=True)
     ]
+
+
+def typical_dispersion(components: Components) -> float:
+    """The one that adds as much variance as theirs do on average; infinite if they have none."""
+    dispersions = components.parameters.get("dispersion")
+    return np.inf if dispersions is None else float(1 / np.mean(1 / dispersions))

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
+from ablink._latent.model import AnyModel
 from ablink._results.result import Result
 
 
 class Fit(Result):
-    """A maximum-likelihood estimate, made by `GP.fit` or `ablink.load`.
+    """A maximum-likelihood estimate, made by `GP.fit` or `ablink.load`. A family's likelihood is approximate.
 
     Attributes:
         params: The covariance's parameters, `sigma2`, and the array `beta`.
@@ -18,7 +18,7 @@ class Fit(Result):
         converged: Whether the search ended at a maximum of the model.
     """
 
-    def __init__(self, model: Model, outcome: Outcome) -> None:
+    def __init__(self, model: AnyModel, outcome: Outcome) -> None:
         super().__init__(model, outcome)
         self.params: dict[str, Any] = outcome.groups["params"]
         self.stderr: dict[str, Any] = outcome.groups["stderr"]
@@ -27,7 +27,9 @@ class Fit(Result):
 
     @property
     def _free(self) -> int:
-        return sum(self._model.p if name == "beta" else 1 for name in self.params if name not in self._outcome.fixed)
+        free = [name for name in self.params if name not in self._outcome.fixed]
+        tied = self._model.covariance.latent and any(name.startswith("r_") for name in free)  # the shares add up to 1
+        return sum(self._model.p if name == "beta" else 1 for name in free) - tied
 
     @property
     def aic(self) -> float:
@@ -49,8 +51,9 @@ class Fit(Result):
 
     def _title(self) -> str:
         ending = "converged" if self.converged else "NOT converged"
+        how = ", approximated by expectation propagation," * self._model.covariance.latent
         return (
-            f"Maximum likelihood from {self._model.layout.size()} with m = {self.m}: "
+            f"Maximum likelihood{how} from {self._model.layout.size()} with m = {self.m}: "
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {ending}"
         )
 

@@ -4,17 +4,17 @@ The first lie far apart, and see far around them. They pass that on to the later
 observations may all lie on one side.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ablink._covariance.kernel import Kernel
 from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.sites import Sites
-from ablink._engines.kriging import JITTER, Kriged, krige
+from ablink._engines.kriging import Kriged, krige
 from ablink._engines.neighbors import search_for
 from ablink._engines.readings import Noise
-from ablink._results.prediction import Prediction
-from ablink._results.predictor import Predictor, Targets
-from ablink._support.limits import check_memory
-from ablink._support.progress import progress_bar
+from ablink._results.predictor import Predictor, Targets, compacted
 from ablink._support.threads import parallel_map, spans
 from ablink.kernels.sparse import marginal_variances, propagate
 
@@ -43,44 +43,56 @@ def _sequence(
     return np.concatenate(orders), np.concatenate(found)
 
 
-def _variances(earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray) -> np.ndarray:
-    variances = np.empty(len(innovations))
+def unrolled_variances(earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray, first: int = 0) -> np.ndarray:
+    """See `kernels.sparse.marginal_variances`."""
+    variances, arrays = np.empty(len(innovations) - first), (earlier, weights, innovations, _SMALL_COEFFICIENT)
     parallel_map(
-        lambda span: marginal_variances(earlier, weights, innovations, _SMALL_COEFFICIENT, span.start, variances[span]),
+        lambda span: marginal_variances(*arrays, first + span.start, variances[span]),
         spans(len(variances), _VARIANCES_PER_TASK),
     )
     return variances
 
 
-def predict_jointly(predictor: Predictor, task: tuple[Targets, bool, bool]) -> Prediction:
-    """The task is the targets, `latent` and `progress`."""
-    (targets, latent, progress), m = task, predictor.m
-    components, count = predictor.plan[0].solved, len(targets.points)
-    size = count * (24 * m + 16 * len(components) * (targets.design.shape[1] + 4))
-    check_memory(size, f"a joint prediction of {count:,} sites", "split the region, or lower m")
-    index = position_ranks(targets.points, within=targets.replicates)
-    distinct = targets.take(np.unique(index, return_index=True)[1])
-    used, nearby = predictor.nearby(distinct).used()
-    order, neighbors = _sequence(predictor, nearby.points, predictor.replicates[used], distinct)
-    index, count = inverse_permutation(order)[index], len(order)
-    points, rows = (
-        np.concatenate([nearby.points, distinct.points[order]]),
-        np.arange(count, dtype=np.int32) + np.int32(len(used)),
-    )
-    earlier, results = neighbors - np.int32(len(used)), []
-    with progress_bar(progress, len(components), "Predicting", "draw", delay=1) as bar:
-        for kernel in (predictor.kernels[k] for k in components):
-            means, noise = nearby.readings.pooled(kernel.nugget)
-            own = np.append(
-                np.broadcast_to(noise.at(slice(None)), len(used)), np.full(count, JITTER * kernel.sills.sum())
-            )
-            nothing, noise = np.empty((len(points), 0)), Noise(0.0, 1.0, own)
-            kriged = krige(
-                points, nothing, points[len(used) :], neighbors, kernel, noise, np.zeros(1), keep_weights=True
-            )
-            values = np.concatenate([means, np.zeros((count, means.shape[1]))])
-            propagate(rows, neighbors, kriged.weights, values)
-            variances = _variances(earlier, kriged.weights, np.maximum(kriged.variances, 0))
-            results.append(Kriged(values[len(used) :][index], variances[index], nothing, False))
-            bar.update()
-    return predictor.prediction(predictor.mixed(predictor.solved(results, targets, components), targets, latent))
+class Succession(NamedTuple):
+    """The `points` of the places that are `used`, and then of the distinct targets in the order of their `neighbors`.
+
+    `positions` are the targets' among the latter.
+    """
+
+    used: np.ndarray
+    points: np.ndarray
+    neighbors: np.ndarray
+    positions: np.ndarray
+
+    @classmethod
+    def apart(cls, predictor: Predictor, targets: Targets) -> "Succession":
+        """With no target among the neighbours."""
+        used, neighbors = compacted(predictor.neighbors(targets))
+        return cls(used, np.concatenate([predictor.points[used], targets.points]), neighbors, np.arange(len(neighbors)))
+
+    @classmethod
+    def joint(cls, predictor: Predictor, targets: Targets) -> "Succession":
+        index = position_ranks(targets.points, within=targets.replicates)
+        distinct = targets.take(np.unique(index, return_index=True)[1])
+        used = compacted(predictor.neighbors(distinct))[0]
+        order, neighbors = _sequence(predictor, data := predictor.points[used], predictor.replicates[used], distinct)
+        return cls(used, np.concatenate([data, distinct.points[order]]), neighbors, inverse_permutation(order)[index])
+
+    def kriged(self, kernel: Kernel, noise: Noise | None = None) -> Kriged:
+        """The distinct targets' weights, and their variances given their neighbours."""
+        nothing, targets = np.empty((len(self.points), 0)), self.points[len(self.used) :]
+        kriged = krige(self.points, nothing, targets, self.neighbors, kernel, noise, np.zeros(1), keep_weights=True)
+        return kriged._replace(variances=np.maximum(kriged.variances, 0))
+
+    def means(self, kriged: Kriged, values: np.ndarray) -> np.ndarray:
+        """Each target's, from a row of `values` for each of the places that are used."""
+        values = np.concatenate([values, np.zeros((len(self.neighbors), values.shape[1]))])
+        propagate(np.arange(len(self.used), len(values), dtype=np.int32), self.neighbors, kriged.weights, values)
+        return values[len(self.used) :][self.positions]
+
+    def variances(self, kriged: Kriged) -> np.ndarray:
+        """Each target's, given the places."""
+        if self.neighbors.max() < len(self.used):
+            return kriged.variances[self.positions]
+        earlier = self.neighbors - np.int32(len(self.used))
+        return unrolled_variances(earlier, kriged.weights, kriged.variances)[self.positions]

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ablink._engines.model import Model
 from ablink._inference.diagnostics import bulk_ess, rhat
 from ablink._inference.outcome import Outcome
+from ablink._latent.model import AnyModel
 from ablink._results.result import Result
 from ablink._results.validation import pointwise_log_densities
 from ablink._support.errors import require
 from ablink._support.limits import check_memory
 
 _LOO_DRAWS, _LOO_VALUES = 1000, 50_000_000
+_FAMILY_COST = 25  # times that of a Gaussian response's densities
 
 
 class Posterior(Result):
@@ -22,7 +23,7 @@ class Posterior(Result):
         draws: The covariance's parameters and `sigma2` as (chains, draws), and `beta` as (chains, draws, p).
     """
 
-    def __init__(self, model: Model, outcome: Outcome) -> None:
+    def __init__(self, model: AnyModel, outcome: Outcome) -> None:
         super().__init__(model, outcome)
         self.draws: dict[str, np.ndarray] = outcome.groups["draws"]
 
@@ -36,7 +37,8 @@ class Posterior(Result):
         draws = self._model.covariance.unwrapped(self.draws)
         groups: dict[str, Any] = {"observed_data": {"y": self._model.y}}
         if log_likelihood:
-            step = -(-draws["sigma2"].size // int(np.clip(_LOO_VALUES // n, 100, _LOO_DRAWS)))
+            values = _LOO_VALUES // (_FAMILY_COST if self._model.covariance.latent else 1)
+            step = -(-draws["sigma2"].size // int(np.clip(values // n, 100, _LOO_DRAWS)))
             draws = {name: values[:, ::step] for name, values in draws.items()}
             check_memory(8 * n * draws["sigma2"].size, "the pointwise log-likelihood", "use .loo() instead")
             groups["log_likelihood"] = {"y": pointwise_log_densities(self._model, draws)}

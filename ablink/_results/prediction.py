@@ -2,31 +2,57 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._data.inputs import as_floats, as_probability, as_response
-
-_MOST_DEGREES = 1e7  # a Student distribution that is normal for every purpose
+from ablink._data.inputs import as_floats, as_probability
+from ablink._data.responses import GAUSSIAN, Response
+from ablink._results.counts import Counts, probability_moments
+from ablink._results.distributions import BackTransformed, Distribution, Normals, SkewedStudent
+from ablink._results.moments import Moments
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction:
-    """The predictive distribution at each site.
+    """The predictive distribution at each site, on the data's scale.
 
-    From an estimate it is normal. From a posterior it is a skewed Student distribution with the first four
-    moments of the mixture over parameters, as far as a skewness of 0.6.
+    On the model's own scale it is normal, from an estimate. From a posterior it has the first four moments of the
+    mixture over parameters.
 
     Attributes:
-        mean: The predictive mean, (sites,).
+        mean: The predictive mean, (sites,). For presence it is the probability.
         sd: The predictive standard deviation, (sites,).
     """
 
     mean: np.ndarray
     sd: np.ndarray
-    _skewness: np.ndarray | float = field(default=0.0, kw_only=True)
-    _excess_kurtosis: np.ndarray | float = field(default=0.0, kw_only=True)
+    _shape: Distribution | None = field(default=None, kw_only=True)
+    _response: Response = field(default=GAUSSIAN, kw_only=True)
+
+    @classmethod
+    def _of(
+        cls, moments: Moments, response: Response, sizes: np.ndarray | None, dispersion: float, **more: Any
+    ) -> Self:
+        """A family's counts need their `sizes`; with none, it is of the probability or rate."""
+        (mean, sd, *shape), scale = moments[:4], response.scale
+        if scale is None:
+            bent = SkewedStudent(mean, sd, *shape) if any(own.any() for own in shape) else None
+            return cls(mean, sd, _shape=bent, **more)
+        normals = Normals.matching(mean, sd, *shape)
+        mean, variance = moments[4:] if len(moments) > 4 else probability_moments(normals)
+        if (family := response.family) is None or sizes is None:
+            return cls(mean, np.sqrt(variance), _shape=BackTransformed(normals, scale), _response=response, **more)
+        sd, counts = (
+            np.sqrt(family.variances(mean, variance, sizes, dispersion)),
+            Counts(normals, family, sizes, dispersion),
+        )
+        return cls(sizes * mean, sd, _shape=counts, _response=response, **more)
+
+    @property
+    def _distribution(self) -> Distribution:
+        return self._shape or SkewedStudent(self.mean, self.sd)
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -40,59 +66,55 @@ class Prediction:
         )
         return f"<{type(self).__name__} at {len(self):,} sites: {', '.join(spans)}>"
 
-    def _shape(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A standardised value is expm1(bend T) / bend - bend / 2, for T of these degrees and this scale."""
-        bend = np.clip(self._skewness / 3, -0.2, 0.2)
-        degrees = 4 + 6 / np.maximum(self._excess_kurtosis - 16 * bend**2, 6 / _MOST_DEGREES)
-        return np.where(bend == 0, 1e-20, bend), degrees, np.sqrt((1 - 2 / degrees) / (1 + 1.5 * bend**2))
-
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """The quantile at probability `q`: (sites,), or (len(q), sites) for several."""
-        from scipy.special import stdtrit
-
-        bend, degrees, scale = self._shape()
-        student = scale * stdtrit(degrees, as_probability(q, "q")[..., None])
-        return self.mean + self.sd * (np.expm1(bend * student) / bend - bend / 2)
+        return self._distribution.quantile(as_probability(q, "q")[..., None])
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of the central interval that holds `level` of the probability."""
+        """The ends of the central interval that holds `level` of the probability, or for counts at least that."""
         tail = (1 - as_probability(level, "level")) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
     def exceedance(self, threshold: ArrayLike) -> np.ndarray:
         """The probability of a value above `threshold`, which is one number or one for each site."""
-        from scipy.special import stdtr
-
         limit = as_floats(threshold, "threshold")
         if limit.shape not in ((), self.mean.shape):
             raise ValueError(f"threshold must be one number or {len(self)} of them, not shape {limit.shape}")
-        bend, degrees, scale = self._shape()
-        standard = np.clip((limit - self.mean) / np.maximum(self.sd, 1e-200), -1e15, 1e15)
-        with np.errstate(divide="ignore"):
-            student = np.log1p(np.maximum(bend * (standard + bend / 2), -1)) / bend
-        return np.where(self.sd > 0, stdtr(degrees, -student / scale), self.mean > limit)
+        return self._distribution.above(limit)
 
     def scores(self, y: ArrayLike, *, level: float = 0.95) -> dict[str, float]:
-        """Mean scores against the true values: rmse, mae, crps, and the interval_score and coverage at `level`.
+        """Mean scores against the true values: rmse, mae, crps, log_score, and interval_score and coverage at `level`.
 
-        The CRPS is that of the normal distribution with this mean and sd.
+        The log score is minus the log of the density, or of the probability of a count or of a transform's zero.
+        Presence also gets brier. Without a transform or family, the CRPS is that of a normal with this mean and sd.
         """
-        from scipy.special import ndtr
-
-        truth = as_response(y, len(self), varying=False)
+        truth, distribution = self._response.values(y, len(self)), self._distribution
         if len(truth) == 0:
             raise ValueError("there are no sites to score")
+        if isinstance(distribution, Counts):
+            self._response.check_values(truth, distribution.sizes)
         errors, (lower, upper) = truth - self.mean, self.interval(level)
-        z = np.clip(errors / np.maximum(self.sd, 1e-200), -40, 40)
-        crps = errors * (2 * ndtr(z) - 1) + self.sd * (math.sqrt(2) * np.exp(-z * z / 2) - 1) / math.sqrt(math.pi)
         misses = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-        return {
+        scores = {
             "rmse": math.sqrt(np.mean(errors**2)),
             "mae": float(np.mean(np.abs(errors))),
-            "crps": float(np.mean(crps)),
+            "crps": float(np.mean(distribution.crps(truth))),
             "interval_score": float(np.mean(upper - lower + 2 / (1 - level) * misses)),
             "coverage": float(np.mean(misses == 0)),
+            "log_score": -float(np.mean(distribution.log_density(truth))),
         }
+        if self._response.is_binomial:  # over all the trials
+            trials = distribution.sizes if isinstance(distribution, Counts) else np.ones(len(truth))
+            chances = self.mean / trials
+            scores["brier"] = float(np.sum(truth * (1 - chances) ** 2 + (trials - truth) * chances**2) / trials.sum())
+        return scores
+
+    def _ranks(self, y: np.ndarray) -> np.ndarray:
+        """Where each true value lies in its distribution, from 0 to 1; within a step, at random."""
+        distribution, steps = self._distribution, np.zeros(len(y))
+        if isinstance(distribution, Counts | BackTransformed):
+            steps = np.exp(distribution.log_density(y)) * (isinstance(distribution, Counts) | (y == 0))
+        return (1 - distribution.above(y) - steps * np.random.default_rng(0).random(len(y))).clip(0, 1)
 
 
 def layers_of(prediction: Prediction, level: float, threshold: float | None) -> dict[str, np.ndarray]:

@@ -18,21 +18,24 @@ from ablink._data.inputs import (
     as_probability,
     warn_if_misaligned,
 )
+from ablink._data.responses import options_for
 from ablink._data.rows import Rows
 from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
+from ablink._latent.model import AnyModel, LatentModel
 from ablink._results import storage, validation
-from ablink._results.joint import predict_jointly
+from ablink._results.gaussian import GaussianPredictor
+from ablink._results.latent import LatentPredictor, latent_predictor
 from ablink._results.prediction import Prediction, layers_of
 from ablink._results.predictor import Predictor
-from ablink._results.simulation import simulate_given
-from ablink._results.variogram import Variogram, variogram
+from ablink._results.variogram import Variogram, residuals_of, variogram
 from ablink._support.atomic import StrPath
 from ablink._support.errors import require, warn
-from ablink._support.executors import run_tasks
 
 if TYPE_CHECKING:
     import xarray
+
+_MANY_NEGATIVE = 0.1
 
 
 class Text(str):
@@ -52,7 +55,7 @@ class Result(ABC):
         metadata: A dict of the user's own, saved with the result as JSON.
     """
 
-    def __init__(self, model: Model, outcome: Outcome) -> None:
+    def __init__(self, model: AnyModel, outcome: Outcome) -> None:
         self._model, self._outcome = model.without_engines(), outcome
         self.check, self.beta_names = outcome.check, model.layout.beta_names
         self.covariance, self.m = model.layout.form, model.layout.m
@@ -63,25 +66,42 @@ class Result(ABC):
         return self.__dict__ | {"_predictor": {}}
 
     @classmethod
-    def _announce(cls, model: Model, outcome: Outcome) -> Self:
+    def _announce(cls, model: AnyModel, outcome: Outcome) -> Self:
         """A new result, whose doubts become warnings here, wherever it was computed."""
         for doubt in outcome.doubts:
             warn(doubt)
         return cls(model, outcome)
 
     def _prepare(
-        self, coords: ArrayLike, X: ArrayLike | None, m: int | None, **columns: Any
+        self, coords: ArrayLike, X: ArrayLike | None, m: int | None, latent: bool, **columns: Any
     ) -> tuple[Predictor, Rows, np.ndarray]:
         layout = self._model.layout
-        rows = layout.rows.targets(coords, **columns)
+        layout.response.check_columns(columns)
+        rows = layout.rows.targets(coords, latent, **columns)
         m = None if m is None else as_count(m, "m")
         covariates = as_new_covariates(X, layout.covariates, len(rows))
         warn_if_misaligned(coords=coords, X=X, **columns)
-        if (predictor := self._predictor.get(m)) is None:
-            predictor = Predictor(self._model, self._outcome.components, m)
-            self._predictor = {m: predictor}
+        predictor = self._predictor_with(m)
         predictor.warn_if_far(rows, covariates)
         return predictor, rows, covariates
+
+    def _predictor_with(self, m: int | None) -> Predictor:
+        if (predictor := self._predictor.get(m)) is None:
+            if isinstance(model := self._model, LatentModel):
+                predictor = latent_predictor(model, self._outcome, m)
+            else:
+                predictor = GaussianPredictor(model, self._outcome.components, m)
+            self._predictor = {m: predictor}
+        return predictor
+
+    def _warn_if_negative(self, prediction: Prediction) -> None:
+        if self._model.layout.response.scale or len(prediction) == 0 or self._model.y.min() < 0:
+            return
+        if (share := np.mean(prediction.mean < 1.96 * prediction.sd)) > _MANY_NEGATIVE:
+            warn(
+                f"the data are never negative, but {share:.0%} of these 95% intervals reach below zero; if the values "
+                f"cannot, give the model {options_for(self._model.y)}"
+            )
 
     def predict(
         self,
@@ -91,6 +111,8 @@ class Result(ABC):
         time: Any = None,
         errors: ArrayLike | None = None,
         replicates: Any = None,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         latent: bool = False,
         joint: bool = False,
         m: int | None = None,
@@ -102,23 +124,26 @@ class Result(ABC):
         Args:
             coords: The new sites.
             X: Their covariates, matched by name if they come as a data frame.
-            time: Their times, if the model has any. Like the next two, it may be one value for all.
+            time: Their times, if the model has any. Like the next four, it may be one value for all.
             errors: The known standard deviations of the new observations, if any.
             replicates: Their replicates, if the model has any. A label that the data lack gets the prior.
-            latent: Leave out the nugget and known errors, and predict the underlying field.
+            trials: For a binomial model; by default 1.
+            exposure: For counts, if the model has any.
+            latent: Leave out the nugget and known errors, and predict the underlying field. For a family that is the
+                probability of one trial, or the rate for one unit of exposure.
             joint: Let the sites inform each other, which fills large gaps better. Without it, no site's prediction
                 depends on the others.
             m: How many of the nearest or most correlated sites each one uses; by default twice the model's m,
-                or all the sites of a posterior that has few.
+                or all the sites of a posterior that has few. A family's posterior needs only one more than the model's.
             progress: Show a bar if there are many sites.
             executor: A `concurrent.futures` executor or a Dask client to run the chunks on. A joint prediction is one
                 chunk.
         """
-        predictor, rows, covariates = self._prepare(coords, X, m, time=time, errors=errors, replicates=replicates)
-        if not joint or predictor.sees_all or len(rows) < 2:  # then other sites have nothing to add
-            return predictor.predict(rows, covariates, bool(latent), progress, executor)
-        task = predictor.targets(rows, covariates), bool(latent), progress and executor is None
-        return next(run_tasks(predict_jointly, [(predictor, task)], executor))
+        columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
+        predictor, rows, covariates = self._prepare(coords, X, m, latent := bool(latent), **columns)
+        moments = predictor.gathered(rows, covariates, latent, joint, progress, executor)
+        self._warn_if_negative(prediction := predictor.prediction(moments, rows, latent))
+        return prediction
 
     def predict_grid(
         self,
@@ -162,29 +187,39 @@ class Result(ABC):
         time: Any = None,
         errors: ArrayLike | None = None,
         replicates: Any = None,
+        trials: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
         draws: int = 100,
         latent: bool = False,
         m: int | None = None,
         seed: Seed = None,
     ) -> np.ndarray:
         """Joint draws at new sites given the data, (draws, sites). The other arguments are as for `predict`."""
-        predictor, rows, covariates = self._prepare(coords, X, m, time=time, errors=errors, replicates=replicates)
+        columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
+        predictor, rows, covariates = self._prepare(coords, X, m, bool(latent), **columns)
         draws, rng = as_count(draws, "draws"), as_generator(seed)
         if len(rows) == 0:
             return np.empty((draws, 0))
-        return simulate_given(predictor, predictor.targets(rows, covariates), draws, latent, rng)
+        return predictor.simulate(predictor.targets(rows, covariates), rows.sizes, draws, bool(latent), rng)
 
     def loo(self) -> validation.LeaveOneOut:
-        """Predict each observation from all the others, through the sparse precision matrix."""
-        return validation.leave_one_out(self._model, self._outcome.components)
+        """Predict each observation from all the others, through the sparse precision matrix or a family's cavities."""
+        return validation.leave_one_out(self._model, self._outcome)
 
     def variogram(self, *, bins: int = 20, direction: float | str | None = None) -> Variogram:
         """The residuals' empirical variogram beside the fitted one.
 
         By default it is in space. `direction` may be degrees clockwise from north, "vertical" or "time"; pairs within
-        22.5 degrees of it count.
+        22.5 degrees of it count. A family has no residuals, so draws of its field stand in for them.
         """
-        return variogram(self._model, self._outcome.components, as_count(bins, "bins", 2), direction)
+        model, components = self._model, self._outcome.components
+        residuals = residuals_of(model, components) if isinstance(model, Model) else self._field_draws()
+        return variogram(model, components, residuals, as_count(bins, "bins", 2), direction)
+
+    def _field_draws(self) -> np.ndarray:
+        predictor = self._predictor_with(None)
+        assert isinstance(predictor, LatentPredictor)
+        return predictor.some_fields(np.random.default_rng(0))[:, self._model.layout.places.place]
 
     def save(self, path: StrPath) -> None:
         """Write the result and its data to one HDF5 file, for `ablink.load`."""
@@ -196,6 +231,7 @@ class Result(ABC):
         return {
             "n": self._model.n,
             "covariance": repr(self.covariance),
+            **self._model.layout.response.names(),
             "parameters": parameters,
             "fixed": list(self._outcome.fixed),
             "check": asdict(self.check),
@@ -218,9 +254,8 @@ class Result(ABC):
         layout = self._model.layout
         units = ["phi is in km"] * layout.rows.lonlat + ["phi_time is in days"] * layout.rows.dated
         units += ["angle is in degrees clockwise from north"] * bool(layout.covariance.shapes)
-        return [f"Covariance: {self.covariance}."] * (self.covariance != Matern()) + ["; ".join(units) + "."] * bool(
-            units
-        )
+        lines = [f"Covariance: {self.covariance}."] * (self.covariance != Matern())
+        return [*lines, *layout.response.legend(), *["; ".join(units) + "."] * bool(units)]
 
     def __repr__(self) -> str:
         return str(self.summary())

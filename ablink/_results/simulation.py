@@ -1,5 +1,7 @@
 """Random fields, unconditional and given data."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ablink._covariance.kernel import Kernel
@@ -8,7 +10,7 @@ from ablink._data.places import inverse_permutation, position_ranks
 from ablink._data.sites import Panel, panels_of
 from ablink._engines.kriging import JITTER, krige
 from ablink._engines.neighbors import search_for
-from ablink._results.predictor import Predictor, Targets
+from ablink._results.predictor import Predictor, Targets, compacted
 from ablink._support.limits import check_memory, check_neighbors
 from ablink._support.threads import spans
 from ablink.kernels.sparse import propagate
@@ -63,41 +65,31 @@ def _unit_field(panel: Panel, kernel: Kernel, count: int, rng: np.random.Generat
     return fields.reshape(-1, count)
 
 
-def simulate_given(
-    predictor: Predictor, targets: Targets, draws: int, latent: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Conditional draws (draws, targets): the kriged data, plus the kriging error of an unconditional field.
+class Conditioning:
+    """A conditional draw is the kriged data, plus the kriging error of an unconditional field.
 
-    Their mean is therefore that of a prediction from m neighbours, and only the data that are some target's
-    neighbours are simulated.
+    Its mean is therefore that of a prediction from m neighbours, and only the places that are `used` as neighbours are
+    simulated. `fields` draws at those, and then at the targets.
     """
-    count, m = len(targets.points), predictor.m
-    size = 8 * count * (draws + 3 * m + 6 * min(draws, _DRAWS_AT_ONCE))
-    check_memory(size, f"{draws:,} draws at {count:,} sites", "ask for fewer at a time")
-    result = np.empty((draws, count))
-    used, nearby = predictor.nearby(targets).used()
-    points, codes = (
-        np.concatenate([nearby.points, targets.points]),
-        np.append(predictor.replicates[used], targets.replicates),
-    )
-    fields = Fields(predictor.frame, points, codes, min(len(points), max(m, 60)), predictor.guide)
-    target_rows = np.arange(len(used), len(points), dtype=np.int32)
 
-    turns = rng.permutation(len(predictor.components))[np.arange(draws) % len(predictor.components)]
-    for k in np.unique(turns):
-        component, kernel = predictor.components[k], predictor.kernels[k]
-        kriged = nearby.krige(targets.points, kernel, keep_weights=True)
-        kriged.values[:, : len(component.beta)] -= targets.design
-        mean, beta_effects = component.residuals(kriged.values), component.beta_spread(kriged.values)
-        noise = np.broadcast_to(nearby.readings.pooled(kernel.nugget).noise.at(slice(None)), len(used))
-        noise_sds = np.sqrt(noise if latent else np.append(noise, kernel.nugget + targets.noise / component.sigma2))
-        own = np.flatnonzero(turns == k)
-        for batch in spans(len(own), _DRAWS_AT_ONCE):
-            errors = fields.draw(kernel, len(own[batch]), rng)
-            errors[: len(noise_sds)] += noise_sds[:, None] * rng.normal(size=(len(noise_sds), errors.shape[1]))
-            errors[: len(used)] *= -1
-            propagate(target_rows, nearby.neighbors, kriged.weights, errors)
-            shifts = np.einsum("ij,dj->di", beta_effects, rng.normal(size=(errors.shape[1], len(component.beta))))
-            standard = mean + shifts + component.sigma2**0.5 * errors[len(used) :].T
-            result[own[batch]] = predictor.in_user_units(targets.design, standard)
-    return result
+    def __init__(self, predictor: Predictor, targets: Targets, draws: int) -> None:
+        count, m, self._draws = len(targets.points), predictor.m, draws
+        size = 8 * count * (2 * draws + 3 * m + 6 * min(draws, _DRAWS_AT_ONCE))
+        check_memory(size, f"{draws:,} draws at {count:,} sites", "ask for fewer at a time")
+        self.used, self.neighbors = compacted(predictor.neighbors(targets))
+        points = np.concatenate([predictor.points[self.used], targets.points])
+        codes = np.append(predictor.replicates[self.used], targets.replicates)
+        self.fields = Fields(predictor.frame, points, codes, min(len(points), max(m, 60)), predictor.guide)
+
+    def turns(self, components: int, rng: np.random.Generator) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """Each component that gets any of the draws, with those in batches."""
+        turns = rng.permutation(components)[np.arange(self._draws) % components]
+        for k in np.unique(turns).tolist():
+            own = np.flatnonzero(turns == k)
+            yield k, [own[batch] for batch in spans(len(own), _DRAWS_AT_ONCE)]
+
+    def less_kriged(self, fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The targets' values less those kriged from the places', (draws, targets). It overwrites `fields`."""
+        fields[: len(self.used)] *= -1
+        propagate(np.arange(len(self.used), len(fields), dtype=np.int32), self.neighbors, weights, fields)
+        return fields[len(self.used) :].T

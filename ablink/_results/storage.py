@@ -1,38 +1,40 @@
 """The file that holds a result. The format is described in docs/formats.md."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from ablink._covariance.forms import form_of
-from ablink._data.inputs import Columns, as_coords, as_covariates, as_response
+from ablink._data.inputs import Columns, as_coords, as_covariates
+from ablink._data.responses import Response
 from ablink._data.rows import Rows
 from ablink._engines.layout import Layout
-from ablink._engines.model import Model
 from ablink._inference.outcome import Check, Components, Outcome
+from ablink._latent import stored
+from ablink._latent.model import AnyModel, model_of
 from ablink._support import hdf5
 from ablink._support.atomic import StrPath
 
-KIND, FORMAT_VERSION = "ablink result", 2
+KIND, FORMAT_VERSION = "ablink result", 3
 FIT_AGAIN = (
     "this result was fitted to repeated sites by an earlier ablink, which ordered them by their values and so biased "
     "the estimates; fit it again"
 )
+_COLUMNS = ("time", "errors", "replicates", "trials", "exposure")
 _OWN_GROUPS = {"posterior": ("draws",), "fit": ("params", "stderr", "search")}
 
 
-def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any]) -> None:
+def write(path: StrPath, model: AnyModel, outcome: Outcome, metadata: dict[str, Any]) -> None:
     layout, rows = model.layout, model.layout.rows
     try:
         text = json.dumps(metadata)
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold only what JSON can: {error}") from None
     data = {"coords": rows.coords.values, "y": model.y, "X": layout.covariates.values}
-    optional = {"time": rows.time, "errors": rows.errors, "replicates": rows.replicates}
-    data |= {name: values for name, values in optional.items() if values is not None}
-    guide = {} if layout.guide is None else dict(zip(model.covariance.names, layout.guide * model.units, strict=True))
+    data |= {name: values for name in _COLUMNS if (values := getattr(rows, name)) is not None}
+    guide = {} if layout.guide is None else model.covariance.named(layout.guide * model.units)
     groups = {
         "data": data | {"order": layout.conditioning_rows()},
         "components": outcome.components.parameters | {"beta_root": outcome.components.beta_root},
@@ -59,6 +61,8 @@ def write(path: StrPath, model: Model, outcome: Outcome, metadata: dict[str, Any
             coordinate_names=json.dumps(rows.coords.names),
             covariate_names=json.dumps(layout.covariates.names),
             levels=json.dumps(layout.covariates.levels),
+            classes=json.dumps(layout.response.classes),
+            **layout.response.names(),
         )
         file.create_group("check").attrs.update(asdict(outcome.check))
 
@@ -67,7 +71,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _read_model(file: Any) -> Model:
+def _read_model(file: Any) -> AnyModel:
     data = file["data"]
 
     def named(columns: Columns, key: str) -> Columns:
@@ -82,24 +86,26 @@ def _read_model(file: Any) -> Model:
     covariates = named(as_covariates(data["X"][()], n), "covariate_names")._replace(levels=levels)
     if not np.array_equal(np.sort(order := data["order"][()]), np.arange(n)):
         raise ValueError("its order is not a permutation of its rows")
-    time, errors, codes = (data[name][()] if name in data else None for name in ("time", "errors", "replicates"))
+    columns = {name: data[name][()] for name in _COLUMNS if name in data}
     labels = tuple(json.loads(data.attrs.get("replicate_labels", "[]")))
-    rows = Rows(coords, lonlat, time, bool(data.attrs.get("dated", False)), errors, codes, labels)
+    rows = Rows(coords, lonlat, dated=bool(data.attrs.get("dated", False)), labels=labels, **columns)
     form = form_of(json.loads(data.attrs.get("anisotropies", "[null]")))
-    layout = Layout(rows, covariates, form, int(data.attrs["m"]), bool(data.attrs["intercept"]), order)
-    model = Model(layout, as_response(data["y"][()], n))
+    response = Response.named(data.attrs.get("family"), data.attrs.get("transform"))
+    response = replace(response, classes=tuple(json.loads(data.attrs.get("classes", "[]"))))
+    layout = Layout(rows, covariates, form, int(data.attrs["m"]), bool(data.attrs["intercept"]), order, None, response)
+    model = model_of(layout, response.observed(data["y"][()], rows))
     if "guide" in file:
-        layout.guide = np.array([file["guide"][name][()] for name in model.covariance.names]) / model.units
+        layout.guide = model.covariance.stacked({name: own[()] for name, own in file["guide"].items()}) / model.units
     return model
 
 
-def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
+def read(path: StrPath) -> tuple[AnyModel, Outcome, dict[str, Any]]:
     with hdf5.reading(path, KIND, FORMAT_VERSION) as file:
         model = _read_model(file)
-        parameters = [*dict.fromkeys([*model.covariance.names, "sigma2"]), "beta"]
+        parameters, kind = [*model.covariance.named(model.units) | {"sigma2": 1}, "beta"], file.attrs["result"]
 
         def members(group: str) -> dict[str, Any]:
-            names = ("loglik", "converged") if group == "search" else parameters
+            names = {"search": ("loglik", "converged"), stored.GROUP: stored.MEMBERS[kind]}.get(group, parameters)
             return {name: _plain(file[group][name][()]) for name in names}
 
         biased = int(file.attrs["format_version"]) == 1 and model.layout.places.repeats > 0
@@ -108,6 +114,6 @@ def read(path: StrPath) -> tuple[Model, Outcome, dict[str, Any]]:
             Check(**{name: _plain(value) for name, value in file["check"].attrs.items()}),
             tuple(json.loads(file.attrs["fixed"])),
             (*json.loads(file.attrs["warnings"]), *[FIT_AGAIN] * biased),
-            {group: members(group) for group in _OWN_GROUPS[file.attrs["result"]]},
+            {group: members(group) for group in (*_OWN_GROUPS[kind], *[stored.GROUP] * model.covariance.latent)},
         )
         return model, outcome, json.loads(file.attrs["metadata"])

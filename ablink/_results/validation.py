@@ -1,14 +1,19 @@
 """Model checking on the fitted data: leave-one-out predictions."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ablink._data.places import inverse_permutation
-from ablink._engines.model import Model
-from ablink._inference.outcome import Components
-from ablink._results.components import standard_components
+from ablink._engines.model import Data, Model
+from ablink._inference.outcome import Components, Outcome
+from ablink._latent.model import LatentModel
+from ablink._results import cavities
+from ablink._results.cavities import LeftOut
+from ablink._results.components import standard_components, typical_dispersion
+from ablink._results.moments import Mixing
 from ablink._results.prediction import Prediction
 from ablink._support.threads import spans
 from ablink.kernels.sparse import add_precision
@@ -22,7 +27,7 @@ class LeaveOneOut(Prediction):
 
     Attributes:
         residual: The observation less `mean`; divide by `sd` to standardise it.
-        log_density: The observation's log predictive density.
+        log_density: The observation's log predictive density or probability, as the likelihood counts it.
     """
 
     residual: np.ndarray
@@ -58,10 +63,9 @@ def _normal_log_density(residuals: np.ndarray, variances: np.ndarray) -> np.ndar
     return -0.5 * (np.log(2 * math.pi * variances) + residuals**2 / variances)
 
 
-def leave_one_out(model: Model, components: Components) -> LeaveOneOut:
-    """beta is estimated anew without each site. Parameter values are reweighted to take out its influence."""
-    log_total = np.full(model.n, -np.inf)
-    mean, square = np.zeros(model.n), np.zeros(model.n)
+def _gaussian_left_out(model: Model, components: Components) -> Iterator[LeftOut]:
+    """beta is estimated anew without each site."""
+    rows, scale, transform = inverse_permutation(model.rows), model.regression.scale, model.layout.response.transform
     for component in standard_components(model, components):
         products, diagonal = precision_products(model, component.theta)
         products /= component.sigma2
@@ -70,24 +74,47 @@ def leave_one_out(model: Model, components: Components) -> LeaveOneOut:
             diagonal / component.sigma2 - component.beta_variance(products),
             1e-12 * diagonal / component.sigma2,
         )
-        residuals = component.residuals(products) / precisions
-        log_weights = -_normal_log_density(residuals, 1 / precisions)
-        log_total = np.logaddexp(log_total, log_weights)
-        share = np.exp(log_weights - log_total)
-        mean += share * (residuals - mean)
-        square += share * (residuals**2 + 1 / precisions - square)
-    rows, scale = inverse_permutation(model.rows), model.regression.scale
-    residual, sd = scale * mean[rows], scale * np.sqrt(square - mean**2)[rows]
-    return LeaveOneOut(model.y - residual, sd, residual, math.log(len(components.beta_root) / scale) - log_total[rows])
+        residuals, variances = (scale * component.residuals(products) / precisions)[rows], scale**2 / precisions[rows]
+        means = (transform.forward(model.y) if transform else model.y) - residuals
+        yield means, variances, _normal_log_density(residuals, variances) + _log_slopes(model)
 
 
-def pointwise_log_densities(model: Model, draws: dict[str, np.ndarray]) -> np.ndarray:
+def _log_slopes(model: Model) -> np.ndarray | float:
+    return transform.log_slopes(model.y) if (transform := model.layout.response.transform) else 0.0
+
+
+def leave_one_out(model: Data, outcome: Outcome) -> LeaveOneOut:
+    """Parameter values are reweighted, to take out each row's influence on them."""
+    if isinstance(model, LatentModel):
+        parts = cavities.left_out(model, outcome)
+    else:
+        assert isinstance(model, Model)
+        parts = _gaussian_left_out(model, outcome.components)
+    response, count = model.layout.response, 0
+    mixing = Mixing(response.scale)
+    for means, variances, log_densities in parts:
+        mixing.add(means[None], variances, -log_densities)
+        count += 1
+    moments, dispersion = mixing.moments(), typical_dispersion(outcome.components)
+    moments[2:4] *= response.scale is not None  # a plain response's is taken as normal
+    left_out = Prediction._of(moments, response, model.layout.rows.sizes, dispersion)
+    return LeaveOneOut(
+        **vars(left_out), residual=model.y - left_out.mean, log_density=math.log(count) - mixing.log_weight
+    )
+
+
+def pointwise_log_densities(model: Data, draws: dict[str, np.ndarray]) -> np.ndarray:
     """For each draw, every observation's log density given all the others: (chains, draws, n)."""
     shape, p = draws["sigma2"].shape, model.p
     flat = {name: values.reshape(math.prod(shape), *values.shape[2:]) for name, values in draws.items()}
-    densities = np.empty((math.prod(shape), model.n))
-    for k, component in enumerate(standard_components(model, Components(flat, np.zeros((len(densities), p, p))))):
+    components = standard_components(model, Components(flat, np.zeros((math.prod(shape), p, p))))
+    if isinstance(model, LatentModel):
+        return cavities.log_densities(model, components).reshape(*shape, model.n)
+    assert isinstance(model, Model)
+    densities = np.empty((len(components), model.n))
+    for k, component in enumerate(components):
         products, diagonal = precision_products(model, component.theta)
         standard = _normal_log_density(component.residuals(products) / diagonal, component.sigma2 / diagonal)
         densities[k, model.rows] = standard - math.log(model.regression.scale)
+    densities += _log_slopes(model)
     return densities.reshape(*shape, model.n)

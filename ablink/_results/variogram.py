@@ -13,7 +13,7 @@ from ablink._data.places import inverse_permutation
 from ablink._data.tree import Tree
 from ablink._data.variogram import binned_variogram, sample_pairs
 from ablink._engines.layout import Layout
-from ablink._engines.model import Model
+from ablink._engines.model import Data, Model
 from ablink._inference.outcome import Components
 from ablink._results.components import Component, standard_components
 
@@ -124,22 +124,29 @@ def _at_length(offsets: np.ndarray, distances: np.ndarray, length: float, most: 
     return offsets[apart] * (length / distances[apart])[:, None] if len(apart) else offsets[:1]
 
 
-def kernels_of(model: Model, standard: list[Component]) -> Kernels:
+def kernels_of(model: Data, standard: list[Component]) -> Kernels:
     return Kernels(model.covariance, np.array([component.theta for component in standard]))
 
 
-def variogram(model: Model, components: Components, bins: int, direction: Direction) -> Variogram:
+def residuals_of(model: Model, components: Components) -> np.ndarray:
+    """From the mean beta, as one row."""
+    standard = standard_components(model, components)
+    mean = standard[0]._replace(beta=np.mean([own.beta for own in standard], axis=0))
+    # Pairs are picked by position, so the rows of a place must not be in the order of their response.
+    return mean.residuals(model.regression.values)[None, inverse_permutation(model.rows)[model.layout.places.rows]]
+
+
+def variogram(model: Data, components: Components, residuals: np.ndarray, bins: int, direction: Direction) -> Variogram:
+    """`residuals` are rows in standard form, each in the sequence of the layout's places."""
     layout, frame, standard = model.layout, model.layout.frame, standard_components(model, components)
     kernels, along, variance_unit = kernels_of(model, standard), _axes(frame, direction), model.regression.scale**2
-
-    # Pairs are picked by position, so the rows of a place must not be in the order of their response.
-    rows, mean = layout.places.rows, standard[0]._replace(beta=np.mean([own.beta for own in standard], axis=0))
-    residuals = mean.residuals(model.regression.values)[inverse_permutation(model.rows)[rows]]
+    rows = layout.places.rows
     points = frame.points(layout.rows.coords.values, layout.rows.time)[rows, : len(along)]
     first, second = pairs = _pairs_along(layout, points, inverse_ranges(frame, kernels), direction)
     offsets = points[second] - points[first]
     distances = np.linalg.norm(offsets[:, along], axis=1)
-    binned = binned_variogram(distances, (residuals[first] - residuals[second]) ** 2 / 2, bins)
+    squares = np.mean([(own[first] - own[second]) ** 2 for own in residuals], axis=0)
+    binned = binned_variogram(distances, squares / 2, bins)
 
     factors = variance_unit * np.array([[component.sigma2] for component in standard])
     known = np.zeros(len(rows)) if layout.rows.errors is None else layout.rows.errors[rows] ** 2

@@ -18,12 +18,14 @@ def mixture_moments(
     betas: np.ndarray,
     beta_roots: np.ndarray,
     moments: np.ndarray,
+    normals: np.ndarray,
 ) -> None:
     """Fill `moments` (4, targets) with the mean, sd, skewness and excess kurtosis of equally weighted normals.
 
     Each component's kriged columns and log-variance are the `blend` (solved, components) of those in `kriged`
     (solved, targets, columns) and `log_variances`. Its variance is then exp(that + its log-factor), plus its `noise`,
-    the target's, and that of its beta. `betas` and `beta_roots` have the components last.
+    the target's, and that of its beta. `betas` and `beta_roots` have the components last. `normals` (2, components,
+    targets) gets their means and variances, unless it is empty.
     """
     count, p = blend.shape[1], betas.shape[0]
     columns, variances, spread = np.empty((p + 2, count)), np.empty(count), np.empty(count)
@@ -47,6 +49,8 @@ def mixture_moments(
             for j in range(count):
                 variances[j] += spread[j] * spread[j]
 
+        for j in range(normals.shape[1]):
+            normals[0, j, target], normals[1, j, target] = columns[p, j], variances[j]
         mean = second = third = fourth = 0.0
         for j in range(count):
             mean += columns[p, j] / count

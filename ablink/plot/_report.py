@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.special import ndtri
 
 from ablink._data.grid import axis_names, grid_over
 from ablink._results.result import Result
@@ -43,7 +44,8 @@ def _draw_maps(figure: Any, result: Result, shown: Slice, label: str) -> None:
     data.update_datalim([(x[0], y[0]), (x[-1], y[-1])])
     finish_map(data, dots, label, names, y)
     targets = np.column_stack([centres, np.tile(shown.height, (len(centres), 1))])
-    prediction = result.predict(targets, np.tile(X.mean(axis=0), (len(centres), 1)), progress=False, **shown.columns)
+    covariates, latent = np.tile(X.mean(axis=0), (len(centres), 1)), model.covariance.latent
+    prediction = result.predict(targets, covariates, latent=latent, progress=False, **shown.columns)
     note = ", covariates at their means" if X.shape[1] else ""
     for axes, name, values in zip(layers, ("mean", "sd"), (prediction.mean, prediction.sd), strict=True):
         draw_layer(axes, x, y, values.reshape(len(y), len(x)), name + note, names)
@@ -66,7 +68,7 @@ def _draw_left_out(predicted: Axes, spread: Axes, result: Result) -> None:
     predicted.plot(left_out.mean, result._model.y, ".", markersize=2, rasterized=True)
     predicted.set(xlabel="predicted from the other sites", ylabel="observed", title="Leave-one-out")
     z = np.linspace(-5, 5, 51)
-    spread.hist(np.clip(left_out.residual / left_out.sd, -5, 5), z.tolist(), density=True)
+    spread.hist(np.clip(ndtri(left_out._ranks(result._model.y)), -5, 5), z.tolist(), density=True)
     spread.plot(z, np.exp(-z * z / 2) / np.sqrt(2 * np.pi), label="standard normal")
     spread.set(title="Standardised leave-one-out residuals", yticks=[])
     spread.legend()

@@ -18,7 +18,7 @@ def _long_axis(result: Result) -> float | None:
     """The angle of the rotated term with the largest share, if any is rotated."""
     covariance = result._model.covariance
     values = covariance.unwrapped(result._outcome.components.parameters)
-    shares = {own.term: values[own.name].mean() for own in covariance.parameters if own.stem == "r"}
+    shares = {own.term: np.mean(values.get(own.name, 1)) for own in covariance.parameters if own.stem == "r"}
     angles = [(shares[own.term], values[own.name].mean()) for own in covariance.parameters if own.stem == "angle"]
     return float(max(angles)[1]) if angles else None
 
@@ -71,7 +71,10 @@ def _draw_curves(axes: Axes, curves: Curves) -> None:
 def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) -> None:
     rows = result._model.layout.rows
     words = {
-        "space": ("Variogram of the residuals", "distance" + " (km)" * rows.lonlat),
+        "space": (
+            f"Variogram of the {'field' if result._model.covariance.latent else 'residuals'}",
+            "distance" + " (km)" * rows.lonlat,
+        ),
         "vertical": ("Vertical variogram", "vertical distance"),
         "time": ("Variogram in time", "lag" + " (days)" * rows.dated),
     }

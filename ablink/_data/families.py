@@ -1,0 +1,155 @@
+"""Distributions of presence and counts, given a linear predictor eta.
+
+As functions of eta, all have one form, which the kernels take: y t - size log(1 + exp(t)) + a constant, at
+t = eta + shift. An infinite size stands for Poisson's y t - exp(t).
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._data.transforms import Log, Logit, Scale
+
+_LARGEST_MEAN = 1e15  # whole numbers are exact up to here
+
+
+class Terms(NamedTuple):
+    """Some rows' log-likelihoods."""
+
+    y: np.ndarray
+    sizes: np.ndarray
+    shifts: np.ndarray
+    constants: np.ndarray
+    dispersed: bool = False
+
+
+class Family(ABC):
+    """`sizes` are the rows' values of its `column`. A `dispersion` is used only if it is `dispersed`."""
+
+    name: str
+    column: str
+    link: Scale
+    dispersed = False
+
+    @abstractmethod
+    def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> Terms: ...
+
+    @abstractmethod
+    def rough_etas(self, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """From each row alone."""
+
+    @abstractmethod
+    def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        """Of counts whose probability or rate has this mean and variance."""
+
+    @abstractmethod
+    def draw(self, etas: np.ndarray, sizes: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def at_most(self, counts: np.ndarray, etas: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        """The cumulative probabilities."""
+
+    @abstractmethod
+    def thresholds(self, counts: np.ndarray, levels: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        """The etas (levels, rows) at which more than so many have the probabilities `levels`."""
+
+
+def _log_factorial(counts: Any) -> np.ndarray:
+    from scipy.special import gammaln
+
+    return gammaln(counts + 1)
+
+
+def _logit_of_beta(a: np.ndarray, b: Any, levels: np.ndarray) -> np.ndarray:
+    """Its quantiles are slow to find, and few rows have their own."""
+    from scipy.special import betaincinv
+
+    pairs, index = np.unique(a + 1j * b, return_inverse=True)
+    odds = betaincinv(pairs.real, pairs.imag, levels[:, None]), betaincinv(pairs.imag, pairs.real, 1 - levels[:, None])
+    return np.subtract(*np.log(np.maximum(odds, 1e-300)))[:, index]
+
+
+class Binomial(Family):
+    name, column, link = "binomial", "trials", Logit()
+
+    def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> Terms:
+        return Terms(y, sizes, np.zeros(len(y)), _log_factorial(sizes) - _log_factorial(y) - _log_factorial(sizes - y))
+
+    def rough_etas(self, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.log((y + 0.5) / (sizes - y + 0.5))
+
+    def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        return sizes * (mean * (1 - mean) + (sizes - 1) * variance)
+
+    def draw(self, etas: np.ndarray, sizes: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(sizes.astype(np.int64), self.link.backward(etas))
+
+    def at_most(self, counts: np.ndarray, etas: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        from scipy.special import betainc
+
+        return betainc(sizes - counts, counts + 1, self.link.backward(-etas))
+
+    def thresholds(self, counts: np.ndarray, levels: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        return _logit_of_beta(counts + 1, sizes - counts, levels)
+
+
+class Poisson(Family):
+    name, column, link = "poisson", "exposure", Log()
+
+    def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> Terms:
+        return Terms(y, np.full(len(y), np.inf), np.log(sizes), -_log_factorial(y))
+
+    def rough_etas(self, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.log((y + 0.5) / sizes)
+
+    def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        return sizes * (mean + sizes * variance)
+
+    def draw(self, etas: np.ndarray, sizes: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.minimum(sizes * self.link.backward(etas), _LARGEST_MEAN))
+
+    def at_most(self, counts: np.ndarray, etas: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        from scipy.special import gammaincc
+
+        return gammaincc(counts + 1, sizes * self.link.backward(etas))
+
+    def thresholds(self, counts: np.ndarray, levels: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        from scipy.special import gammaincinv
+
+        distinct, index = np.unique(counts, return_inverse=True)
+        return np.log(gammaincinv(distinct + 1, levels[:, None])[:, index] / sizes)
+
+
+class NegativeBinomial(Poisson):
+    name, dispersed = "negative_binomial", True
+
+    def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> Terms:
+        from scipy.special import betaln
+
+        constants = -betaln(y + 1, dispersion) - np.log(y + dispersion)
+        return Terms(y, y + dispersion, np.log(sizes / dispersion), constants, True)
+
+    def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        return super().variances(mean, variance + (mean**2 + variance) / dispersion, sizes, dispersion)
+
+    def draw(self, etas: np.ndarray, sizes: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
+        return super().draw(etas, sizes * rng.gamma(dispersion, 1 / dispersion, etas.shape), dispersion, rng)
+
+    def at_most(self, counts: np.ndarray, etas: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        from scipy.special import betainc
+
+        return betainc(dispersion, counts + 1, dispersion / (dispersion + sizes * self.link.backward(etas)))
+
+    def thresholds(self, counts: np.ndarray, levels: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
+        return _logit_of_beta(counts + 1, dispersion, levels) + np.log(dispersion / sizes)
+
+
+def dispersion_slopes(y: np.ndarray, dispersion: float, softplus: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Of the negative binomial's terms for the dispersion's log, from their log(1 + exp(t)) and their slopes for t."""
+    from scipy.special import digamma
+
+    return dispersion * (digamma(y + dispersion) - digamma(dispersion) - softplus) - slopes
+
+
+FAMILIES: dict[str, Family] = {own.name: own for own in (Binomial(), Poisson(), NegativeBinomial())}

@@ -1,0 +1,1 @@
+"""Presence and counts: inference for a Gaussian field that is seen only through a family."""

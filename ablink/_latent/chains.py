@@ -1,0 +1,156 @@
+"""All the chains of a family's posterior: they warm up together, and run until they have mixed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ablink._inference.diagnostics import bulk_ess, rhat
+from ablink._inference.mixture import Mixture, fit_mixture, moments
+from ablink._inference.optimise import Peak
+from ablink._inference.proposal import Guide, adapt
+from ablink._inference.settings import SampleSettings
+from ablink._latent.evidence import Evidence
+from ablink._latent.frames import Frames, ParameterPrior
+from ablink._latent.sampler import Plan, Position, Stretch, Tuning, run_stretch
+from ablink._support.executors import run_tasks
+
+_SETTLING, _WARMUP, _STATES = 8, 50, 32  # flights at the centre, moves of the parameters, and states to judge it by
+_EASY_ROWS, _LEAST_EFFORT = 500, 0.125
+_DRAG = 2 * math.pi  # a shorter flight hardly helps the state to follow
+_QUIET = 0.4  # the variance, in squared nats over a step of one sd, below which none is needed
+_LEAST_RATE = 0.3
+_MOST_WORK, _MOST_RATES = 50_000, (4.0, 30.0)  # rows times moves for each draw, and the bounds on those moves
+_FIRST_PART, _TRIALS = 250, 3
+_AIM, _ENOUGH = 1 / 6, 1 / 9  # effective draws for each draw
+_FEWEST_TO_JUDGE = 100
+
+Quantities = Callable[[list[Stretch]], np.ndarray]
+"""What must mix, as (chains, draws, quantities)."""
+
+
+def _autocorrelation_time(draws: np.ndarray) -> float:
+    """The longest, of draws (chains, draws, quantities)."""
+    sizes = [bulk_ess(own) for own in np.moveaxis(draws, 2, 0)]
+    return max((draws[:, :, 0].size / size for size in sizes if size > 0), default=1.0)
+
+
+def _shortfall(draws: np.ndarray) -> float:
+    """Above 1 if they have not mixed: roughly, how many times as long the chains must be."""
+    spreads = [(rhat(own) - 1) * own.size / 40 for own in np.moveaxis(draws, 2, 0) if np.ptp(own) > 0]
+    return max(_ENOUGH * _autocorrelation_time(draws), min(max(spreads, default=0), 2))
+
+
+def _joined(parts: list[list[Stretch]], draws: int) -> list[Stretch]:
+    """Each chain's parts, thinned to so many draws."""
+    lengths = [len(own[0].points) for own in parts]
+    kept = slice(sum(lengths) // draws - 1, None, sum(lengths) // draws)
+    return [
+        chain[-1]._replace(
+            points=np.concatenate([own.points for own in chain])[kept],
+            betas=np.concatenate([own.betas for own in chain])[kept],
+            mean=np.average([own.mean for own in chain], axis=0, weights=lengths),
+        )
+        for chain in zip(*parts, strict=True)
+    ]
+
+
+@dataclass
+class Chains:
+    evidence: Evidence
+    prior: ParameterPrior
+    settings: SampleSettings
+    rng: np.random.Generator
+    executor: Any
+    bar: Any
+    frames_made: int = 0
+
+    def _run(self, plan: Plan, starts: list[Position], doing: str) -> list[Stretch]:
+        self.bar.reset(len(starts) * plan.draws)
+        self.bar.set_description(doing)
+        self.frames_made += len(starts) * (1 + int(plan.draws * plan.rate))
+        tasks = [(start, int(self.rng.integers(2**63))) for start in starts]
+        if self.executor is None:
+            return plan.frames.problem.model.graph.map(partial(run_stretch, plan, report=self.bar.update), tasks)
+        stretches = []
+        for stretch in run_tasks(run_stretch, [(plan, task) for task in tasks], self.executor):
+            stretches.append(stretch)
+            self.bar.update(plan.draws)
+        return stretches
+
+    def _approximate(self, peak: Peak) -> tuple[Frames, Guide]:
+        """The approximate posterior shows where the tails lie, far sooner than the chains could."""
+        frames = Frames.around(self.evidence, self.prior, peak.point, peak.axes, peak.point[None])
+        if (size := len(peak.point)) == 0:
+            return frames, Guide(Mixture.at(peak), peak.point[None], np.zeros(1), np.ones(1))
+        effort = float(np.clip(_EASY_ROWS / frames.problem.model.n, _LEAST_EFFORT, 1))
+        tails, rounds = self.prior.coordinates.tails, min(2 + size // 2, 6)
+        guide = adapt(frames.log_densities, Mixture.at(peak), self.rng, tails, rounds, effort=effort)
+        self.frames_made += len(guide.points)
+        centre, spread = moments(guide.points, guide.weights)
+        if frames.at(centre):  # a user's prior can have a hole
+            axes = np.linalg.cholesky(spread + 0.05 * peak.axes @ peak.axes.T)
+            frames = Frames.around(self.evidence, self.prior, centre, axes, guide.resample(200, self.rng))
+        return frames, guide
+
+    def _corrected(self, plan: Plan, states: np.ndarray) -> Plan:
+        """For what states at the centre show: the approximation's bias, and how the state holds the steps back."""
+        frames, errors = plan.frames, plan.frames.errors(states)
+        bias, noise = errors.mean(axis=1), np.atleast_2d(np.cov(errors))
+        bias *= max(1 - 3 * np.trace(noise) / len(states) / (bias @ bias + 1e-300), 0)  # less what chance explains
+        moved = replace(plan.proposal, centres=plan.proposal.centres + frames.axes @ bias)
+        loudest, inverse = float(np.linalg.eigvalsh(noise)[-1]), np.linalg.inv(frames.axes)
+        drag = _DRAG * max(loudest, 1) ** 0.25 if loudest > _QUIET or frames.problem.model.graph.small else 0.0
+        friction = inverse.T @ (np.eye(len(bias)) + noise / (1 + drag**2 / 6)) @ inverse
+        return replace(plan, proposal=Mixture.union([plan.proposal, moved], [0.1, 0.9]), friction=friction, drag=drag)
+
+    def warmed_up(self, peak: Peak) -> tuple[Plan, list[Position]]:
+        (frames, guide), settings = self._approximate(peak), self.settings
+        each, size = -(-_STATES // settings.chains), frames.problem.model.graph.n + len(frames.problem.design)
+        plan = Plan(frames, guide.proposal, np.eye(len(peak.point)), 0.0, _SETTLING + each, 0.0, True, each)
+        stretches = self._run(plan, [Position(frames.centre, np.zeros(size), Tuning())] * settings.chains, "Warming up")
+        if len(peak.point):
+            plan = self._corrected(plan, np.concatenate([own.late for own in stretches]))
+        starts = [own.end for own in stretches]
+        plan = replace(plan, draws=max(_WARMUP if settings.warmup is None else settings.warmup, 1), rate=1.0)
+        stretches = self._run(plan, starts, "Warming up")
+        tuning = Tuning(*np.mean([own.end.tuning for own in stretches], axis=0))
+        # An independence sampler forgets in about this many moves. Chains that have not mixed run on anyway.
+        rate = float(np.clip(_AIM * (2.5 / max(tuning.leaps, 0.1) - 1), _LEAST_RATE, 2))
+        plan = replace(plan, draws=settings.draws, rate=rate, adapting=False)
+        return plan, [own.end._replace(tuning=tuning) for own in stretches]
+
+    def _refitted(self, plan: Plan, stretches: list[Stretch]) -> Plan:
+        """To where the chains have been, since the approximation has proved a poor guide."""
+        points, stays = np.unique(np.concatenate([own.points for own in stretches]), axis=0, return_counts=True)
+        frames, size = plan.frames, points.shape[1]
+        if len(points) < 20 * size or size == 0:
+            return plan
+        centre, spread = moments(points, stays / stays.sum())
+        spread += 0.05 * frames.axes @ frames.axes.T
+        wide = Mixture.guarded(np.ones(1), centre[None], 1.5 * spread[None])
+        proposal = Mixture.union([plan.proposal, wide, fit_mixture(points, np.log(stays), self.rng)], [0.3, 0.3, 0.4])
+        return replace(plan, proposal=proposal)
+
+    def sampled(self, plan: Plan, starts: list[Position], quantities: Quantities) -> list[Stretch]:
+        """A first part that mixes badly counts as warm-up. Whole chains that have not mixed run on, and are thinned."""
+        draws, judged = plan.draws, plan.draws >= _FEWEST_TO_JUDGE
+        most = float(np.clip(_MOST_WORK / plan.frames.problem.model.n, *_MOST_RATES))
+        for trial in range(1, _TRIALS + 1):
+            parts = [self._run(replace(plan, draws=min(draws, _FIRST_PART)), starts, "Sampling")]
+            starts = [own.end for own in parts[0]]
+            if not judged or trial == _TRIALS or _autocorrelation_time(quantities(parts[0])) < 1.5 / _ENOUGH:
+                break
+            plan = replace(self._refitted(plan, parts[0]), rate=min(1.5 * plan.rate, most / 2))
+        if draws > _FIRST_PART:
+            parts.append(self._run(replace(plan, draws=draws - _FIRST_PART), starts, "Sampling"))
+        while True:
+            stretches, runs = _joined(parts, draws), sum(len(own[0].points) for own in parts) // draws
+            shortfall = _shortfall(quantities(stretches)) if judged else 0.0
+            if shortfall <= 1 or max(runs + 1, runs * shortfall / 3) * max(plan.rate, 1) > most:
+                return stretches
+            plan = self._refitted(plan, stretches)
+            parts.append(self._run(plan, [own.end for own in stretches], f"Sampling on ({runs + 1})"))

@@ -1,0 +1,88 @@
+"""The approximate log-likelihood of a covariance's unbounded values, with its gradient and information."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.steps import Steps
+from ablink._data.families import dispersion_slopes
+from ablink._inference.scoring import Chart
+from ablink._latent.model import Problem
+from ablink._latent.propagation import Approximation, Start, approximate
+from ablink.kernels.latent import mean_change
+
+_NUDGE = 1e-4
+
+
+@dataclass
+class Evidence:
+    """Each evaluation begins where the one before ended, at `start`, and sweeps to within `tolerance`."""
+
+    problem: Problem
+    coordinates: Coordinates
+    start: Start
+    tolerance: float = 1e-4
+    evaluations: int = 0
+
+    def at(self, theta: np.ndarray, start: Start | None = None) -> Approximation:
+        found = approximate(self.problem, theta, start or self.start, self.tolerance)
+        self.start, self.evaluations = found.start if found.converged else self.start, self.evaluations + 1
+        return found
+
+    def derivatives(self, values: np.ndarray, found: Approximation) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the average information (Gilmour, Thompson and Cullis, 1995) of the parabolas' model.
+
+        At convergence the value is stationary in the parabolas, so they count as constant.
+        """
+        model, gaussian, size = self.problem.model, found.gaussian, len(values)
+        graph, prior, slopes = model.graph, gaussian.prior, gaussian.sensitivities()
+        theta, *nudged = self.coordinates.thetas(values + _NUDGE * np.vstack([np.zeros(size), np.eye(size)]))
+        gradient, changes, change = np.empty(size), np.empty((size, model.n)), np.empty(graph.n)
+        for k, (index, other) in enumerate(zip(self.coordinates.free, nudged, strict=True)):
+            if (stem := model.covariance.parameters[index].stem) == "sigma2":
+                gradient[k], changes[k] = -slopes.precisions.sum(), graph.each_row(gaussian.mean)
+            elif stem == "dispersion":  # its inverse acts much like a nugget
+                tilted = found.tilted
+                gradient[k] = dispersion_slopes(self.problem.y, theta[index], tilted.softplus, tilted.slopes).sum()
+                changes[k] = -tilted.slopes / theta[index]
+            else:
+                moved = graph.prior(other)
+                rise = mean_change(graph.neighbors, tuple(prior), tuple(moved), tuple(slopes), gaussian.mean, change)
+                gradient[k], changes[k] = rise / _NUDGE, graph.each_row(change) / _NUDGE
+        return gradient, gaussian.unexplained(changes) / 2
+
+
+class Point:
+    """The evidence at one point, as `scoring` and `uncertainty` take it. It keeps no factor, since several are kept."""
+
+    difference = 0.2
+
+    def __init__(self, evidence: Evidence, point: np.ndarray, start: Start | None = None) -> None:
+        self.evidence, self.coordinates, self.point = evidence, evidence.coordinates, point
+        self.theta = self.coordinates.thetas(point[None])[0]
+        found = evidence.at(self.theta, start)
+        self.value, self.start = found.value, found.start
+        self.gradient, self.information = np.zeros(len(point)), np.eye(len(point))
+        if len(point) and np.isfinite(found.value):
+            self.gradient, self.information = evidence.derivatives(point, found)
+
+    @cached_property
+    def chart(self) -> Steps:
+        steps = Steps(self.coordinates, self.point)
+        return steps.straightened(self.derivatives_in(steps, np.zeros(len(self.point)))[1])
+
+    def derivatives_in(self, chart: Steps, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        jacobian = chart.jacobian(step)
+        return jacobian @ self.gradient, jacobian @ self.information @ jacobian.T
+
+    def slopes(self, chart: Chart, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert isinstance(chart, Steps)
+        return self.derivatives_in(chart, step)
+
+    def moved(self, point: np.ndarray, exactly: bool = False) -> "Point":
+        return Point(self.evidence, point, self.start)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.evidence.at(theta, self.start).value for theta in self.coordinates.thetas(points)])

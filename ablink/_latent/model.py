@@ -1,0 +1,116 @@
+"""A response of presence or counts on a layout."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ablink._data.families import Family, Terms
+from ablink._data.regression import Coefficients
+from ablink._engines.kriging import JITTER
+from ablink._engines.layout import Layout
+from ablink._engines.model import Data, Model
+from ablink._engines.readings import Readings
+from ablink._latent.graph import Graph
+from ablink._support.algebra import products
+
+WEAK_SD = 5.0  # of each standard coefficient: beta's default prior
+_FLAT_SD = 1e4  # likewise, where the likelihood is maximised
+
+
+class LatentModel(Data):
+    """The standard beta is 0 where the linear predictor is the data's overall level. Nothing is rescaled."""
+
+    def __init__(self, layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
+        super().__init__(layout, y, pilot)
+        assert layout.response.family
+        self.family: Family = layout.response.family
+        level = float(self.family.rough_etas(y.sum(), layout.rows.sizes.sum()))
+        self.regression = Coefficients(layout.design, level * layout.design.basis.mean(axis=1), 1.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy may get other neighbours, and a graph is quicker to build than to send."""
+        return {name: value for name, value in vars(self).items() if name not in ("graph", "rows")}
+
+    @property
+    def readings(self) -> Readings:
+        """As an engine needs them to give the field's weights, for a sigma2 of 1."""
+        return Readings(np.empty((self.n, 0)), 0, None, np.full(self.n, JITTER))
+
+    def with_values(self, y: np.ndarray) -> Self:
+        model = super().with_values(y)
+        model.graph = self.graph
+        return model
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.layout)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The user's row for each of the graph's."""
+        return self.layout.places.summing_order(self.y)[self.graph.readings]
+
+
+AnyModel = Model | LatentModel
+
+
+def model_of(layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None) -> AnyModel:
+    return (LatentModel if layout.response.family else Model)(layout, y, pilot)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What stays the same while a theta varies, with rows in the graph's sequence.
+
+    The standard beta is `centre` plus coefficients for the rows of `design`, of which there are none if it is fixed.
+    Their prior has a mean of 0 and this `precision`. They are `integrated` out, or else maximised over.
+    """
+
+    model: LatentModel
+    y: np.ndarray
+    sizes: np.ndarray
+    design: np.ndarray
+    offsets: np.ndarray
+    centre: np.ndarray
+    precision: np.ndarray
+    integrated: bool
+
+    @classmethod
+    def of(
+        cls, model: LatentModel, fixed: np.ndarray | None, integrated: bool, sd: float | None = None,
+        prior: tuple[Any, Any] = (None, None),
+    ) -> "Problem":  # fmt: skip
+        """`fixed` is beta's value, if it has one. `prior` is a mean and a precision, or else there is one `sd`."""
+        basis, p = np.ascontiguousarray(model.layout.design.basis[:, model.graph.readings]), model.p
+        centre, precision = prior
+        if precision is None:
+            centre, precision = np.zeros(p), np.eye(p) / (sd or (WEAK_SD if integrated else _FLAT_SD)) ** 2
+        centre, free = (centre, p) if fixed is None else (fixed, 0)
+        offsets = np.einsum("kn,k->n", basis, model.regression.offset + centre)
+        y, sizes = model.y[model.rows], model.layout.rows.sizes[model.rows]
+        return cls(model, y, sizes, basis[:free], offsets, centre, precision[:free, :free], integrated)
+
+    def _terms(self, dispersion: float) -> Terms:
+        terms = self.model.family.terms(self.y, self.sizes, dispersion)
+        return terms._replace(shifts=terms.shifts + self.offsets)
+
+    @cached_property
+    def _steady_terms(self) -> Terms:
+        return self._terms(np.inf)
+
+    def terms(self, theta: np.ndarray) -> Terms:
+        """With the offsets among their shifts."""
+        return self._terms(float(theta[-2])) if self.model.family.dispersed else self._steady_terms
+
+    @cached_property
+    def precision_root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.precision)
+
+    def beta(self, coefficients: np.ndarray) -> np.ndarray:
+        """The standard beta, for rows of coefficients."""
+        return self.centre + (coefficients if len(self.design) else np.zeros((*coefficients.shape[:-1], 1)))
+
+    def weighted_gram(self, weights: np.ndarray) -> np.ndarray:
+        return products(self.design * weights, self.design)

@@ -1,0 +1,110 @@
+"""Expectation propagation (Minka, 2001), with all rows updated at once.
+
+A row's cavity is its predictor's distribution given the other rows. Its parabola is made to have the same effect on the
+cavity's mean and variance as its likelihood has.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._data.families import Terms
+from ablink._latent.gaussian import Gaussian, Guess, Parabolas
+from ablink._latent.model import Problem
+from ablink._support.threads import parallel_map, spans
+from ablink.kernels.families import tilt
+
+MOST_SWEEPS = 100
+_LEAST_SHARE, _SETTLED = 0.02, 0.01
+_LEAST_CAVITY = 1e-9  # of a row's precision; a row can be alone in determining a coefficient
+_WIDEST = 1e6  # variance
+
+
+class Tilted(NamedTuple):
+    """Each row's likelihood times a normal, as `kernels.families.tilt` describes it. `means` are less the shifts."""
+
+    log_masses: np.ndarray
+    means: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    softplus: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Terms, means: np.ndarray, variances: np.ndarray, hints: np.ndarray | None = None) -> "Tilted":
+        found, centres = np.empty((len(means), 5)), means + terms.shifts
+        columns = terms.y, terms.sizes, centres, variances, centres if hints is None else hints + terms.shifts
+        parallel_map(
+            lambda span: tilt(*(own[span] for own in columns), terms.dispersed, found[span]), spans(len(means), 512)
+        )
+        found[:, 0] += terms.constants
+        found[:, 1] -= terms.shifts
+        return cls(*found.T)
+
+    @classmethod
+    def at(cls, terms: Terms, predictors: np.ndarray) -> "Tilted":
+        """The log-likelihoods themselves, with their derivatives."""
+        t, counts = np.minimum(predictors + terms.shifts, 300), np.isinf(terms.sizes).any()
+        softplus = np.exp(t) if counts else np.logaddexp(0, t)
+        means = softplus if counts else terms.sizes * np.exp(t - softplus)
+        logs = terms.y * t - softplus * (1 if counts else terms.sizes) + terms.constants
+        return cls(logs, predictors, terms.y - means, means * (1 if counts else np.exp(-softplus)), softplus)
+
+    def parabolas(self) -> Parabolas:
+        return Parabolas(self.curvatures.copy(), self.slopes + self.curvatures * self.means)
+
+
+class Start(NamedTuple):
+    parabolas: Parabolas
+    guess: Guess | None = None
+
+
+class Approximation(NamedTuple):
+    """`cavities` are means less the offsets, and variances. `value` is the log-evidence."""
+
+    gaussian: Gaussian
+    cavities: tuple[np.ndarray, np.ndarray]
+    tilted: Tilted
+    value: float
+    converged: bool
+
+    @property
+    def start(self) -> Start:
+        return Start(self.gaussian.parabolas, self.gaussian.guess)
+
+    def mismatch(self) -> float:
+        """Twice the divergence of all the rows' marginals from their tilted distributions, to second order."""
+        curvatures, tilted = self.gaussian.parabolas.curvatures, self.tilted
+        precisions = 1 / self.cavities[1] + curvatures
+        shifts, stretches = tilted.means - self.gaussian.predictors, (tilted.curvatures - curvatures) / precisions
+        return float(np.sum(shifts**2 * precisions + stretches**2 / 2))
+
+
+def _swept(gaussian: Gaussian, terms: Terms) -> Approximation:
+    (curvatures, slopes), means, variances = gaussian.parabolas, gaussian.predictors, gaussian.variances()
+    wide = np.minimum(variances / np.maximum(1 - curvatures * variances, _LEAST_CAVITY), _WIDEST)
+    forces = slopes - curvatures * means
+    tilted = Tilted.of(terms, means - wide * forces, wide, means)
+    rows = tilted.log_masses + (np.log1p(curvatures * wide) + wide * forces**2) / 2
+    return Approximation(
+        gaussian, (means - wide * forces, wide), tilted, gaussian.log_evidence() + float(rows.sum()), False
+    )
+
+
+def approximate(problem: Problem, theta: np.ndarray, start: Start, tolerance: float) -> Approximation:
+    """Sweep until the `mismatch` is within `tolerance`; the value's error is then a fraction of that.
+
+    A sweep takes only a share of its update once the mismatch has risen. A value that is far from settled is -inf.
+    """
+    terms, prior, (parabolas, guess) = problem.terms(theta), problem.model.graph.prior(theta), start
+    share, last = 1.0, math.inf
+    for _ in range(MOST_SWEEPS):
+        found = _swept(Gaussian(problem, prior, parabolas, guess), terms)
+        if not (mismatch := found.mismatch()) > tolerance or share < _LEAST_SHARE:
+            break
+        share, last = min(1.0, 1.2 * share) if mismatch < last else 0.6 * share, mismatch
+        pairs = zip(parabolas, found.tilted.parabolas(), strict=True)
+        parabolas, guess = Parabolas(*(old + share * (new - old) for old, new in pairs)), found.gaussian.guess
+    return found._replace(
+        converged=mismatch <= max(tolerance, _SETTLED), value=found.value if mismatch < 1 else -math.inf
+    )

@@ -1,0 +1,52 @@
+"""What is kept of the many normals that a prediction averages over."""
+
+from typing import Any
+
+import numpy as np
+
+from ablink._data.transforms import Scale, Transform
+
+Moments = np.ndarray
+"""A column for each site: the mean, sd, skewness and excess kurtosis on the model's own scale.
+
+Where a `Transform` leads back from there, two more rows have the mean and variance at its end. Those come from every
+one of the normals, since a way back can depend on their far tails.
+"""
+
+
+def moment_rows(scale: Scale | None) -> int:
+    return 6 if isinstance(scale, Transform) else 4
+
+
+class Mixing:
+    """Takes normals in turn, each with a weight that may be its own at every site."""
+
+    def __init__(self, scale: Scale | None) -> None:
+        self._transform = scale if isinstance(scale, Transform) else None
+        self._origins: list[np.ndarray] = []  # powers about the first normal's means lose nothing in rounding
+        self._powers: Any = 0.0
+        self.log_weight: Any = -np.inf
+
+    def add(self, means: np.ndarray, variances: np.ndarray, log_weights: np.ndarray | float = 0.0) -> None:
+        """`means` are (normals, sites), and share the weight."""
+        back = self._transform.moments(means, variances) if self._transform else ()
+        self._origins = self._origins or [own.mean(axis=0) for own in (means, *back[:1])]
+        squares = (offsets := means - self._origins[0]) ** 2
+        powers = [offsets, squares + variances, offsets * (squares + 3 * variances)]
+        powers.append(squares * (squares + 6 * variances) + 3 * variances**2)
+        if back:
+            powers += [offsets := back[0] - self._origins[1], offsets**2 + back[1]]
+        self.log_weight = np.logaddexp(self.log_weight, log_weights)
+        share = np.exp(log_weights - self.log_weight)
+        self._powers = (1 - share) * self._powers + share * np.array([own.mean(axis=0) for own in powers])
+
+    def moments(self) -> Moments:
+        first, second, third, fourth, *back = self._powers
+        variance = np.maximum(second - first**2, 1e-150)
+        fourth = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4
+        third = third - 3 * first * second + 2 * first**3
+        shape = np.array([third / variance**1.5, fourth / variance**2 - 3])
+        rows = [self._origins[0] + first, np.sqrt(variance), *np.where(np.abs(shape) < 1e-9, 0, shape)]
+        if back:
+            rows += [np.maximum(self._origins[1] + back[0], 0), np.maximum(back[1] - back[0] ** 2, 0)]
+        return np.array(rows)
