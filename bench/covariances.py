@@ -38,7 +38,10 @@ def own_split(rows: Rows) -> list[bool]:
 
 
 class Study(NamedTuple):
-    """Each of `models` adds its options to the `baseline`'s, and is predicted with the options in `predict`."""
+    """Each of `models` adds its options to the `baseline`'s, and is predicted with the options in `predict`.
+
+    `--auto` is set beside one isotropic term, both with the options in `time`.
+    """
 
     file: str
     value: str
@@ -47,18 +50,20 @@ class Study(NamedTuple):
     split: Callable[[Rows], list[bool]] = every_tenth_row
     derived: Callable[[dict[str, str]], dict[str, float]] = lambda row: {}
     predict: str = ""
+    time: str = ""
 
 
 SPHERE = "--coords lon,lat --lonlat"
 STUDIES = {
-    "de_pm10_2005": Study("de_pm10_2005", "pm10", "--coords x,y", ["--time day --scales 2"]),
-    "jason3": Study("jason3", "windspeed", SPHERE, ["--time time"], every_tenth_stretch),
+    "de_pm10_2005": Study("de_pm10_2005", "pm10", "--coords x,y", ["--time day --scales 2"], time="--time day"),
+    "jason3": Study("jason3", "windspeed", SPHERE, ["--time time"], every_tenth_stretch, time="--time time"),
     "argo2016": Study(
         "argo2016",
         "temp100",
         f"{SPHERE} --covariates lat,lat_squared",
         ["--time day"],
         derived=lambda row: {"lat_squared": float(row["lat"]) ** 2},
+        time="--time day",
     ),
     "us_normals": Study("us_normals_1991_2020", "tavg_f", f"{SPHERE} --covariates elev_m", ["--coords lon,lat,elev_m"]),
     "babbitt": Study(
@@ -112,21 +117,24 @@ def measure(study: Study, folder: Path, model: str, predict: str) -> list[str]:
         ).T
     scores = ablink.Prediction(mean, sd).scores(truth)
     shown = [f"{scores[name]:.3f}" for name in ("rmse", "crps", "interval_score", "coverage")]
-    return [f"{fitting:.1f}", f"{predicting:.1f}", *shown]
+    form = ", ".join(term.anisotropy or "round" for term in ablink.load(fit).covariance.terms)
+    return [form, f"{fitting:.1f}", f"{predicting:.1f}", *shown]
 
 
 if __name__ == "__main__":
     parser = parser_with_data(__doc__)
     parser.add_argument("--only", choices=STUDIES, action="append", help="one data set; repeatable")
+    parser.add_argument("--auto", action="store_true", help="compare --auto, in place of each set's own models")
     arguments = parser.parse_args()
-    headings = "data", "model", "fit s", "predict s", "RMSE", "CRPS", "interval score", "95% coverage"
+    headings = "data", "model", "terms", "fit s", "predict s", "RMSE", "CRPS", "interval score", "95% coverage"
     print_row(*headings)
     print_row(*["---"] * len(headings))
     for name in arguments.only or STUDIES:
         study = STUDIES[name]
         with tempfile.TemporaryDirectory() as scratch:
             write_split(study, arguments.data_dir, Path(scratch))
-            print_row(name, "one isotropic term", *measure(study, Path(scratch), "", ""))
-            for model in study.models:
+            plain = study.time * arguments.auto
+            print_row(name, f"one isotropic term {plain}".strip(), *measure(study, Path(scratch), plain, ""))
+            for model in [f"{plain} --auto".strip()] if arguments.auto else study.models:
                 label = f"{model} {study.predict}".strip()
                 print_row(name, f"`{label}`", *measure(study, Path(scratch), model, study.predict))

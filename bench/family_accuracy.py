@@ -8,7 +8,7 @@ from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import ablink
 from ablink._inference.diagnostics import bulk_ess
@@ -47,14 +47,15 @@ def against_dense(steps: int, name: str) -> list[Any]:
     design, distances, grid = (
         np.column_stack([np.ones(200), X]),
         naive.cdist(coords, coords),
-        np.linspace(0, 1.2, 600) ** 2,
+        np.linspace(-12, 0.5, 400),
     )
-    below, mean_part = np.searchsorted(grid, distances, "right") - 1, _BETA_SD**2 * design @ design.T
-    share = (distances - grid[below]) / np.diff(grid)[below]
+    mean_part, knots = _BETA_SD**2 * design @ design.T, interpolate.make_interp_spline(grid, grid).t
+    basis = interpolate.BSpline.design_matrix(np.log(distances + np.eye(200)).ravel(), knots, 3)
 
     def covariance(own: dict[str, float]) -> np.ndarray:
-        values = own["sigma2"] * naive.matern(grid, own["phi"], own["nu"])
-        return values[below] + share * np.diff(values)[below] + 1e-5 * np.eye(200) + mean_part
+        """By a spline, since 20,000 Bessel functions a step would take hours."""
+        spline = interpolate.make_interp_spline(grid, naive.matern(np.exp(grid), own["phi"], own["nu"]))
+        return own["sigma2"] * np.where(distances > 0, (basis @ spline.c).reshape(200, 200), 1 + 1e-6) + mean_part
 
     draws, etas = naive_latent.sampled(family, y, np.ones(200), covariance, _priors(family), steps, rng)
     kept, betas = range(steps // 20, steps, 20), []

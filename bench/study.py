@@ -22,6 +22,7 @@ PAPERS_PROCEDURE |= {"sampler": "metropolis", "draws": 10_000, "chains": 1}
 _POSTERIORS: dict[str, dict[str, Any]] = {
     "default": _KNOWN | {"priors": "paper"},
     "default-m60": _KNOWN | {"priors": "paper"},
+    "default-auto": _KNOWN | {"priors": "paper"},
     "exact": _KNOWN | {"priors": "paper", "engine": "exact", "draws": 400, "chains": 1},
     "paper": PAPERS_PROCEDURE,
 }
@@ -30,7 +31,7 @@ _ESTIMATES: dict[str, dict[str, Any]] = {
     "fit-original": _KNOWN | {"engine": "original", "correct": False},
     "fit-free": {},  # GPBoost cannot be told the total variance, so this is its like-for-like
 }
-_NEIGHBORS = {"default-m60": 60}
+_NEIGHBORS: dict[str, int | str] = {"default-m60": 60, "default-auto": "auto"}
 METHODS = (*_POSTERIORS, *_ESTIMATES, "gpboost")
 
 
@@ -55,7 +56,11 @@ def run_field(method: str, setting: int, replicate: int) -> dict[str, float]:
     if method in _POSTERIORS:
         record |= {f"covers {name}": float(rows[name]["lower"] <= truth[name] <= rows[name]["upper"]) for name in NAMES}
         record |= {f"ESS/min {name}": rows[name]["ess"] * 60 / elapsed for name in NAMES}
-    return record | {"seconds": elapsed, "test MSE": result.predict(coords[n:]).scores(y[n:])["rmse"] ** 2}
+    return record | {
+        "m": result.m,
+        "seconds": elapsed,
+        "test MSE": result.predict(coords[n:]).scores(y[n:])["rmse"] ** 2,
+    }
 
 
 def record_path(folder: Path, method: str, setting: int, replicate: int) -> Path:

@@ -315,3 +315,21 @@ def test_a_transform_and_the_warning_that_names_it(run):
         assert (
             ("--transform log or --transform sqrt" in run.said) == (pd.read_csv("map.csv").lower.min() < 0) == negative
         )
+
+
+def test_auto_and_whole_groups_held_out(run, capfd):
+    frame = stations(120).assign(hole=np.repeat([f"h{k}" for k in range(20, 0, -1)], 6))
+    frame.loc[119, "hole"] = None
+    frame.to_csv("holes.csv", index=False)
+    fitting = "fit holes.csv --coords x,y --value v --mle --holdout-by hole"
+    assert main(f"{fitting} --auto --m auto --holdout 0.2 --json --out fit.h5".split()) == 0
+    report, kept = json.loads(capfd.readouterr().out), frame[np.arange(120) // 6 % 5 > 0]
+    assert (report["holdout"]["n"], report["holdout"]["groups"], report["m"]) == (24, 4, 30)
+    assert_array_equal(ablink.load("fit.h5")._model.y.round(9), kept.v.round(9))
+    assert main(fitting.split()) == 0 and "Held out 12 rows in 2 groups" in capfd.readouterr().out
+    for options, message in (
+        ("--auto --scales 2", "leave out --scales"),
+        ("--auto --fix phi=3", "with --auto the model is not settled"),
+        ("--holdout-by absent", "no column"),
+    ):
+        assert run.status(f"{fitting} {options}") == 1 and message in run.said

@@ -5,6 +5,7 @@ import importlib
 import shutil
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numba
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 from numba.core import caching
 
 import ablink
+from ablink._cli import compiling
+from tests.conftest import simulated
 
 KERNELS = Path(ablink.__file__).parent / "kernels"
 PARTS = """
@@ -145,3 +148,22 @@ def test_the_key_covers_all_that_is_compiled():
             assert all(name.startswith("ablink.kernels") for name in imported if name.startswith("ablink")), path
         else:
             assert not any(name.startswith("ablink.kernels.jit") for name in imported), path
+
+
+def test_the_kernels_compiled_ahead_are_those_that_a_posterior_uses():
+    ablink.GP(*simulated(3000), m=10).sample(draws=50, seed=0, progress=False).predict([0.5, 0.5], [0])
+    for kernel, signature in compiling.AHEAD.items():
+        assert numba.core.sigutils.normalize_signature(signature)[0] in kernel.signatures
+
+
+@pytest.mark.parametrize("ahead", [True, False])
+def test_the_first_compilation_is_explained_and_helped(ahead, monkeypatch, capsys):
+    monkeypatch.setattr(compiling, "thread_count", lambda: 2)
+    popen = mock.Mock()
+    monkeypatch.setattr(compiling.subprocess, "Popen", popen)
+    with compiling.attended(ahead):
+        for _ in range(2):
+            numba.core.event.start_event("numba:compile", {"dispatcher": next(iter(compiling.AHEAD))})
+            numba.core.event.end_event("numba:compile")
+    assert capsys.readouterr().err.count("Compiling kernels") == 1
+    assert popen.call_count == popen.return_value.terminate.call_count == ahead

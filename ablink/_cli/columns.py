@@ -169,7 +169,11 @@ def speaking_of(table: Table, rows: np.ndarray) -> Iterator[None]:
 
     def reworded(message: object) -> str:
         text = str(message).replace(", or pass intercept=False", "")  # the commands have no such option
-        text = re.sub(r'\b(family|transform)="(\w+)"', r"--\1 \2", text)
+        text = text.replace('covariance="auto"', "--auto")
+        text = text.replace(
+            "build a GP with the result's .covariance and .m", "then give the --anisotropy that it chose"
+        )
+        text = re.sub(r'\b(family|transform|m)="(\w+)"', r"--\1 \2", text)
         text = re.sub(r"\b(transform|trials|exposure)=", r"--\1", text)
         return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, text)
 

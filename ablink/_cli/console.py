@@ -4,12 +4,9 @@ import io
 import json
 import math
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
-
-from numba.core import event
 
 from ablink._results.result import Result
 
@@ -40,20 +37,6 @@ def show_warning(message: Any, *_: Any, **__: Any) -> None:
     tell(f"\rwarning: {message}" if sys.stderr.isatty() else f"warning: {message}")
 
 
-class CompileNotice(event.Listener):
-    """Says once why the first run waits."""
-
-    def __init__(self) -> None:
-        self._said = threading.Lock()
-
-    def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith("ablink") and self._said.acquire(blocking=False):
-            tell("Compiling kernels for this processor. That takes up to half a minute; later runs reuse them.")
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
 def _strict(value: Any) -> Any:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, dict):
@@ -67,11 +50,13 @@ def print_json(report: dict[str, Any]) -> None:
 
 def print_summary(result: Result) -> None:
     """Its warnings have gone to standard error already."""
-    print("\n".join(line for line in result.summary().splitlines() if not line.startswith("Warning: ")))
+    lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
+    print("\n".join(lines).replace('covariance="auto"', "--auto"))
 
 
 def print_scores(scores: dict[str, float]) -> None:
     errors = ", ".join(f"{name.upper()} {scores[name]:.4g}" for name in ("rmse", "mae", "crps"))
     errors += f", log score {scores['log_score']:.4g}" + (f", Brier {scores['brier']:.4g}" if "brier" in scores else "")
     intervals = f"interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
-    print(f"Held out {scores['n']:,} rows: {errors}, {intervals}")
+    groups = f" in {scores['groups']:,} groups" if "groups" in scores else ""
+    print(f"Held out {scores['n']:,} rows{groups}: {errors}, {intervals}")

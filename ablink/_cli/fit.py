@@ -22,23 +22,36 @@ from ablink._support.atomic import check_writable, write_bytes
 from ablink._support.errors import listed, require
 
 
-def held_out(share: float | None, roles: Roles, X: np.ndarray) -> np.ndarray:
-    """Evenly spaced rows from the first, but never all the rows of a class."""
+def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
+    """Each row's, counted in the order of first appearance; -1 where it has none."""
+    labels, numbers = cells.classes(cells.table.label(name)), dict[str | None, int]({None: -1})
+    groups = np.array([numbers.setdefault(labels[row], len(numbers) - 1) for row in rows.tolist()])
+    if groups.max() < 1:
+        raise ValueError(f"--holdout-by needs at least two groups, and {name} has {groups.max() + 1}")
+    return groups
+
+
+def held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarray) -> np.ndarray:
+    """The rows of evenly spaced groups from the first, but never all the rows of a class."""
     if share is None:
         return np.zeros(len(X), bool)
     if not 0 < share < 1:
         raise ValueError(f"--holdout must lie between 0 and 1, such as 0.1, not {share:g}")
-    held = np.diff(np.floor(np.arange(-1, len(X)) * share + 1e-9)) > 0
+    held = np.append(np.diff(np.floor(np.arange(-1, groups.max() + 1) * share + 1e-9)) > 0, False)
     for name, levels in roles.levels.items():
         indicators = X[:, [roles.design_names.index(f"{name}={level}") for level in levels[1:]]] > 0
         for members in (~indicators.any(axis=1), *indicators.T):
-            if held[members].all():
-                held[members.argmax()] = False
-    return held
+            if held[groups[members]].all():
+                held[groups[members.argmax()]] = False
+    return held[groups]
 
 
-def _covariance(scales: int | None, anisotropy: str) -> Form:
+def _covariance(scales: int | None, anisotropy: str, auto: bool) -> Form | str:
     words = [word.strip().lower() for word in anisotropy.split(",")]
+    if auto:
+        if scales is not None or words != ["none"]:
+            raise ValueError("--auto chooses the scales and their anisotropy, so leave out --scales and --anisotropy")
+        return "auto"
     if unknown := [word for word in words if word not in (*ANISOTROPIES, "none")]:
         raise ValueError(f"--anisotropy takes {listed(ANISOTROPIES)} or none, or a list of them, not {unknown[0]!r}")
     count = len(words) if scales is None else scales
@@ -78,7 +91,7 @@ def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarr
     stated = [System(None, True, "--lonlat") if arguments.lonlat else None, system_of(arguments.crs, "--crs")]
     columns = {role: name for role in ROW_ROLES if (name := getattr(arguments, role).strip())}
     wanted = [arguments.coords, arguments.value, arguments.covariates, arguments.categorical, *columns.values()]
-    cells = open_cells(arguments, wanted)
+    cells = open_cells(arguments, [*wanted, arguments.holdout_by])
     coords, value = _coords_and_value(cells.table, arguments)
     with open_rasters(arguments.raster) as rasters:
         sites = sites_of(cells, coords[:2])
@@ -93,7 +106,7 @@ def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarr
 
 def run(arguments: argparse.Namespace) -> None:
     check_distinct(arguments, [arguments.networks], [arguments.out, arguments.plot])
-    covariance = _covariance(arguments.scales, arguments.anisotropy)
+    covariance = _covariance(arguments.scales, arguments.anisotropy, arguments.auto)
     if arguments.out:
         check_writable(arguments.out)
     if arguments.plot:
@@ -104,7 +117,9 @@ def run(arguments: argparse.Namespace) -> None:
         console.tell(f"Dropped {dropped:,} of {len(table.places):,} {table.rows_word} with missing values.")
     read: Any = cells.classes if _has_labels(arguments, cells, roles.value) else cells.numbers
     inputs, y = roles.read(cells, rows), np.asarray(read(roles.value))[rows]
-    held = held_out(arguments.holdout, roles, inputs.X)
+    by, share = arguments.holdout_by.strip(), arguments.holdout
+    groups = _groups(cells, by, rows) if by else np.arange(len(rows))
+    held = held_out(0.1 if by and share is None else share, groups, roles, inputs.X)
 
     with speaking_of(table, rows[~held]):
         coords, X, columns = inputs.at(~held)
@@ -128,6 +143,7 @@ def run(arguments: argparse.Namespace) -> None:
             coords, X, columns = inputs.at(held)
             prediction = result.predict(coords, X, **columns, progress=not arguments.quiet)
             report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
+        report["holdout"] |= {"groups": len(np.unique(groups[held]))} if by else {}
     if arguments.json:
         console.print_json(report)
     else:

@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from numba.core import event
-
-from ablink._cli import console, demo, fit, predict
-from ablink._cli.options import add_file_options, number, setting
+from ablink._cli import compiling, console, demo, fit, predict
+from ablink._cli.options import add_file_options, count_or_auto, number, setting
 from ablink._data.families import FAMILIES
 from ablink._data.transforms import TRANSFORMS
 from ablink._engines.layout import ENGINES
@@ -23,7 +21,7 @@ _FIT_EXAMPLES = """examples:
   ablink fit soil.csv --coords x,y --value zinc --categorical soil --holdout 0.1 --plot report.png
   ablink fit pixels.csv.gz --coords x,y --value temp --mle --fix nu=0.5 --json
   ablink fit pm10.csv --coords x,y --value pm10 --time date --scales 2 --mle --out fit.h5
-  ablink fit holes.csv --coords x,y,z --value cu --anisotropy rotated,none --errors cu_se --mle
+  ablink fit holes.csv --coords x,y,z --value cu --auto --m auto --holdout-by hole --mle
   ablink fit gauges.csv --coords x,y --value rain --transform sqrt --out fit.h5
   ablink fit sets.csv --coords x,y --value catch --family negative_binomial --exposure hooks --mle
   ablink fit stations.gpkg --value rain --raster elev=dem.tif --out fit.h5
@@ -65,9 +63,11 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--exposure", default="", metavar="NAME", help="a column of effort, area or population, for counts")
     add("--scales", type=int, metavar="N", help="how many Matern terms to add up, from 1 to 4")
     add("--anisotropy", default="none", metavar="KIND", help="rotated, vertical or none; or a list, one for each term")
+    add("--auto", action="store_true", help="choose the scales and their anisotropy by BIC")
     add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
     add("--plot", type=Path, metavar="REPORT.png", help="draw the fit on one page")
     add("--holdout", type=number, metavar="SHARE", help="leave out and score evenly spaced rows, from the first")
+    add("--holdout-by", default="", metavar="NAME", help="leave out whole groups of this column (default share: 0.1)")
     add("--mle", action="store_true", help="maximum likelihood in place of a posterior")
     add("--engine", choices=ENGINES, default="anchored", help="default: %(default)s")
     add("--networks", type=Path, metavar="FILE", help="your own trained networks")
@@ -79,7 +79,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="hold a parameter, such as nu, angle or phi_2",
     )
-    add("--m", type=int, default=30, help="neighbours (default: %(default)s)")
+    add("--m", type=count_or_auto, default=30, help="neighbours, or auto (default: %(default)s)")
     add("--draws", type=int, default=1000, help="for each chain (default: %(default)s)")
     add("--chains", type=int, default=4, help="default: %(default)s")
     add("--seed", type=int, help="makes the draws repeatable")
@@ -145,7 +145,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _run(arguments: argparse.Namespace) -> int:
     try:
-        with warnings.catch_warnings(), event.install_listener("numba:compile", console.CompileNotice()):
+        with warnings.catch_warnings(), compiling.attended(ahead=arguments.run is not predict.run):
             warnings.simplefilter("default", ABlinkWarning)
             warnings.showwarning = console.show_warning
             arguments.run(arguments)

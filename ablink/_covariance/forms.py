@@ -73,5 +73,7 @@ def as_form(covariance: Any) -> Form:
     if covariance is None:
         return Matern()
     if not isinstance(covariance, Form):
-        raise ValueError(f"covariance must be ablink.Matern() or a sum of such terms, not {shown(covariance)}")
+        raise ValueError(
+            f'covariance must be ablink.Matern() or a sum of such terms, or for a GP "auto"; not {shown(covariance)}'
+        )
     return covariance

@@ -24,6 +24,12 @@ def _values(term: Term, ranges: Ranges, nu: float, r: float) -> list[float]:
     return [given.get(stem, ranges["phi"]) for stem in term.stems]
 
 
+def from_terms(covariance: Covariance, terms: Sequence[Mapping[str, float]], other: np.ndarray) -> np.ndarray:
+    """A theta from each term's values by their stems, round unless they say more. The rest is as in an `other`."""
+    values = [_values(term, own, own["nu"], own["r"]) for term, own in zip(covariance.terms, terms, strict=True)]
+    return np.concatenate([*values, other[len(other) - len(covariance.names) + covariance.columns[-1].stop :]])
+
+
 def aspects(covariance: Covariance) -> list[Ranges]:
     """For one term, ranges in time and height to try beside a range of 1 in space."""
     stems = list(covariance.terms[0].own_axes)

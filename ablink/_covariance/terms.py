@@ -48,6 +48,10 @@ class Term:
     def rotated(self) -> bool:
         return self._turned > 0
 
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        """From one row, or a theta that begins with it."""
+        return dict(zip(self.stems, values.tolist(), strict=False))
+
     def unit(self, stem: str) -> float:
         """The user's value of a parameter that is 1 here."""
         return float(self._frame.units[self.own_axes.get(stem, 0)]) if stem.startswith("phi") else 1.0

@@ -1,7 +1,7 @@
 """Where, when and how each row was observed, or is to be predicted: all its columns but y and X."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from ablink._data.classes import class_label
 from ablink._data.frames import Columns
 from ablink._data.inputs import as_coords, as_targets
 from ablink._data.times import as_cells, as_times, date_text, days_of, distinct_cells, is_missing, moment_of
+
+COLUMNS = ("time", "errors", "replicates", "trials", "exposure")
 
 
 def _one_a_row(values: np.ndarray, what: str, count: int) -> np.ndarray:
@@ -55,12 +57,12 @@ def _meaning(label: str) -> str:
     return label if moment is None else _label(moment)
 
 
-def _coded_replicates(data: Any, count: int, known: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+def coded_labels(data: Any, what: str, count: int, known: Sequence[str] = ()) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's index among the labels: those `known`, and then the others, sorted."""
-    distinct, index = distinct_cells(_one_a_row(as_cells(data, "replicates"), "replicates", count), "replicates")
+    distinct, index = distinct_cells(_one_a_row(as_cells(data, what), what, count), what)
     names = [_label(cell) for cell in distinct]
     if (missing := np.array([not name for name in names], bool)[index]).any():
-        raise ValueError(f"replicates has no label in {rows_where(missing)}; drop or mend those rows")
+        raise ValueError(f"{what} has no label in {rows_where(missing)}; drop or mend those rows")
     labels: dict[str, str] = {}
     for label in (*known, *sorted(names)):
         labels.setdefault(_meaning(label), label)
@@ -93,7 +95,7 @@ class Rows:
     ) -> "Rows":  # fmt: skip
         count = len(coords.values)
         times, dated = (None, False) if time is None else as_times(time)
-        codes, labels = (None, ()) if replicates is None else _coded_replicates(replicates, count, known)
+        codes, labels = (None, ()) if replicates is None else coded_labels(replicates, "replicates", count, known)
         return cls(
             coords,
             lonlat,
@@ -120,6 +122,10 @@ class Rows:
             wanted, given = ("dates", "numbers") if self.dated else ("numbers", "dates")
             raise ValueError(f"the model's times are {wanted}, but the targets' are {given}; give time= as {wanted}")
         return new
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        columns: dict[str, Any] = {name: own[rows] for name in COLUMNS if (own := getattr(self, name)) is not None}
+        return replace(self, coords=self.coords._replace(values=self.coords.values[rows]), **columns)
 
     def __len__(self) -> int:
         return len(self.coords.values)

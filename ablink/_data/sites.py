@@ -56,6 +56,14 @@ class Sites:
         sites.neighbors, sites.distance_range = sites._neighbors_by(search), (closest, self.tree.diameter)
         return sites
 
+    def deepened(self, search: Search, m: int) -> "Sites":
+        """In the same order, with more neighbours by the same `search`."""
+        _ = self.distance_range, self.spacing
+        sites = copy.copy(self)
+        sites.m = m
+        sites.neighbors = sites._neighbors_by(search)
+        return sites
+
     def _order_by(self, search: Search) -> np.ndarray:
         return search.maxmin_order() if self._given_order is None else self.positions[self._given_order]
 

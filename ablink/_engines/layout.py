@@ -10,7 +10,7 @@ import numpy as np
 from ablink._covariance.coordinates import Scales
 from ablink._covariance.covariance import Covariance
 from ablink._covariance.forms import Form
-from ablink._covariance.kernel import Kernels
+from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.frame import Frame, axis_groups
 from ablink._data.frames import Columns
 from ablink._data.places import Places, inverse_permutation, position_ranks, rounding_error
@@ -71,18 +71,35 @@ class Layout:
     many_responses: bool = False
 
     def __post_init__(self) -> None:
-        rows, X = self.rows, self.covariates.values
+        X = self.covariates.values
         names = self.covariates.names or [f"x{k}" for k in range(X.shape[1])]
         if self.intercept and "intercept" in names:
             raise ValueError(
                 'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
             )
         self.beta_names = ("intercept",) * self.intercept + tuple(names)
-        self.frame, places = frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]) if rows.traits else X)
+        self.frame, places = self._frame_and_places()
         self.covariance = self._covariance()
         self._arrange(places if self.pooled else places.apart())
+        self._check_distances()
         self.design = Design.of(with_intercept(X[self.places.rows], self.intercept), self.beta_names)
         self._engines: dict[str, Any] = {}
+
+    def _frame_and_places(self) -> tuple[Frame, Places]:
+        rows, X = self.rows, self.covariates.values
+        return frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]) if rows.traits else X)
+
+    def _check_distances(self) -> None:
+        frame = self.frame
+        for name, axes in frame.groups.items():
+            corners = self.box[:, axes]
+            if np.ptp(corners, axis=0).max() <= rounding_error(corners + frame.centre[axes] / frame.units[axes]):
+                raise ValueError(_NOTHING_TO_MODEL[name])
+        if self.most_sites == 1:
+            raise ValueError(
+                "every replicate has only one site, so there are no distances to model; leave replicates out"
+            )
+        check_neighbors(min(self.m, self.most_sites - 1), len(self.places.starts))
 
     def _covariance(self) -> Covariance:
         if family := self.response.family:
@@ -92,17 +109,7 @@ class Layout:
     def _arrange(self, places: Places) -> None:
         rows, frame, firsts = self.rows, self.frame, places.rows[places.starts]
         points = frame.points(rows.coords.values[firsts], None if rows.time is None else rows.time[firsts])
-        for name, axes in frame.groups.items():
-            if np.ptp(points[:, axes], axis=0).max() <= rounding_error(
-                points[:, axes] + frame.centre[axes] / frame.units[axes]
-            ):
-                raise ValueError(_NOTHING_TO_MODEL[name])
         replicates = rows.codes[firsts]
-        if (most := int(np.bincount(replicates).max())) == 1:
-            raise ValueError(
-                "every replicate has only one site, so there are no distances to model; leave replicates out"
-            )
-        check_neighbors(min(self.m, most - 1), len(points))
         marks = None
         if rows.replicates is not None:  # replicates share their solves only if their noise is alike too
             noise = np.column_stack(
@@ -126,6 +133,33 @@ class Layout:
         layout.covariance = layout._covariance()
         return layout
 
+    def with_form(self, form: Form) -> "Layout":
+        """On the same neighbours, which its own guide would not give. It is for likelihoods, and not for a result."""
+        layout = self.guided(None, form=form)
+        layout.panels, layout.scales = self.panels, self.scales
+        return layout
+
+    def deepened(self, m: int) -> "Layout":
+        """As `guided` would be with more neighbours, but without finding the order again."""
+        layout, kernel = self.guided(self.guide, m), self._guiding_kernel()
+        layout.panels = [
+            own._replace(sites=own.sites.deepened(search_for(own.sites, kernel), m)) for own in self.panels
+        ]
+        layout.scales = self.scales
+        return layout
+
+    def part(self, rows: np.ndarray) -> "Layout":
+        """Some of the rows, in the same frame and standard form, however few and alike they are."""
+        layout = self.guided(self.guide)
+        layout.rows, layout.order = self.rows.take(rows), None
+        layout.covariates = self.covariates._replace(values=self.covariates.values[rows])
+        layout._arrange(layout._frame_and_places()[1])
+        X = with_intercept(layout.covariates.values[layout.places.rows], self.intercept)
+        layout.design = replace(self.design, basis=np.einsum("nj,jk->kn", X, self.design.inverse))
+        for name in ("box", "_sites_of_rows"):
+            vars(layout).pop(name, None)
+        return layout
+
     def gaussian(self) -> "Layout":
         """With the same places and neighbours, for a plain response."""
         layout = copy.copy(self)
@@ -139,13 +173,16 @@ class Layout:
         """Whether the choice of neighbours depends on parameters that are not known yet."""
         return self.guide is None and not self.covariance.isotropic and self.m < self.most_sites - 1
 
+    def _guiding_kernel(self) -> Kernel | None:
+        if self.guide is None or self.covariance.isotropic:
+            return None
+        return Kernels(self.covariance, self.guide[None]).tabulated(0, self.frame.tolerance)
+
     @cached_property
     def panels(self) -> list[Panel]:
         if self.guide is None and self.m == self.unguided[0].sites.m:
             return self.unguided
-        kernel = None
-        if self.guide is not None and not self.covariance.isotropic:
-            kernel = Kernels(self.covariance, self.guide[None]).tabulated(0, self.frame.tolerance)
+        kernel = self._guiding_kernel()
         return [own._replace(sites=own.sites.searched(search_for(own.sites, kernel), self.m)) for own in self.unguided]
 
     @cached_property

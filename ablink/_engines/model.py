@@ -43,6 +43,7 @@ class Data:
         model = copy.copy(self)
         model.layout, model.covariance = layout, layout.covariance
         vars(model).pop("units", None)
+        model.pilot = self.pilot if layout.form == self.layout.form else None
         return model
 
     def with_values(self, y: np.ndarray) -> Self:

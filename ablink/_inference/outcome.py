@@ -1,5 +1,6 @@
 """What inference hands to a result: plain numbers in the user's units."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ class Check:
         method: What finally ran: an engine's name, "anchored+correction", "original+correction" or
             "exact+interpolation". A correction ends in "+exact" if some draws lay beyond the network's range.
         exact_evaluations: How many exact likelihoods the run took.
-        fallback: Why the engine that was asked for was given up, or "" if it was not.
+        fallback: Why the engine that was asked for was not used, or a method was given up; or "".
+        neighbor_shift: How far any estimate would move with twice the neighbours, in its sds. That is a test of
+            Vecchia's approximation itself. It is NaN in older files, and where that model is singular or too large.
     """
 
     error: float
@@ -26,13 +29,16 @@ class Check:
     method: str
     exact_evaluations: int
     fallback: str = ""
+    neighbor_shift: float = math.nan
 
     def __str__(self) -> str:
         line = (
             f"Check against exact Vecchia {'passed' if self.passed else 'FAILED'}: error {self.error:.2g} nats, "
             f"method {self.method}, {self.exact_evaluations:,} exact evaluations."
         )
-        return f"{line} Fell back: {self.fallback}." if self.fallback else line
+        line += f" ({self.fallback[:1].upper()}{self.fallback[1:]}.)" * bool(self.fallback)
+        shift = f"\nWith twice the neighbours, no estimate would move by more than {self.neighbor_shift:.2f} sd."
+        return line + shift * math.isfinite(self.neighbor_shift)
 
 
 class Components(NamedTuple):
@@ -46,13 +52,17 @@ class Components(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`groups` holds what is particular to a posterior or to an estimate, as it is stored."""
+    """`groups` holds what is particular to a posterior or to an estimate, as it is stored.
+
+    `doubts` become warnings, while `remarks` are only lines of the summary.
+    """
 
     components: Components
     check: Check
     fixed: tuple[str, ...]
     doubts: tuple[str, ...]
     groups: dict[str, dict[str, Any]]
+    remarks: tuple[str, ...] = ()
 
 
 def in_user_units(model: Data, thetas: np.ndarray, sigma2: np.ndarray, beta: np.ndarray) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ guesses. Whenever the covariance changes shape, the neighbours are chosen again;
 the same data whatever the neighbours, so they can be compared.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ablink._covariance import starts
 from ablink._covariance.coordinates import Coordinates, Scales
 from ablink._covariance.forms import Form, form_of
 from ablink._covariance.kernel import Kernels
-from ablink._engines.model import Model
+from ablink._engines.model import Data, Model
 from ablink._inference.profile import Point, Profile
 from ablink._inference.start import single_term_starts, unexplained_variance
 
@@ -21,6 +21,8 @@ _NEIGHBORS, _SITES = 16, 16_000
 _ROUNDS, _SETTLED = 4, 0.25  # a shape has settled when no ratio of its axes changes by more, in logs
 _TRIAL_STEPS, _STEPS, _TOLERANCE = 5, 15, 0.05
 _GRAIN = 1 / 32  # a guide is rounded to this, so that a change of units leaves the neighbours as they are
+
+Kind = TypeVar("Kind", bound=Data)
 
 
 class Rough(NamedTuple):
@@ -65,7 +67,7 @@ def _first_term(model: Model, form: Form) -> Rough:
     return _settled(model, form, max(trials, key=lambda trial: trial[0])[1])
 
 
-def _another_term(model: Model, form: Form, rough: Rough) -> Rough:
+def another_term(model: Model, form: Form, rough: Rough) -> Rough:
     covariance = model.layout.guided(None, form=form).covariance
     trials, profile = [], None
     for guess in starts.with_another_term(covariance, rough.theta, *rough.scales):
@@ -83,7 +85,7 @@ def _explore(model: Model) -> np.ndarray:
     kinds = [covariance.terms[k].anisotropy for k in order]
     rough = _first_term(model, form_of(kinds[:1]))
     for count in range(2, len(order) + 1):
-        rough = _another_term(model, form_of(kinds[:count]), rough)
+        rough = another_term(model, form_of(kinds[:count]), rough)
     theta = rough.theta
     index = np.arange(len(theta))
     written = np.empty(len(theta))
@@ -99,22 +101,24 @@ def pilot(model: Model) -> np.ndarray:
     return model.pilot
 
 
-def with_chosen_neighbors(model: Model) -> Model:
-    """With the order and neighbours that the pilot's covariance gives, if they depend on it."""
-    if not model.layout.needs_guide:
-        return model
-    theta, unknown = pilot(model), np.full(len(model.units), np.nan)
-    extent = model.layout.extent
+def guided_by(model: Kind, theta: np.ndarray) -> Kind:
+    """With the order and neighbours that this covariance gives."""
+    extent, unknown = model.layout.extent, np.full(len(model.units), np.nan)
     coordinates = Coordinates.of(
         model.covariance, Scales(dict.fromkeys(extent, model.layout.frame.tolerance), extent), unknown
     )
     guide = coordinates.thetas(_GRAIN * np.rint(coordinates.values(theta[None]) / _GRAIN))[0]
-    return model.on(model.layout.guided(guide))
+    return model.on(model.layout.guided(None if model.covariance.isotropic else guide))
+
+
+def with_chosen_neighbors(model: Model) -> Model:
+    """The pilot's, if they depend on the covariance."""
+    return guided_by(model, pilot(model)) if model.layout.needs_guide else model
 
 
 def candidate_starts(model: Model) -> np.ndarray:
     """Thetas from which to search."""
-    if len(model.covariance.terms) == 1 and model.covariance.isotropic:
+    if len(model.covariance.terms) == 1 and model.covariance.isotropic and model.pilot is None:
         return single_term_starts(model)
     return np.array([pilot(model), starts.off_the_edges(model.covariance, pilot(model), *model.layout.scales)])
 

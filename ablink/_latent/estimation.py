@@ -46,10 +46,9 @@ def estimate(model: LatentModel, settings: FitSettings) -> Outcome:
     summit = scoring.climb(partial(Point, evidence), values[0], _TOLERANCE)
     found = uncertainty.assessed(model, summit, "exact")
     final = evidence.at(found.thetas[0], found.top.start)
-    gaussian, root = final.gaussian, np.zeros((1, model.p, model.p))
-    root[0, : len(gaussian.root), : len(gaussian.root)] = gaussian.root
-    named = in_user_units(model, found.thetas, np.ones(1), problem.beta(gaussian.coefficients[None]))
-    components = Components(named, model.regression.user_root(root))
+    gaussian, (beta, root) = final.gaussian, final.gaussian.beta()
+    named = in_user_units(model, found.thetas, np.ones(1), beta[None])
+    components = Components(named, model.regression.user_root(root[None]))
     groups = found.groups(model, components, given, _unpenalised(final)) | {stored.GROUP: stored.of_gaussian(gaussian)}
     notes += doubts.about_ranges(model, coordinates, found.thetas, found.lost) + found.notes
     notes += [_UNSETTLED] * (not (final.converged and gaussian.sound))

@@ -8,7 +8,9 @@ import numpy as np
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.steps import Steps
 from ablink._data.families import dispersion_slopes
+from ablink._data.places import inverse_permutation
 from ablink._inference.scoring import Chart
+from ablink._latent.gaussian import Parabolas
 from ablink._latent.model import Problem
 from ablink._latent.propagation import Approximation, Start, approximate
 from ablink.kernels.latent import mean_change
@@ -63,7 +65,7 @@ class Point:
         self.evidence, self.coordinates, self.point = evidence, evidence.coordinates, point
         self.theta = self.coordinates.thetas(point[None])[0]
         found = evidence.at(self.theta, start)
-        self.value, self.start = found.value, found.start
+        self.value, self.start, self.beta = found.value, found.start, found.gaussian.beta()
         self.gradient, self.information = np.zeros(len(point)), np.eye(len(point))
         if len(point) and np.isfinite(found.value):
             self.gradient, self.information = evidence.derivatives(point, found)
@@ -80,6 +82,11 @@ class Point:
     def slopes(self, chart: Chart, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert isinstance(chart, Steps)
         return self.derivatives_in(chart, step)
+
+    def start_for(self, problem: Problem) -> Start:
+        """For the same data, with other neighbours or terms."""
+        rows = inverse_permutation(self.evidence.problem.model.rows)[problem.model.rows]
+        return Start(Parabolas(*(own[rows] for own in self.start.parabolas)))
 
     def moved(self, point: np.ndarray, exactly: bool = False) -> "Point":
         return Point(self.evidence, point, self.start)

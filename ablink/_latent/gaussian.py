@@ -136,6 +136,11 @@ class Gaussian:
         gram = products(left * curvatures, left) + products(innovations * precisions, innovations)
         return (gram - products(mixed @ self.root, mixed @ self.root)) * sizes * sizes.T
 
+    def beta(self) -> tuple[np.ndarray, np.ndarray]:
+        """The standard one's mean, and a square root of its covariance."""
+        free = len(self.root)
+        return self.problem.beta(self.coefficients), np.pad(self.root, (0, self.problem.model.p - free))
+
     def betas(self, states: np.ndarray) -> np.ndarray:
         """In standard form, from states as for `fields`."""
         return self.problem.beta(self.coefficients + np.einsum("jk,...k->...j", self.root, states[..., self.graph.n :]))

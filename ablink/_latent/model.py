@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ablink._covariance.forms import Form
 from ablink._data.families import Family, Terms
 from ablink._data.regression import Coefficients
 from ablink._engines.kriging import JITTER
@@ -26,6 +27,7 @@ class LatentModel(Data):
         super().__init__(layout, y, pilot)
         assert layout.response.family
         self.family: Family = layout.response.family
+        self.working_pilots: dict[Form, np.ndarray] = {}  # of `starts.working_model`
         level = float(self.family.rough_etas(y.sum(), layout.rows.sizes.sum()))
         self.regression = Coefficients(layout.design, level * layout.design.basis.mean(axis=1), 1.0)
 

@@ -97,7 +97,7 @@ def working_model(model: LatentModel) -> Model:
     rough = model.family.rough_etas(model.y, layout.rows.sizes)
     # A trace of noise leaves something to model when the covariates reproduce them.
     rough[layout.places.summing_order(model.y)] += np.random.default_rng(0).normal(0, 1e-3, model.n)
-    return Model(layout.gaussian(), rough, model.pilot)
+    return Model(layout.gaussian(), rough, model.working_pilots.get(layout.form))
 
 
 def _as_latent(model: LatentModel, theta: np.ndarray, variance: float, dispersion: float) -> np.ndarray:
@@ -106,26 +106,33 @@ def _as_latent(model: LatentModel, theta: np.ndarray, variance: float, dispersio
     return theta
 
 
-def with_chosen_neighbors(model: LatentModel) -> LatentModel:
-    """As the working model's pilot chooses them."""
-    if not model.layout.needs_guide:
-        return model
-    guided = pilot.with_chosen_neighbors(working_model(model))
-    assert guided.layout.guide is not None
-    model.pilot = guided.pilot
-    return model.on(model.layout.guided(_as_latent(model, guided.layout.guide, 1.0, 1.0)))
-
-
-def first_theta(model: LatentModel, fixed: np.ndarray, regression: Regression) -> np.ndarray:
+def _from_working(model: LatentModel, fixed: np.ndarray, regression: Regression) -> np.ndarray:
     working = working_model(model)
     held = fixed[: len(working.units)].copy()
     held[model.covariance.shares] = np.nan
     profile = Profile.exact(working, Values(held, None, None))
     top = profile.climb(pilot.starts_for(profile), tolerance=0.1, steps=6).top
-    theta, variance = (
-        off_the_edges(working.covariance, top.theta, *model.layout.scales),
-        top.sigma2 * working.regression.scale**2,
-    )
-    signal, slope = theta[model.covariance.shares].sum(), np.mean(-np.expm1(-2.2 * regression.curvatures))
+    theta = off_the_edges(working.covariance, top.theta, *model.layout.scales)
+    variance, signal = top.sigma2 * working.regression.scale**2, theta[model.covariance.shares].sum()
+    slope = np.mean(-np.expm1(-2.2 * regression.curvatures))  # roughly, of a rough predictor's mean for the true one
     sigma2 = float(np.clip(signal * variance / (slope**2 + 1e-9), *_VARIANCES))
     return _as_latent(model, theta, sigma2, float(np.clip(1.5 / ((1 - signal) * variance), 0.3, 10)))
+
+
+def with_chosen_neighbors(model: LatentModel) -> LatentModel:
+    """As the working model's pilot chooses them."""
+    if not model.layout.needs_guide:
+        return model
+    model.working_pilots[model.layout.form] = theta = pilot.pilot(working_model(model))
+    return pilot.guided_by(model, _as_latent(model, theta, 1.0, 1.0))
+
+
+def first_theta(model: LatentModel, fixed: np.ndarray, regression: Regression) -> np.ndarray:
+    return _from_working(model, fixed, regression) if model.pilot is None else model.pilot
+
+
+def with_another_term(model: LatentModel, theta: np.ndarray) -> np.ndarray:
+    """From a theta of all its terms but the last."""
+    working = working_model(model)
+    rough = off_the_edges(working.covariance, pilot.pilot(working), *model.layout.scales)
+    return _as_latent(model, rough, theta[-1], theta[-2])

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ablink._choice.choosing import Auto, Chosen
+from ablink._choice.neighbors import LADDER
+from ablink._choice.points import with_chosen_neighbors
 from ablink._covariance.forms import Form, Matern, as_form
 from ablink._covariance.kernel import parameter_changes
 from ablink._covariance.parameters import checked
@@ -46,7 +49,8 @@ class GP:
         coords: The sites, (n, 1 to 3).
         y: The response, (n,).
         X: Covariates, (n, up to 100). A data frame's column names are kept.
-        covariance: An `ablink.Matern`, or a sum of them; by default one isotropic term.
+        covariance: An `ablink.Matern`, or a sum of them; by default one isotropic term. "auto" adds directions and
+            scales while BIC improves.
         time: Numbers, or dates and times, which are then counted in days. Every term gets a range `phi_time`.
         errors: Known standard deviations of measurement, on top of the nugget.
         replicates: Labels of independent fields, which share all parameters.
@@ -56,7 +60,8 @@ class GP:
             nugget. Presence may be given as booleans, or as two labels of which the later in the alphabet is a success.
         trials: For "binomial"; by default 1.
         exposure: For counts, whose mean is exposure times exp(X beta + e).
-        m: How many earlier sites each is conditioned on, in Vecchia's approximation.
+        m: How many earlier sites each is conditioned on, in Vecchia's approximation. "auto" raises it until twice as
+            many would change little.
         lonlat: `coords` are longitude and latitude in degrees. Distances are then chords of the Earth, in km. A third
             column is a height or depth in any unit, for which every term gets a range `phi_z`.
         intercept: Put a constant before the covariates.
@@ -70,7 +75,7 @@ class GP:
         y: ArrayLike,
         X: ArrayLike | None = None,
         *,
-        covariance: Form | None = None,
+        covariance: Form | str | None = None,
         time: Any = None,
         errors: ArrayLike | None = None,
         replicates: Any = None,
@@ -78,13 +83,14 @@ class GP:
         family: str | None = None,
         trials: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
-        m: int = 30,
+        m: int | str = 30,
         lonlat: bool = False,
         intercept: bool = True,
         order: str = "maxmin",
         networks: StrPath | None = None,
     ) -> None:
-        form, m = as_form(covariance), as_count(m, "m")
+        self._auto = auto = Auto(*(isinstance(own, str) and own == "auto" for own in (covariance, m)))
+        form, m = as_form(None if auto.covariance else covariance), LADDER[0] if auto.m else as_count(m, "m")
         given = as_choice(order, "order", ("maxmin", "given")) == "given"
         response = Response.named(family, transform)
         columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
@@ -104,7 +110,13 @@ class GP:
     @cached_property
     def _model(self) -> AnyModel:
         """The data with their order and neighbours, which are chosen once."""
-        return jobs.with_chosen_neighbors(self._data)
+        return self._auto.settled(self._data, None).model if any(self._auto) else with_chosen_neighbors(self._data)
+
+    def _chosen(self, settings: FitSettings) -> Chosen:
+        if not any(self._auto):
+            return Chosen(self._model)
+        self._auto.check_names(**{name: getattr(settings, name, None) for name in ("fixed", "priors", "init")})
+        return self._auto.settled(self._data, settings.fixed)
 
     @cached_property
     def _row_by_row(self) -> AnyModel:
@@ -114,9 +126,10 @@ class GP:
     def __repr__(self) -> str:
         layout = self._data.layout
         space = "on the sphere" if layout.frame.lonlat else f"in {layout.rows.coords.values.shape[1]}-D"
-        form = "" if layout.form == Matern() else f"{layout.form}, "
+        form = 'covariance="auto", ' if self._auto.covariance else f"{layout.form}, " * (layout.form != Matern())
         form += f"{layout.response}, " * bool(layout.response.scale)
-        return f"<GP: {layout.size()} {space}, {form}m = {layout.m}, mean of {listed(layout.beta_names) or 'zero'}>"
+        m = "auto" if self._auto.m else layout.m
+        return f"<GP: {layout.size()} {space}, {form}m = {m}, mean of {listed(layout.beta_names) or 'zero'}>"
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -135,6 +148,8 @@ class GP:
 
     def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
         """In standard form."""
+        if any(self._auto):
+            raise self._auto.refusal("parameters by name")
         covariance = self._data.covariance
         if covariance.has_variance and sigma2 is not None:
             parameters = {**parameters, "sigma2": sigma2}
@@ -175,9 +190,12 @@ class GP:
         Each is in its parameter's own units, and an angle's is by the degree. They are exact whatever the `engine`.
         """
         as_choice(engine, "engine", ENGINES)
-        if isinstance(model := self._model, LatentModel):
-            raise ValueError(f"with {model.layout.response} the likelihood is approximate, so it has no exact score")
-        theta = self._theta(parameters, sigma2)
+        if isinstance(self._data, LatentModel):
+            raise ValueError(
+                f"with {self._data.layout.response} the likelihood is approximate, so it has no exact score"
+            )
+        theta, model = self._theta(parameters, sigma2), self._model
+        assert not isinstance(model, LatentModel)
         factor, standard = self._mean_and_scale(sigma2, beta)
         whitened, slopes = model.differentiate(theta)
         if not np.isfinite(whitened.log_det[0]):
@@ -200,10 +218,9 @@ class GP:
 
         Only known errors make them depend on `sigma2`. With a family they are the field's.
         """
-        model = self._row_by_row
-        if isinstance(model, LatentModel):
-            parameters, sigma2 = dict.fromkeys(["dispersion"] * model.family.dispersed, 1.0) | parameters, 1.0
-        theta = self._theta(parameters, sigma2)
+        if family := self._data.layout.response.family:
+            parameters, sigma2 = dict.fromkeys(["dispersion"] * family.dispersed, 1.0) | parameters, 1.0
+        theta, model = self._theta(parameters, sigma2), self._row_by_row
         layout = model.layout
         if (solved := layout.engine(_served(model, engine, theta)).weights(theta, model.readings)) is None:
             raise _singular(parameters)
@@ -211,14 +228,18 @@ class GP:
         return weights, logs - math.log(theta[-1]) if model.covariance.has_variance else logs
 
     def with_values(self, y: ArrayLike) -> "GP":
-        """A model of a new response with the same sites, covariates and neighbours, which shares their set-up."""
-        layout = self._model.layout
-        values = layout.response.observed(y, layout.rows)
+        """A model of a new response with the same sites, covariates and neighbours, which shares their set-up.
+
+        What is "auto" is chosen anew for it.
+        """
+        source = self._data if any(self._auto) else self._model
+        values = source.layout.response.observed(y, source.layout.rows)
         warn_if_misaligned(coords=self._row_labels, y=y)
         child = copy.copy(self)
-        child._data = child._model = self._model.with_values(values)
-        vars(child).pop("_row_by_row", None)
-        layout.many_responses = True
+        child._data = child._model = source.with_values(values)
+        for name in ("_row_by_row", *("_model", "order", "neighbors") * any(self._auto)):
+            vars(child).pop(name, None)
+        source.layout.many_responses = True
         return child
 
     def sample(
@@ -258,7 +279,8 @@ class GP:
                 Dask client's workers share the sites instead. Neither changes the draws.
         """
         settings = SampleSettings(engine, correct, fixed, draws, chains, priors, progress, sampler, warmup, init)
-        return Posterior._announce(self._model, jobs.sample(self._model, settings, as_generator(seed), executor))
+        rng, chosen = as_generator(seed), self._chosen(settings)
+        return Posterior._announce(chosen.model, jobs.sample(chosen, settings, rng, executor))
 
     def fit(
         self,
@@ -276,7 +298,8 @@ class GP:
         `concurrent.futures` executor, which cannot hold data between steps, the fit runs on this process's threads.
         """
         settings = FitSettings(engine, correct, fixed)
-        return Fit._announce(self._model, jobs.estimate(self._model, settings, executor))
+        chosen = self._chosen(settings)
+        return Fit._announce(chosen.model, jobs.estimate(chosen, settings, executor))
 
 
 def _served(model: AnyModel, engine: str, theta: np.ndarray) -> str:

@@ -1,36 +1,34 @@
-"""The jobs that a Gaussian response and a family each do in their own way."""
+"""A whole estimate or posterior, in the way that suits the response."""
 
 from typing import Any
 
 import numpy as np
 
+from ablink._choice.choosing import Chosen, questioned
 from ablink._engines.spread import spread
-from ablink._inference import estimation, pilot, sampling
+from ablink._inference import estimation, sampling
 from ablink._inference.outcome import Outcome
 from ablink._inference.settings import FitSettings, SampleSettings
 from ablink._latent import estimation as latent_estimation
 from ablink._latent import sampling as latent_sampling
-from ablink._latent import starts as latent_starts
-from ablink._latent.model import AnyModel, LatentModel
+from ablink._latent.model import LatentModel
 from ablink._support.executors import check_executor
 
 
-def with_chosen_neighbors(model: AnyModel) -> AnyModel:
-    if isinstance(model, LatentModel):
-        return latent_starts.with_chosen_neighbors(model)
-    return pilot.with_chosen_neighbors(model)
-
-
-def estimate(model: AnyModel, settings: FitSettings, executor: Any = None) -> Outcome:
-    if isinstance(model, LatentModel):
+def estimate(chosen: Chosen, settings: FitSettings, executor: Any = None) -> Outcome:
+    if isinstance(model := chosen.model, LatentModel):
         check_executor(executor)
-        return latent_estimation.estimate(model, settings)
-    with spread(model, executor) as (shared, _):
-        return estimation.estimate(shared, settings)
+        outcome = latent_estimation.estimate(model, settings)
+    else:
+        with spread(model, executor) as (shared, _):
+            outcome = estimation.estimate(shared, settings)
+    return questioned(chosen, settings.fixed, outcome)
 
 
-def sample(model: AnyModel, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
-    if isinstance(model, LatentModel):
-        return latent_sampling.sample_posterior(model, settings, rng, executor)
-    with spread(model, executor) as (shared, chain_executor):
-        return sampling.sample_posterior(shared, settings, rng, chain_executor)
+def sample(chosen: Chosen, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
+    if isinstance(model := chosen.model, LatentModel):
+        outcome = latent_sampling.sample_posterior(model, settings, rng, executor)
+    else:
+        with spread(model, executor) as (shared, chain_executor):
+            outcome = sampling.sample_posterior(shared, settings, rng, chain_executor)
+    return questioned(chosen, settings.fixed, outcome)

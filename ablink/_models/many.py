@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ablink._choice.choosing import Chosen
 from ablink._data.inputs import Seed, as_generator
 from ablink._engines.layout import Layout
 from ablink._inference.outcome import Outcome
@@ -18,8 +19,8 @@ from ablink._results.posterior import Posterior
 from ablink._support.executors import run_tasks
 from ablink._support.progress import progress_bar
 
-Response = tuple[np.ndarray, np.ndarray | None]
-"""y, and its pilot estimate if that is known."""
+Response = tuple[np.ndarray, np.ndarray | None, tuple[str, ...], bool]
+"""y, its pilot estimate if that is known, and the rest of its `Chosen`."""
 
 
 def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
@@ -28,29 +29,36 @@ def _settings(kind: Any, method: Any, options: dict[str, Any]) -> Any:
     return kind(**{name: method.__kwdefaults__[name] for name in names} | options)
 
 
+def _rejoined(layout: Layout, response: Response) -> Chosen:
+    y, pilot, remarks, advised = response
+    return Chosen(model_of(layout, y, pilot), remarks, advised)
+
+
 def _sample_one(layout: Layout, task: tuple[Response, SampleSettings, int]) -> Outcome:
     response, settings, seed = task
-    return jobs.sample(model_of(layout, *response), settings, np.random.default_rng(seed))
+    return jobs.sample(_rejoined(layout, response), settings, np.random.default_rng(seed))
 
 
 def _fit_one(layout: Layout, task: tuple[Response, FitSettings]) -> Outcome:
     response, settings = task
-    return jobs.estimate(model_of(layout, *response), settings)
+    return jobs.estimate(_rejoined(layout, response), settings)
 
 
 def _run(
     function: Callable[..., Outcome],
     gps: Iterable[GP],
-    arguments: Callable[[], tuple[Any, ...]],
+    settings: FitSettings,
+    seeds: Callable[[], tuple[int, ...]],
     executor: Any,
     progress: bool,
 ) -> list[tuple[AnyModel, Outcome]]:
-    models = []
+    models, tasks = [], []
     for gp in gps:
         if not isinstance(gp, GP):
             raise ValueError(f"each model must be an ablink.GP, not {type(gp).__name__}")
-        models.append(gp._model)
-    tasks = [(model.layout, ((model.y, model.pilot), *arguments())) for model in models]
+        model, *rest = gp._chosen(settings)
+        models.append(model)
+        tasks.append((model.layout, ((model.y, model.pilot, *rest), settings, *seeds())))
     done = []
     with progress_bar(progress, len(models), "Fitting", "model") as bar:
         for model, outcome in zip(models, run_tasks(function, tasks, executor), strict=True):
@@ -68,11 +76,11 @@ def sample_many(
     `with_values` share their sites, which travel to a worker once.
     """
     settings, rng = _settings(SampleSettings, GP.sample, options | {"progress": False}), as_generator(seed)
-    done = _run(_sample_one, gps, lambda: (settings, int(rng.integers(2**63))), executor, progress)
+    done = _run(_sample_one, gps, settings, lambda: (int(rng.integers(2**63)),), executor, progress)
     return [Posterior._announce(*pair) for pair in done]
 
 
 def fit_many(gps: Iterable[GP], *, executor: Any = None, progress: bool = True, **options: Any) -> list[Fit]:
     """`gp.fit(**options)` for each model; see `sample_many`."""
     settings = _settings(FitSettings, GP.fit, options)
-    return [Fit._announce(*pair) for pair in _run(_fit_one, gps, lambda: (settings,), executor, progress)]
+    return [Fit._announce(*pair) for pair in _run(_fit_one, gps, settings, tuple, executor, progress)]

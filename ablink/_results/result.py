@@ -24,6 +24,7 @@ from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
 from ablink._latent.model import AnyModel, LatentModel
 from ablink._results import storage, validation
+from ablink._results.folds import assigned, cross_validated
 from ablink._results.gaussian import GaussianPredictor
 from ablink._results.latent import LatentPredictor, latent_predictor
 from ablink._results.prediction import Prediction, layers_of
@@ -206,6 +207,22 @@ class Result(ABC):
         """Predict each observation from all the others, through the sparse precision matrix or a family's cavities."""
         return validation.leave_one_out(self._model, self._outcome)
 
+    def cross_validate(
+        self, folds: int = 5, groups: Any = None, block: float | None = None, seed: Seed = None
+    ) -> Prediction:
+        """Predict every row from the other folds, at the fitted parameters.
+
+        Rows held out at random lie close to the others, and so flatter a model that must predict further away.
+
+        Args:
+            folds: How many.
+            groups: A label for each row, such as its station or drill hole. A group's rows are held out together.
+            block: Or the side of the squares whose rows are, in the units of `phi`.
+            seed: For the folds.
+        """
+        own = assigned(self._model.layout.rows, as_count(folds, "folds", 2), groups, block, as_generator(seed))
+        return cross_validated(self._model, self._outcome, own)
+
     def variogram(self, *, bins: int = 20, direction: float | str | None = None) -> Variogram:
         """The residuals' empirical variogram beside the fitted one.
 
@@ -230,11 +247,13 @@ class Result(ABC):
         parameters = {name: {key: float(value) for key, value in row.items()} for name, row in self._rows().items()}
         return {
             "n": self._model.n,
+            "m": self.m,
             "covariance": repr(self.covariance),
             **self._model.layout.response.names(),
             "parameters": parameters,
             "fixed": list(self._outcome.fixed),
             "check": asdict(self.check),
+            "remarks": list(self._outcome.remarks),
             "warnings": list(self._outcome.doubts),
         }
 
@@ -247,7 +266,7 @@ class Result(ABC):
             cells = [_formatted(name, key, row[key]) for key in keys]
             cells = [cells[0], "fixed"] if name.partition("[")[0] in self._outcome.fixed else cells
             lines.append(f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells))
-        lines += self._legend()
+        lines += [*self._legend(), *self._outcome.remarks]
         return Text("\n".join([*lines, str(self.check), *(f"Warning: {doubt}." for doubt in self._outcome.doubts)]))
 
     def _legend(self) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 from ablink._covariance.forms import form_of
 from ablink._data.inputs import Columns, as_coords, as_covariates
 from ablink._data.responses import Response
-from ablink._data.rows import Rows
+from ablink._data.rows import COLUMNS, Rows
 from ablink._engines.layout import Layout
 from ablink._inference.outcome import Check, Components, Outcome
 from ablink._latent import stored
@@ -22,7 +22,6 @@ FIT_AGAIN = (
     "this result was fitted to repeated sites by an earlier ablink, which ordered them by their values and so biased "
     "the estimates; fit it again"
 )
-_COLUMNS = ("time", "errors", "replicates", "trials", "exposure")
 _OWN_GROUPS = {"posterior": ("draws",), "fit": ("params", "stderr", "search")}
 
 
@@ -33,7 +32,7 @@ def write(path: StrPath, model: AnyModel, outcome: Outcome, metadata: dict[str, 
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must hold only what JSON can: {error}") from None
     data = {"coords": rows.coords.values, "y": model.y, "X": layout.covariates.values}
-    data |= {name: values for name in _COLUMNS if (values := getattr(rows, name)) is not None}
+    data |= {name: values for name in COLUMNS if (values := getattr(rows, name)) is not None}
     guide = {} if layout.guide is None else model.covariance.named(layout.guide * model.units)
     groups = {
         "data": data | {"order": layout.conditioning_rows()},
@@ -46,6 +45,7 @@ def write(path: StrPath, model: AnyModel, outcome: Outcome, metadata: dict[str, 
             result="posterior" if "draws" in groups else "fit",
             fixed=json.dumps(outcome.fixed),
             warnings=json.dumps(outcome.doubts),
+            remarks=json.dumps(outcome.remarks),
             metadata=text,
         )
         for group, members in groups.items():
@@ -86,7 +86,7 @@ def _read_model(file: Any) -> AnyModel:
     covariates = named(as_covariates(data["X"][()], n), "covariate_names")._replace(levels=levels)
     if not np.array_equal(np.sort(order := data["order"][()]), np.arange(n)):
         raise ValueError("its order is not a permutation of its rows")
-    columns = {name: data[name][()] for name in _COLUMNS if name in data}
+    columns = {name: data[name][()] for name in COLUMNS if name in data}
     labels = tuple(json.loads(data.attrs.get("replicate_labels", "[]")))
     rows = Rows(coords, lonlat, dated=bool(data.attrs.get("dated", False)), labels=labels, **columns)
     form = form_of(json.loads(data.attrs.get("anisotropies", "[null]")))
@@ -115,5 +115,6 @@ def read(path: StrPath) -> tuple[AnyModel, Outcome, dict[str, Any]]:
             tuple(json.loads(file.attrs["fixed"])),
             (*json.loads(file.attrs["warnings"]), *[FIT_AGAIN] * biased),
             {group: members(group) for group in (*_OWN_GROUPS[kind], *[stored.GROUP] * model.covariance.latent)},
+            tuple(json.loads(file.attrs.get("remarks", "[]"))),
         )
         return model, outcome, json.loads(file.attrs["metadata"])

@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from ablink.kernels.simd import REGISTER_BYTES
 
 # No fast-math: infinities must survive, and sums must keep their order.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def _source_digest() -> str:
@@ -53,5 +54,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
-    return numba.njit(**_HELPER_OPTIONS)(function)
+    """Compile a function that only kernels call, and that allocates nothing.
+
+    Under `njit` it would be compiled again for each constant that it is called with, and would count its arrays'
+    references. Both add seconds to the first run.
+    """
+    return register_jitable(**_HELPER_OPTIONS)(function)

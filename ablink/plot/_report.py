@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from ablink._data.frame import on_sphere
 from ablink._data.grid import axis_names, grid_over
 from ablink._results.result import Result
 from ablink.plot._canvas import LITERAL, new_figure
 from ablink.plot._maps import draw_layer, finish_map
 from ablink.plot._slices import Slice, telling_slice
 from ablink.plot._traces import Chains
-from ablink.plot._variograms import draw_panels, model_panels
+from ablink.plot._variograms import compass_curves, draw_panels, model_panels
+
+_CELLS = 120
+_REACH = 0.025  # of the region's diagonal
 
 
 def _draw_profiles(figure: Any, result: Result, rows: np.ndarray, label: str) -> None:
@@ -28,6 +33,25 @@ def _draw_profiles(figure: Any, result: Result, rows: np.ndarray, label: str) ->
         axes.set_ylabel(label, **LITERAL)
 
 
+def _draw_dots(axes: Axes, result: Result, rows: np.ndarray, values: np.ndarray, title: str, **style: Any) -> None:
+    layout = result._model.layout
+    coords, lonlat = layout.rows.coords.values[:, :2], layout.frame.lonlat
+    grid = grid_over(coords, lonlat, _CELLS, None, None)
+    (x, y), (east, north), west = grid.axes, coords[rows].T, grid.axes[0][0] - grid.steps[0]
+    eastings, size = (east - west) % 360 + west if lonlat else east, float(np.clip(2e4 / len(east), 0.3, 25))
+    dots = axes.scatter(eastings, north, size, values[rows], linewidths=0, rasterized=True, **style)
+    axes.update_datalim([(x[0], y[0]), (x[-1], y[-1])])
+    finish_map(axes, dots, title, axis_names(2, lonlat), y)
+
+
+def _near_sites(centres: np.ndarray, coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """Far cells say nothing but the prior, and their sds would take up the whole colour scale."""
+    cells, sites = (on_sphere(own) if lonlat else own for own in (centres, np.unique(coords, axis=0)))
+    tree = KDTree(sites)
+    spacing = np.quantile(tree.query(sites[:: len(sites) // 5000 + 1], 2)[0][:, 1], 0.95)
+    return tree.query(cells)[0] <= max(2 * spacing, _REACH * np.linalg.norm(np.ptp(sites, axis=0)))
+
+
 def _draw_maps(figure: Any, result: Result, shown: Slice, label: str) -> None:
     """The data, and the prediction with every covariate at its mean."""
     model, (data, *layers) = result._model, figure.subplots(1, 3)
@@ -36,60 +60,80 @@ def _draw_maps(figure: Any, result: Result, shown: Slice, label: str) -> None:
         model.layout.frame.lonlat,
         model.layout.covariates.values,
     )
-    names, grid = axis_names(2, lonlat), grid_over(coords, lonlat, 120, None, None)
-    (x, y), centres, (east, north) = grid.axes, grid.centres(), coords[shown.rows].T
-    west, size = x[0] - grid.steps[0], float(np.clip(2e4 / len(east), 0.3, 25))
-    eastings = (east - west) % 360 + west if lonlat else east
-    dots = data.scatter(eastings, north, size, model.y[shown.rows], linewidths=0, rasterized=True)
-    data.update_datalim([(x[0], y[0]), (x[-1], y[-1])])
-    finish_map(data, dots, label, names, y)
-    targets = np.column_stack([centres, np.tile(shown.height, (len(centres), 1))])
-    covariates, latent = np.tile(X.mean(axis=0), (len(centres), 1)), model.covariance.latent
+    _draw_dots(data, result, shown.rows, model.y, label)
+    grid = grid_over(coords, lonlat, _CELLS, None, None)
+    (x, y), near = grid.axes, _near_sites(centres := grid.centres(), coords, lonlat)
+    targets = np.column_stack([centres[near], np.tile(shown.height, (near.sum(), 1))])
+    covariates, latent = np.tile(X.mean(axis=0), (len(targets), 1)), model.covariance.latent
     prediction = result.predict(targets, covariates, latent=latent, progress=False, **shown.columns)
     note = ", covariates at their means" if X.shape[1] else ""
     for axes, name, values in zip(layers, ("mean", "sd"), (prediction.mean, prediction.sd), strict=True):
-        draw_layer(axes, x, y, values.reshape(len(y), len(x)), name + note, names)
+        cells = np.ma.masked_all(len(centres))
+        cells[near] = values
+        draw_layer(axes, x, y, cells.reshape(len(y), len(x)), name + note, axis_names(2, lonlat))
 
 
-def _draw_field(figure: Any, result: Result, label: str) -> None:
-    shown, level = telling_slice(result), result._model.layout.rows.coords.values[:, :2]
-    if level.shape[1] == 2 and np.ptp(level, axis=0).all():
+def _covers_an_area(result: Result) -> bool:
+    level = result._model.layout.rows.coords.values[:, :2]
+    return level.shape[1] == 2 and bool(np.ptp(level, axis=0).all())
+
+
+def _draw_field(figure: Any, result: Result, shown: Slice, label: str) -> None:
+    if _covers_an_area(result):
         _draw_maps(figure, result, shown, label)
     else:
         _draw_profiles(figure, result, shown.rows, label)
     if shown.words:
-        nearest = f", with the nearest {len(shown.rows):,} of {len(level):,} rows" * (len(shown.rows) < len(level))
+        count = result._model.n
+        nearest = f", with the nearest {len(shown.rows):,} of {count:,} rows" * (len(shown.rows) < count)
         figure.suptitle(f"At {', '.join(shown.words)}{nearest}", **LITERAL)
 
 
-def _draw_left_out(predicted: Axes, spread: Axes, result: Result) -> None:
-    left_out = result.loo()
+def _draw_calibration(axes: Axes, ranks: np.ndarray) -> None:
+    levels = np.linspace(0, 1, 101)
+    covered = np.searchsorted(np.sort(np.abs(2 * ranks - 1)), levels, "right") / len(ranks)
+    chance = 2 * np.sqrt(levels * (1 - levels) / len(ranks))
+    axes.fill_between(levels, levels - chance, levels + chance, color="lightgrey", label="calibrated")
+    axes.plot(levels, covered, label="leave-one-out")
+    axes.set(xlabel="an interval's level", ylabel="share of rows inside it", title="Calibration")
+    axes.legend(fontsize="small")
+
+
+def _draw_left_out(figure: Any, result: Result, shown: Slice) -> None:
+    """Residuals are the normal scores of the rows' ranks in their own predictions, which suit counts too."""
+    (predicted, spread, calibration, placed), left_out, y = figure.subplots(1, 4), result.loo(), result._model.y
     predicted.axline((left_out.mean[0],) * 2, slope=1, color="grey", linewidth=0.5)
-    predicted.plot(left_out.mean, result._model.y, ".", markersize=2, rasterized=True)
+    predicted.plot(left_out.mean, y, ".", markersize=2, rasterized=True)
     predicted.set(xlabel="predicted from the other sites", ylabel="observed", title="Leave-one-out")
-    z = np.linspace(-5, 5, 51)
-    spread.hist(np.clip(ndtri(left_out._ranks(result._model.y)), -5, 5), z.tolist(), density=True)
+    z, residuals = np.linspace(-5, 5, 51), np.clip(ndtri(ranks := left_out._ranks(y)), -5, 5)
+    spread.hist(residuals, z.tolist(), density=True)
     spread.plot(z, np.exp(-z * z / 2) / np.sqrt(2 * np.pi), label="standard normal")
     spread.set(title="Standardised leave-one-out residuals", yticks=[])
-    spread.legend()
+    spread.legend(fontsize="small")
+    _draw_calibration(calibration, ranks)
+    if _covers_an_area(result):
+        _draw_dots(placed, result, shown.rows, residuals, "Residuals", cmap="coolwarm", vmin=-3, vmax=3)
+    else:
+        coords = result._model.layout.rows.coords.values
+        placed.plot(coords[shown.rows, np.ptp(coords, axis=0).argmax()], residuals[shown.rows], ".", markersize=2)
+        placed.set(title="Residuals", xlabel="position")
 
 
 def report(result: Result, *, label: str = "y") -> Figure:
-    """One page: summary, maps, variograms, leave-one-out residuals and any traces. `label` names the response.
+    """One page: summary, maps, variograms, leave-one-out checks and any traces. `label` names the response.
 
-    The maps are of one replicate, time and height, which their heading states.
+    The maps are of one replicate, time and height, which their heading states. They leave out cells far from any site.
     """
-    chains, panels = Chains.of(result), model_panels(result)
+    chains, panels, shown = Chains.of(result), model_panels(result), telling_slice(result)
+    panels |= {"directions": compass_curves(result)} if _covers_an_area(result) else {}
     lines = [part for line in result.summary().splitlines() for part in textwrap.wrap(line, 150)]
-    counts = [3] if len(panels) == 1 else [len(panels), 2]  # of variograms and leave-one-out plots, in each row
-    heights = [0.3 + 0.19 * len(lines), 4] + [3.4] * len(counts) + ([4 * chains.shape[0]] if chains else [])
+    heights = [0.3 + 0.19 * len(lines), 4, 3.4, 3.4] + ([4 * chains.shape[0]] if chains else [])
     figure = new_figure(14, sum(heights))
     rows: Any = figure.subfigures(len(heights), height_ratios=heights)
     rows[0].text(0.02, 0.95, "\n".join(lines), family="monospace", va="top", **LITERAL)
-    _draw_field(rows[1], result, label)
-    *fitted, predicted, spread = (axes for k, count in enumerate(counts, 2) for axes in rows[k].subplots(1, count))
-    draw_panels(fitted, result, panels)
-    _draw_left_out(predicted, spread, result)
+    _draw_field(rows[1], result, shown, label)
+    draw_panels(rows[2].subplots(1, len(panels), squeeze=False)[0], result, panels)
+    _draw_left_out(rows[3], result, shown)
     if chains:
         chains.draw(rows[-1])
     return figure

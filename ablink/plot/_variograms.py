@@ -36,6 +36,10 @@ def model_panels(result: Result) -> dict[str, Curves]:
     return panels
 
 
+def compass_curves(result: Result) -> Curves:
+    return {f"{bearing}°": _curve(result, bearing) for bearing in (0, 45, 90, 135)}
+
+
 def _curve(result: Result, direction: Direction) -> Variogram | None:
     try:
         return result.variogram(direction=direction)
@@ -65,7 +69,7 @@ def _draw_curves(axes: Axes, curves: Curves) -> None:
         axes.set(xscale="log", yscale="log")
     else:
         axes.set(xticks=[], yticks=[])
-    axes.legend(fontsize="small")
+    axes.legend(fontsize="small", ncols=1 + (len(curves) > 2))
 
 
 def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) -> None:
@@ -75,6 +79,7 @@ def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) 
             f"Variogram of the {'field' if result._model.covariance.latent else 'residuals'}",
             "distance" + " (km)" * rows.lonlat,
         ),
+        "directions": ("By direction, clockwise from north", "distance" + " (km)" * rows.lonlat),
         "vertical": ("Vertical variogram", "vertical distance"),
         "time": ("Variogram in time", "lag" + " (days)" * rows.dated),
     }

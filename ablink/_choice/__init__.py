@@ -1,0 +1,1 @@
+"""Which covariance and how many neighbours the data ask for, whatever the response."""

@@ -1,0 +1,146 @@
+"""Chooses a covariance: one change at a time from one isotropic term, for as long as BIC improves.
+
+A change is judged on the neighbours of the model that it would replace, where the two are nested. Other neighbours
+alone can move Vecchia's likelihood by as much as BIC asks for.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._choice.points import Trial, with_chosen_neighbors
+from ablink._covariance.forms import MOST_TERMS, form_of
+from ablink._covariance.starts import from_terms, off_the_edges
+from ablink._engines.layout import Layout
+from ablink._inference import pilot
+from ablink._latent import starts
+from ablink._latent.model import AnyModel, LatentModel, model_of
+
+_LENIENCE = 0.6  # of BIC's penalty for a change; a score can understate what a fit would find
+_ROWS_A_PARAMETER = 10
+_STEPS = 15
+
+Kinds = list[str | None]
+
+
+class Candidate(NamedTuple):
+    change: str
+    trial: Trial
+
+
+def can_rotate(layout: Layout) -> bool:
+    frame = layout.frame
+    return frame.compass is not None if frame.lonlat else layout.rows.coords.values.shape[1] > 1
+
+
+def _kinds(model: AnyModel) -> Kinds:
+    return [term.anisotropy for term in model.layout.form.terms]
+
+
+def _terms(trial: Trial) -> list[dict[str, float]]:
+    return [term.named(trial.theta[columns]) for term, columns in trial.model.covariance.each_term()]
+
+
+def _bic(trial: Trial, loglik: float | None = None) -> float:
+    """Up to a constant."""
+    return len(trial.top.point) * math.log(trial.model.n) - 2 * (trial.loglik if loglik is None else loglik)
+
+
+def _climbed(trial: Trial) -> Trial:
+    return trial.climbed(max(0.1, trial.model.n / 50_000), _STEPS)
+
+
+def _with_term(trial: Trial, k: int, kind: str | None, **changes: float) -> Trial:
+    """With one term of another kind, on the same neighbours."""
+    model, kinds, terms = trial.model, _kinds(trial.model), _terms(trial)
+    kinds[k], terms[k] = kind, terms[k] | changes
+    other = model.on(model.layout.with_form(form_of(kinds)))
+    return trial.on(other, from_terms(other.covariance, terms, trial.theta))
+
+
+def _reshaped(trial: Trial) -> Iterator[Candidate]:
+    """Each round term with a direction, and in a sum each rotated one without."""
+    layout, kinds = trial.model.layout, _kinds(trial.model)
+    for k, (kind, own) in enumerate(zip(kinds, _terms(trial), strict=True)):
+        name = f"term {k + 1}" if len(kinds) > 1 else "the term"
+        if kind is None and can_rotate(layout):
+            yield Candidate(f"rotate {name}", _with_term(trial, k, "rotated"))
+        if kind == "rotated" and len(kinds) > 1:
+            ratios = [own[stem] for stem in ("ratio", "ratio_z") if stem in own]
+            phi = own["phi"] * math.prod(ratios) ** (1 / (1 + len(ratios)))
+            yield Candidate(f"make {name} round", _with_term(trial, k, None, phi=phi))
+    coords = layout.rows.coords.values
+    if (
+        kinds == [None]
+        and coords.shape[1] == 3
+        and not layout.frame.lonlat
+        and np.ptp(coords[:, 2])
+        and np.ptp(coords[:, :2], axis=0).any()
+    ):
+        # Its axis may have another unit, so nothing carries over from the isotropic fit.
+        other = with_chosen_neighbors(model_of(replace(layout, form=form_of(["vertical"]), guide=None), trial.model.y))
+        yield Candidate("give the term a vertical range", Trial.at(other, trial.fixed, None))
+
+
+def _extended(trial: Trial) -> Iterator[Candidate]:
+    """With one more term, which starts from the best of the pilot's guesses."""
+    model, kinds = trial.model, _kinds(trial.model)
+    if len(kinds) < MOST_TERMS:
+        # A vertical range may have a unit of its own, so a further term needs one too.
+        other = model.on(model.layout.with_form(form_of([*kinds, "vertical" if "vertical" in kinds else None])))
+        if isinstance(other, LatentModel):
+            theta = starts.with_another_term(other, trial.theta)
+        else:
+            inside = off_the_edges(model.covariance, trial.theta, *model.layout.scales)
+            theta = pilot.another_term(other, other.layout.form, pilot.Rough(inside, model.layout.scales)).theta
+        yield Candidate("add a scale", trial.on(other, theta))
+
+
+def _settled(trial: Trial) -> Trial:
+    """With its terms from the shortest range, and neighbours of its own."""
+    terms, kinds = _terms(trial), _kinds(trial.model)
+    order = sorted(range(len(terms)), key=lambda k: terms[k]["phi"])
+    model = trial.model.on(trial.model.layout.with_form(form_of([kinds[k] for k in order])))
+    theta = from_terms(model.covariance, [terms[k] for k in order], trial.theta)
+    return _climbed(trial.on(pilot.guided_by(model, theta), theta))
+
+
+def _best(here: Trial, candidates: Iterator[Candidate], seen: list[list[str]], lines: list[str]) -> Trial | None:
+    """The first that improves BIC, in the order of what their scores promise. Each that is looked at gets a line.
+
+    A lone term's candidates exclude each other, so there the best one wins.
+    """
+    n, found = here.model.n, list[tuple[float, int, Trial]]()
+    fresh = [own for own in candidates if sorted(map(str, _kinds(own.trial.model))) not in seen]
+    usable = [
+        own for own in fresh if math.isfinite(own.trial.loglik) and _ROWS_A_PARAMETER * len(own.trial.top.point) <= n
+    ]
+    for change, trial in sorted(usable, key=lambda own: _bic(own.trial, own.trial.promise())):
+        if found and len(_kinds(here.model)) > 1:
+            break
+        asked = abs(len(trial.top.point) - len(here.top.point)) * math.log(n)
+        if (promised := _bic(trial, trial.promise()) - _bic(here)) > _LENIENCE * asked:
+            lines.append(f"  {change}: BIC {promised:+,.1f} by its score")
+            continue
+        lines.append(f"  {change}: BIC {(rise := _bic(trial := _climbed(trial)) - _bic(here)):+,.1f}")
+        found += [(rise, len(lines) - 1, trial)] * (rise < 0)
+    if not found:
+        return None
+    _, line, best = min(found, key=lambda own: own[0])
+    lines[line] += ", kept"
+    return best
+
+
+def with_best_form(first: Trial) -> tuple[Trial, list[str]]:
+    """From a trial of one isotropic term; also the lines that tell what was tried."""
+    here, seen = _climbed(first), []
+    lines = ["Chosen by BIC, in steps from one isotropic term:"]
+    while True:
+        seen.append(sorted(map(str, _kinds(here.model))))
+        better = _best(here, _reshaped(here), seen, lines) or _best(here, _extended(here), seen, lines)
+        if better is None:
+            return here, lines
+        here = _settled(better)

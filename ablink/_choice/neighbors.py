@@ -1,0 +1,69 @@
+"""Whether a model has enough neighbours: what twice as many would change, and how many are needed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ablink._choice.points import Trial
+from ablink._inference import profile
+from ablink._support.limits import MAX_NEIGHBORS, fits_in_memory
+
+SETTLED, DOUBTFUL = 0.25, 0.5  # shifts, in sds
+_SAME_WIDTH = 0.1  # in logs
+LADDER = (30, 45, 60, 90, 120, 180, 240)
+_MOST_WORK = 2.5e11  # sites times m cubed
+_FAMILY_WORK = 10  # times a Gaussian response's
+
+
+class Change(NamedTuple):
+    """The most that any estimate moves, in its sds, and that the log of any sd does."""
+
+    shift: float
+    widths: float
+
+
+def _largest(moves: np.ndarray, sds: np.ndarray) -> float:
+    return float(np.max(np.abs(moves[sds > 0]) / sds[sds > 0], initial=0.0))
+
+
+def with_twice_as_many(trial: Trial) -> Change:
+    """By a Newton step on the difference of the two gradients, so the point need not be the very peak.
+
+    Most of a shift is chance, to which every site adds, and so no sample of the sites could estimate it.
+    """
+    model, top, layout = trial.model, trial.top, trial.model.layout
+    if (m := min(2 * layout.m, layout.most_sites - 1, MAX_NEIGHBORS)) <= layout.m:
+        return Change(0.0 if layout.m >= layout.most_sites - 1 else math.nan, 0.0)
+    if not fits_in_memory(layout.site_count * m * (m + 80 if model.covariance.latent else 8)):
+        return Change(math.nan, 0.0)
+    other = trial.on(model.on(layout.deepened(m)))
+    if not math.isfinite(trial.loglik + other.loglik):
+        return Change(math.nan, 0.0)
+    (gradient, information), (wider, more) = trial.slopes(), other.slopes(top.chart if len(top.point) else None)
+    axes, others = profile.standard_axes(information), profile.standard_axes(more)
+    step, (beta, errors) = others @ ((wider - gradient) @ others), trial.beta()
+    jacobian = top.chart.jacobian(0 * step).T if len(step) else np.eye(0)
+    sds, new_sds = (np.linalg.norm(jacobian @ own, axis=1) for own in (axes, others))
+    shifts = [_largest(jacobian @ step, sds), _largest(other.beta()[0] - beta, errors)]
+    if isinstance(top, profile.Point) and isinstance(other.top, profile.Point) and top.profile.fixed.sigma2 is None:
+        slopes = top.derivatives.sigma2 if len(step) else step
+        spread = math.sqrt(np.sum((slopes @ axes) ** 2) + 2 * top.sigma2**2 / model.n)
+        shifts.append(abs(other.top.sigma2 - top.sigma2 + slopes @ step) / spread)
+    return Change(max(shifts), _largest(new_sds - sds, sds))
+
+
+def with_enough(trial: Trial) -> tuple[Trial, list[str]]:
+    """The fit at the first rung of the ladder that has settled, or the last that is affordable; and a line for each."""
+    layout, tried = trial.model.layout, []
+    work = layout.site_count * (_FAMILY_WORK if layout.covariance.latent else 1)
+    rungs = [m for m in LADDER if m > layout.m and work * m**3 <= _MOST_WORK]
+    while True:
+        trial = trial.climbed(0.02, 20)
+        change = with_twice_as_many(trial)
+        tried.append(f"{change.shift:.2f} sd at m = {trial.model.layout.m}")
+        if not (rungs and (change.shift >= SETTLED or change.widths > _SAME_WIDTH)):
+            limit = ", the most that is tried for so many sites" * (change.shift >= SETTLED)
+            return trial, [f"Neighbours chosen by what twice as many would change: {', '.join(tried)}{limit}."]
+        rungs = rungs[len(rungs) > 1 and change.shift > 3 * SETTLED :]  # the next would not do either
+        trial = trial.on(trial.model.on(layout.deepened(rungs.pop(0))))

@@ -1,0 +1,87 @@
+"""The likelihood at a point, with its derivatives, in one way for a Gaussian response and for a family."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._covariance.coordinates import Coordinates
+from ablink._inference import pilot, profile, scoring
+from ablink._inference.priors import Values, checked_values
+from ablink._inference.target import beta_given
+from ablink._latent import evidence, starts
+from ablink._latent.model import AnyModel, LatentModel
+
+_MISMATCH = 1e-3
+
+
+def with_chosen_neighbors(model: AnyModel) -> AnyModel:
+    return starts.with_chosen_neighbors(model) if isinstance(model, LatentModel) else pilot.with_chosen_neighbors(model)
+
+
+class Trial(NamedTuple):
+    """A model at one point. `fixed` is as the user gave it."""
+
+    model: AnyModel
+    fixed: Mapping[str, Any] | None
+    top: profile.Point | evidence.Point
+
+    @classmethod
+    def at(
+        cls, model: AnyModel, fixed: Mapping[str, Any] | None, theta: np.ndarray | None, like: "Trial | None" = None
+    ) -> "Trial":
+        """With no theta, at a first guess. A trial of the same data saves a family some sweeps."""
+        held = Values.of(checked_values(fixed, "fixed", model), model)
+        coordinates = Coordinates.of(model.covariance, model.layout.scales, held.theta)
+        if isinstance(model, LatentModel):
+            problem, regression, _ = starts.maximised(model, held.beta)
+            theta = starts.first_theta(model, held.theta, regression) if theta is None else theta
+            start = (
+                like.top.start_for(problem)
+                if like and isinstance(like.top, evidence.Point)
+                else regression.start(problem, theta)
+            )
+            sweeps = evidence.Evidence(problem, coordinates, start, _MISMATCH)
+            return cls(model, fixed, evidence.Point(sweeps, coordinates.values(theta[None])[0]))
+        likelihood = profile.Profile.exact(model, held)
+        if theta is None:
+            return cls(model, fixed, likelihood.climb(pilot.starts_for(likelihood), steps=0).top)
+        return cls(model, fixed, profile.Point(likelihood, coordinates.values(theta[None])[0]))
+
+    def on(self, model: AnyModel, theta: np.ndarray | None = None) -> "Trial":
+        return self.at(model, self.fixed, self.theta if theta is None else theta, self)
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.top.theta
+
+    @property
+    def loglik(self) -> float:
+        return self.top.value + getattr(self.model, "log_jacobian", 0.0)
+
+    def climbed(self, tolerance: float, steps: int) -> "Trial":
+        top: Any = self.top
+        summit = scoring.climb(
+            lambda point: top if point is top.point else top.moved(point), top.point, tolerance, steps
+        )
+        return self._replace(top=summit.top)
+
+    def slopes(self, chart: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the information, in its own chart or another at the same point."""
+        if len(self.top.point) == 0:
+            return np.empty(0), np.eye(0)
+        return self.top.slopes(chart or self.top.chart, np.zeros(len(self.top.point)))
+
+    def promise(self) -> float:
+        """The log-likelihood that a Newton step would reach."""
+        gradient, information = self.slopes()
+        return self.loglik + float(np.sum((gradient @ profile.standard_axes(information)) ** 2)) / 2
+
+    def beta(self) -> tuple[np.ndarray, np.ndarray]:
+        """The best one here, in the user's units, and its standard errors."""
+        top, regression = self.top, self.model.regression
+        if isinstance(top, evidence.Point):
+            mean, root = top.beta
+        else:
+            (mean,), (root,) = beta_given(top.exact, np.array([top.sigma2]), top.profile.fixed.beta)
+        return regression.user_beta(mean), np.linalg.norm(regression.user_root(root), axis=1)
