@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 
 import ablink
 from bench import scale
-from bench.common import in_new_process, mixing, parser_with_data, print_row, table
+from bench.common import field, in_new_process, mixing, parser_with_data, print_row, seconds, table
 from tests import naive_latent
 
 _FIXED = {"nu": 0.5}
@@ -77,15 +78,13 @@ def compare(name: str, data: Survey) -> None:
     print_row(name, "GPBoost", theirs, 1, f"{score:.4f}")
     start = time.perf_counter()
     fit = data.gp().fit(fixed=_FIXED)
-    seconds, scores = time.perf_counter() - start, data.scores(fit)
-    print_row(name, "fit", seconds, seconds / theirs, f"{scores['log_score']:.4f}", scores.get("brier", ""))
+    ours, scores = time.perf_counter() - start, data.scores(fit)
+    print_row(name, "fit", ours, ours / theirs, f"{scores['log_score']:.4f}", scores.get("brier", ""))
     start = time.perf_counter()
     posterior = data.gp().sample(fixed=_FIXED, seed=0, progress=False)
-    seconds, scores = time.perf_counter() - start, data.scores(posterior)
+    ours, scores = time.perf_counter() - start, data.scores(posterior)
     mixed = "ESS {:.0f}, R-hat {:.3f}".format(*mixing(posterior))
-    print_row(
-        name, "posterior", seconds, seconds / theirs, f"{scores['log_score']:.4f}", scores.get("brier", ""), mixed
-    )
+    print_row(name, "posterior", ours, ours / theirs, f"{scores['log_score']:.4f}", scores.get("brier", ""), mixed)
     for key in fit.params.keys() - {"nu", "beta"}:
         logs = np.log(posterior.draws[key])
         print_row(
@@ -111,6 +110,20 @@ def amounts(folder: Path) -> None:
         )
 
 
+def network() -> None:
+    """The network's weights for a field with no nugget: their time, and their error over a posterior's range."""
+    for nu in (0.5, 1.0, 1.5):
+        theta, rng = {"phi": 0.05, "nu": nu, "r": 1.0}, np.random.default_rng(0)
+        gp = ablink.GP(*field(10_000, theta, 0))
+        gp.kriging_weights(**theta, engine="anchored")
+        exact, quick = (seconds(partial(gp.kriging_weights, **theta, engine=own)) for own in ("exact", "anchored"))
+        near = [
+            theta | {"phi": 0.05 * np.exp(rng.normal(0, 0.2)), "nu": nu * np.exp(rng.normal(0, 0.1))} for _ in range(32)
+        ]
+        errors = [gp.loglik(**own, engine="anchored") - gp.loglik(**own) for own in near]
+        print_row(f"nu = {nu}", f"{quick / exact:.2f} of exact's time", f"error {np.std(errors):.2g} nats")
+
+
 def growth(request: dict[str, Any]) -> dict[str, float]:
     """At the same number of sites to a range. Memory is the rise of the process's peak."""
     warnings.simplefilter("ignore", ablink.ABlinkWarning)
@@ -122,20 +135,23 @@ def growth(request: dict[str, Any]) -> dict[str, float]:
         ablink.GP(data["coords"], y, family=request["family"]).fit()
         return time.perf_counter() - start, scale.peak_bytes()
 
-    (_, before), (seconds, after) = fitted(300), fitted(request["n"])
-    return {"seconds": seconds, "MB above idle": (after - before) / 1e6, "peak MB": after / 1e6}
+    (_, before), (taken, after) = fitted(300), fitted(request["n"])
+    return {"seconds": taken, "MB above idle": (after - before) / 1e6, "peak MB": after / 1e6}
 
 
 def main() -> None:
     warnings.simplefilter("ignore", ablink.ABlinkWarning)
     parser, names = parser_with_data(__doc__), ["yelloweye", "mi_hemlock", "modis_cloud"]
-    parser.add_argument("--only", nargs="+", default=[*names, "pcod", "growth"], choices=[*names, "pcod", "growth"])
+    parts = [*names, "pcod", "network", "growth"]
+    parser.add_argument("--only", nargs="+", default=parts, choices=parts)
     arguments = parser.parse_args()
     small = survey(arguments.data_dir, "yelloweye")
     small.scores(small._replace(test=np.arange(len(small.y)) % 20 > 0).gp().sample(draws=10, progress=False))
     for name in arguments.only:
         if name == "pcod":
             amounts(arguments.data_dir)
+        elif name == "network":
+            network()
         elif name == "growth":
             for family in ("binomial", "poisson"):
                 for n in (1000, 10_000, 100_000):

@@ -1,4 +1,4 @@
-"""The pictures in the docs: the paper's figures of weights, traces and temperature."""
+"""The paper's figures of weights, traces and temperature, for the docs."""
 
 import warnings
 
