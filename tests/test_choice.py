@@ -5,6 +5,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -93,6 +94,8 @@ def test_an_unsettled_model_takes_no_parameters(auto):
     for call in calls + [functools.partial(gp.fit, fixed=theta)] * ("covariance" in auto):
         with pytest.raises(ValueError, match=r"result's \.covariance and \.m"):
             call()
+    with pytest.raises(ValueError, match="unknown name"):
+        gp.fit(fixed={"nuu": 1})
     assert "auto" in repr(gp) and gp.neighbors.shape[0] == 100
 
 
@@ -176,10 +179,13 @@ def test_a_fold_may_take_a_whole_class(small):
             posterior.cross_validate(**options)
 
 
-def test_blocks_on_the_sphere_are_in_km():
+@pytest.mark.parametrize("west", [10, -5, 175])
+def test_blocks_on_the_sphere_are_in_km(west):
     rng = np.random.default_rng(0)
-    lonlat = rng.uniform((10, 58), (20, 62), (3000, 2))
+    lonlat = rng.uniform((west, 58), (west + 10, 62), (3000, 2))
     apart = naive.cdist(*[naive.on_sphere(lonlat[:300])] * 2)
+    with pytest.raises(ValueError, match="there are 1;"):
+        assigned(Rows.of(lonlat, True), 2, None, 700, rng)
     folds = assigned(Rows.of(lonlat, True), 25, None, 100, rng)[:300]
     assert (
         np.mean((folds[:, None] == folds)[(apart > 0) & (apart < 20)])
@@ -199,3 +205,32 @@ def test_the_report_leaves_out_cells_far_from_every_site():
     level, covered = panels["Calibration"].lines[0].get_data()
     assert np.abs(level - covered).max() < 0.08 and len(panels["Residuals"].collections[0].get_array()) == land.sum()
     assert len(panels["By direction, clockwise from north"].lines) == 8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_m_where_any_parameter_may_move_most(seed):
+    coords = np.random.default_rng(seed).random((100 * (1 + seed), 2))
+    fit = ablink.GP(coords, ablink.simulate(coords, phi=0.15, nu=1, r=0.9, seed=seed), m="auto").fit()
+    assert type(fit.check.neighbor_shift) is float and fit.check.neighbor_shift < 0.25 and fit.m < len(coords)
+
+
+def test_auto_says_what_it_has_too_few_rows_for():
+    assert "add a scale: too few rows" in ablink.GP(*simulated(50), covariance="auto").fit().summary()
+
+
+def test_a_class_that_only_the_held_rows_have():
+    coords, y, _ = surveyed("poisson", 150, level=1)
+    fit = ablink.GP(coords, y + (np.arange(150) == 0), {"gear": ["trap"] + ["net"] * 149}, family="poisson", m=8).fit(
+        fixed={"nu": 1}
+    )
+    assert fit.cross_validate(seed=0).scores(y)["rmse"] < 2 * y.std()
+    with pytest.warns(ablink.ABlinkWarning, match=r"rows 0 \(counted from 0\) alone determine"):
+        fit.loo()
+
+
+def test_folds_that_leave_a_constant_and_groups_out_of_order(small):
+    rain = pd.Series(np.maximum(small.y - 1, 0) ** 2)
+    fit = ablink.GP(small.coords, rain, transform="sqrt", m=8).fit()
+    assert np.isfinite(fit.cross_validate(2, groups=rain > 0).mean).all()
+    with pytest.warns(ablink.ABlinkWarning, match="groups"):
+        fit.cross_validate(2, groups=(rain > 0)[::-1])

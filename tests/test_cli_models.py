@@ -330,6 +330,7 @@ def test_auto_and_whole_groups_held_out(run, capfd):
     for options, message in (
         ("--auto --scales 2", "leave out --scales"),
         ("--auto --fix phi=3", "with --auto the model is not settled"),
+        ("--covariates hole", "nothing can be held out"),
         ("--holdout-by absent", "no column"),
     ):
         assert run.status(f"{fitting} {options}") == 1 and message in run.said

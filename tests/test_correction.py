@@ -75,6 +75,12 @@ def test_a_damaged_network_is_noticed_and_does_no_harm(data, exact, tmp_path):
     assert gp.fit().loglik == pytest.approx(gp.fit(engine="exact").loglik, abs=0.01)
 
 
+def test_a_network_that_leaves_much_to_correct_is_dropped(data, monkeypatch):
+    monkeypatch.setattr(smoothing, "_GOOD_FIT", 0.0)
+    check = sample(ablink.GP(*data), draws=20).check
+    assert check.method == "exact+interpolation" and "was no help" in check.fallback
+
+
 def test_a_network_that_is_of_no_use_is_left_out(data, exact, tmp_path):
     posterior = sample(ablink.GP(*data, networks=damaged(tmp_path, 1.0)))
     assert posterior.check.method == "exact+interpolation" and 'engine "anchored"' in posterior.check.fallback

@@ -243,11 +243,15 @@ def test_kriging_weights_are_the_fields():
         lambda y: pd.Series(y == 1, dtype="boolean"),
         lambda y: pd.DataFrame({"seen": np.where(y, "T", "F")}),
         lambda y: pd.Categorical(y),
+        lambda y: np.where(y, "detected", "not detected"),
+        lambda y: np.where(y, "+", "-"),
+        lambda y: pd.Categorical.from_codes(y, ["water", "land"], ordered=True),
     ],
 )
 def test_booleans_and_two_labels_are_presence(spelled):
     (coords, y, _), fixed = surveyed("binomial", 60), {"phi": 0.2, "nu": 1, "sigma2": 1}
     fit, expected = (ablink.GP(coords, own, family="binomial").fit(fixed=fixed) for own in (spelled(y), y))
+    assert_array_equal(fit.predict(coords).mean, expected.predict(coords).mean)
     assert fit.predict(coords).scores(spelled(y)) == expected.predict(coords).scores(y)
     assert ("a success is" in fit.summary()) == isinstance(np.ravel(spelled(y))[0], str)
 
@@ -343,3 +347,31 @@ def test_many_responses_share_a_graph():
     fits = ablink.fit_many([gp, other], fixed=fixed, progress=False)
     assert other._model.graph is gp._model.graph
     assert_array_equal(fits[1].loglik, ablink.GP(coords, y[::-1], X, family="poisson", m=8).fit(fixed=fixed).loglik)
+
+
+def test_a_factor_that_breaks_down_does_not_ruin_the_cavities():
+    coords = np.random.default_rng(1).random((300, 2))
+    with pytest.warns(ablink.ABlinkWarning, match="did not settle"):
+        fit = ablink.GP(coords, coords[:, 0] > 0.5, family="binomial", m=10).fit(
+            fixed={"phi": 0.3, "nu": 4, "sigma2": 1e4}
+        )
+    with pytest.warns(ablink.ABlinkWarning, match="leave-one-out predictions are rough"):
+        assert fit.loo().scores(coords[:, 0] > 0.5)["log_score"] < 0.2
+    assert np.isnan(fit.check.neighbor_shift)
+
+
+def test_vast_counts_are_left_out_of_their_own_predictions():
+    coords, fixed = surveyed("poisson", 80)[0], {"phi": 0.2, "nu": 1, "sigma2": 1}
+    rates, rng = np.exp(ablink.simulate(coords, **fixed, r=1, seed=0)), np.random.default_rng(0)
+    fits = [
+        ablink.GP(coords, rng.poisson(size * rates), family="poisson", exposure=size).fit(fixed=fixed)
+        for size in (1e6, 1e10)
+    ]
+    assert_allclose(fits[1].loo().mean / 1e10, fits[0].loo().mean / 1e6, rtol=0.02)
+
+
+def test_means_that_rest_on_a_far_tail_warn():
+    coords, y, _ = surveyed("poisson", 60)
+    fit = ablink.GP(coords, y, family="poisson").fit(fixed={"phi": 0.01, "nu": 1, "sigma2": 40})
+    with pytest.warns(ablink.ABlinkWarning, match='1 of these means are over 100 times.*"negative_binomial"'):
+        fit.predict([coords[0], [0.5, 1.1]])

@@ -186,3 +186,11 @@ def test_priors_with_no_mass_are_kept_out_of():
     options = QUICK | {"draws": 60, "fixed": {"nu": 1}, "init": {"phi": 0.25}}
     phi = ablink.GP(coords, y, family="poisson", m=5).sample(**options, priors={"phi": Ends()}).draws["phi"]
     assert np.isfinite(Ends().logpdf(phi)).all() and np.ptp(phi) > 0
+
+
+def test_leaving_one_out_heeds_betas_prior(tmp_path):
+    coords, y, _ = surveyed("poisson", 50, level=1)
+    gp, fixed = ablink.GP(coords, y, family="poisson", m=8), {"phi": 0.1, "nu": 1, "sigma2": 0.3}
+    gp.sample(**QUICK, fixed=fixed, priors={"beta": stats.norm(-1, 1e-4)}).save(tmp_path / "p.h5")
+    held = gp.sample(**QUICK, fixed=fixed | {"beta": -1})
+    assert_allclose(ablink.load(tmp_path / "p.h5").loo().log_density, held.loo().log_density, atol=0.02)

@@ -139,3 +139,12 @@ def test_stored_rich_results_still_open(name, monkeypatch):
     assert result.to_dict()["parameters"]["angle_1"] == pytest.approx(expected["angle_1"], nan_ok=True)
     assert result.loo().log_density.sum() == pytest.approx(expected["loo"])
     assert result.covariance == sum(map(ablink.Matern, ["rotated", None, "rotated", None]))
+
+
+@pytest.mark.parametrize("name", ["amounts-v3", "counts-v3", "presence-v3"])
+def test_stored_responses_still_open(name):
+    expected, result = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
+    prediction = result.predict([[0.3, 0.4]], [[1.0]], **expected["columns"])
+    assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-6)
+    assert result.loo().log_density.sum() == pytest.approx(expected["loo"], abs=0.01)
+    assert result.check.neighbor_shift == expected["shift"] and expected["line"] in result.summary()

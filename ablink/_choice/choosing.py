@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ablink._choice import advice, forms, neighbors
 from ablink._choice.points import Trial, with_chosen_neighbors
 from ablink._covariance.kernel import Kernels
+from ablink._covariance.parameters import KINDS
 from ablink._inference.outcome import Outcome
 from ablink._latent.model import AnyModel
 from ablink._support.errors import listed
@@ -42,7 +41,8 @@ class Auto(NamedTuple):
 
     def check_names(self, **options: Any) -> None:
         for what, given in options.items() if self.covariance else ():
-            if isinstance(given, Mapping) and (names := [name for name in given if name not in _IN_EVERY_FORM]):
+            names = [name for name in given if name not in _IN_EVERY_FORM] if isinstance(given, Mapping) else []
+            if names := [name for name in names if str(name).rstrip("_1234") in KINDS]:  # others are plain mistakes
                 raise self.refusal(f"{listed(names)} in {what}")
 
     def settled(self, model: AnyModel, fixed: Any) -> Chosen:
@@ -69,6 +69,6 @@ def questioned(chosen: Chosen, fixed: Any, outcome: Outcome) -> Outcome:
             f"m = {model.layout.m} is too few for these estimates and their intervals: with twice the neighbours they "
             f'would move by {shift:.1f} sd; raise m, or use m="auto". Predictions are far less affected'
         )
-    remarks = advice.about_the_default(trial) if chosen.advised and np.isfinite(trial.loglik) else []
+    remarks = advice.about_the_default(trial) if chosen.advised and trial.reliable else []
     check = replace(outcome.check, neighbor_shift=shift)
     return outcome._replace(check=check, doubts=(*outcome.doubts, *notes), remarks=(*chosen.remarks, *remarks))

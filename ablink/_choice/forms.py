@@ -115,10 +115,11 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[list[str]], l
     """
     n, found = here.model.n, list[tuple[float, int, Trial]]()
     fresh = [own for own in candidates if sorted(map(str, _kinds(own.trial.model))) not in seen]
-    usable = [
-        own for own in fresh if math.isfinite(own.trial.loglik) and _ROWS_A_PARAMETER * len(own.trial.top.point) <= n
-    ]
+    usable = [own for own in fresh if math.isfinite(own.trial.loglik)]
     for change, trial in sorted(usable, key=lambda own: _bic(own.trial, own.trial.promise())):
+        if _ROWS_A_PARAMETER * len(trial.top.point) > n:
+            lines.append(f"  {change}: too few rows")
+            continue
         if found and len(_kinds(here.model)) > 1:
             break
         asked = abs(len(trial.top.point) - len(here.top.point)) * math.log(n)

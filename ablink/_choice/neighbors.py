@@ -6,18 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._choice.points import Trial
+from ablink._covariance.steps import Steps
 from ablink._inference import profile
+from ablink._inference.optimise import WIDEST
+from ablink._inference.scoring import best_step
 from ablink._support.limits import MAX_NEIGHBORS, fits_in_memory
 
 SETTLED, DOUBTFUL = 0.25, 0.5  # shifts, in sds
-_SAME_WIDTH = 0.1  # in logs
+_SAME_WIDTH = 0.1
+_FAR = 1e3
 LADDER = (30, 45, 60, 90, 120, 180, 240)
 _MOST_WORK = 2.5e11  # sites times m cubed
 _FAMILY_WORK = 10  # times a Gaussian response's
 
 
 class Change(NamedTuple):
-    """The most that any estimate moves, in its sds, and that the log of any sd does."""
+    """The most that any estimate moves, in its sds, and the largest share by which any sd changes."""
 
     shift: float
     widths: float
@@ -25,6 +29,21 @@ class Change(NamedTuple):
 
 def _largest(moves: np.ndarray, sds: np.ndarray) -> float:
     return float(np.max(np.abs(moves[sds > 0]) / sds[sds > 0], initial=0.0))
+
+
+def _newton(
+    chart: Steps, gradient: np.ndarray, information: np.ndarray, wider: np.ndarray, more: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The step to the `wider` model's peak, and both models' sampling axes.
+
+    What lies at an edge may leave it, but is held there for the axes, as it is for a standard error.
+    """
+    stuck = np.abs(chart.room) < 1e-6
+    moving, box = ~stuck.any(axis=0), np.where(stuck, 0, [[-_FAR], [_FAR]])
+    step = best_step(wider - gradient * moving, more + np.eye(len(more)) / WIDEST**2, box)
+    axes, others = np.zeros((2, len(step), moving.sum()))
+    axes[moving], others[moving] = (profile.standard_axes(own[np.ix_(moving, moving)]) for own in (information, more))
+    return step, axes, others
 
 
 def with_twice_as_many(trial: Trial) -> Change:
@@ -38,11 +57,13 @@ def with_twice_as_many(trial: Trial) -> Change:
     if not fits_in_memory(layout.site_count * m * (m + 80 if model.covariance.latent else 8)):
         return Change(math.nan, 0.0)
     other = trial.on(model.on(layout.deepened(m)))
-    if not math.isfinite(trial.loglik + other.loglik):
+    if not (trial.reliable and other.reliable):
         return Change(math.nan, 0.0)
     (gradient, information), (wider, more) = trial.slopes(), other.slopes(top.chart if len(top.point) else None)
-    axes, others = profile.standard_axes(information), profile.standard_axes(more)
-    step, (beta, errors) = others @ ((wider - gradient) @ others), trial.beta()
+    step, axes, others = (
+        _newton(top.chart, gradient, information, wider, more) if len(gradient) else (gradient, information, more)
+    )
+    beta, errors = trial.beta()
     jacobian = top.chart.jacobian(0 * step).T if len(step) else np.eye(0)
     sds, new_sds = (np.linalg.norm(jacobian @ own, axis=1) for own in (axes, others))
     shifts = [_largest(jacobian @ step, sds), _largest(other.beta()[0] - beta, errors)]
@@ -50,14 +71,15 @@ def with_twice_as_many(trial: Trial) -> Change:
         slopes = top.derivatives.sigma2 if len(step) else step
         spread = math.sqrt(np.sum((slopes @ axes) ** 2) + 2 * top.sigma2**2 / model.n)
         shifts.append(abs(other.top.sigma2 - top.sigma2 + slopes @ step) / spread)
-    return Change(max(shifts), _largest(new_sds - sds, sds))
+    return Change(float(max(shifts)), _largest(new_sds - sds, sds))
 
 
 def with_enough(trial: Trial) -> tuple[Trial, list[str]]:
     """The fit at the first rung of the ladder that has settled, or the last that is affordable; and a line for each."""
     layout, tried = trial.model.layout, []
     work = layout.site_count * (_FAMILY_WORK if layout.covariance.latent else 1)
-    rungs = [m for m in LADDER if m > layout.m and work * m**3 <= _MOST_WORK]
+    ladder = sorted({min(m, layout.most_sites - 1) for m in LADDER})
+    rungs = [m for m in ladder if m > layout.m and work * m**3 <= _MOST_WORK]
     while True:
         trial = trial.climbed(0.02, 20)
         change = with_twice_as_many(trial)

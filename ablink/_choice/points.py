@@ -59,6 +59,10 @@ class Trial(NamedTuple):
     def loglik(self) -> float:
         return self.top.value + getattr(self.model, "log_jacobian", 0.0)
 
+    @property
+    def reliable(self) -> bool:
+        return bool(np.isfinite(self.top.value)) and getattr(self.top, "settled", True)
+
     def climbed(self, tolerance: float, steps: int) -> "Trial":
         top: Any = self.top
         summit = scoring.climb(

@@ -1,9 +1,5 @@
 """Which of a file's columns play which part in a model. This is stored with a fit, and read back to predict."""
 
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +7,7 @@ import numpy as np
 
 from ablink._data.classes import encoded_names, levels_of
 from ablink._files.cells import Cells
-from ablink._files.table import Table, plain_name
+from ablink._files.table import plain_name
 from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
@@ -157,31 +153,3 @@ def assign_roles(
     levels = {name: levels_of(name, (str(column[row]) for row in rows)) for name, column in classes.items()}
     roles = Roles(coords, value, covariates, levels, **columns)
     return replace(roles, dated=True, date_order=dates.order) if dates else roles, rows
-
-
-@contextmanager
-def speaking_of(table: Table, rows: np.ndarray) -> Iterator[None]:
-    """Within this block, errors and warnings about arrays of these rows name the file's lines, features or cells."""
-
-    def in_file(match: re.Match[str]) -> str:
-        places = ", ".join(str(table.places[rows[int(row)]]) for row in match[1].split(", "))
-        return f"{table.unit}s {places}{match[2] or ''}"
-
-    def reworded(message: object) -> str:
-        text = str(message).replace(", or pass intercept=False", "")  # the commands have no such option
-        text = text.replace('covariance="auto"', "--auto")
-        text = text.replace(
-            "build a GP with the result's .covariance and .m", "then give the --anisotropy that it chose"
-        )
-        text = re.sub(r'\b(family|transform|m)="(\w+)"', r"--\1 \2", text)
-        text = re.sub(r"\b(transform|trials|exposure)=", r"--\1", text)
-        return re.sub(r"rows (\d+(?:, \d+)*)( and \d+ more)? \(counted from 0\)", in_file, text)
-
-    show = warnings.showwarning
-    warnings.showwarning = lambda message, *rest, **more: show(reworded(message), *rest, **more)
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(reworded(error)) from error
-    finally:
-        warnings.showwarning = show

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
+from ablink._cli.wording import with_options
 from ablink._results.result import Result
 
 
@@ -51,12 +52,12 @@ def print_json(report: dict[str, Any]) -> None:
 def print_summary(result: Result) -> None:
     """Its warnings have gone to standard error already."""
     lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
-    print("\n".join(lines).replace('covariance="auto"', "--auto"))
+    print(with_options("\n".join(lines)))
 
 
 def print_scores(scores: dict[str, float]) -> None:
     errors = ", ".join(f"{name.upper()} {scores[name]:.4g}" for name in ("rmse", "mae", "crps"))
     errors += f", log score {scores['log_score']:.4g}" + (f", Brier {scores['brier']:.4g}" if "brier" in scores else "")
     intervals = f"interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"
-    groups = f" in {scores['groups']:,} groups" if "groups" in scores else ""
+    groups = f" in {scores['groups']:,} groups" if scores.get("groups", 0) > 1 else ""
     print(f"Held out {scores['n']:,} rows{groups}: {errors}, {intervals}")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import ROW_ROLES, Roles, assign_roles, speaking_of
+from ablink._cli.columns import ROW_ROLES, Roles, assign_roles
 from ablink._cli.location import CRS_KEY, add_rasters, file_system, one_system, open_rasters, sites_of
 from ablink._cli.options import check_distinct, open_cells
+from ablink._cli.wording import speaking_of
 from ablink._covariance.forms import ANISOTROPIES, MOST_TERMS, Form, form_of
 from ablink._data.inputs import NamedMatrix
 from ablink._files.cells import Cells
@@ -43,6 +44,8 @@ def held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarra
         for members in (~indicators.any(axis=1), *indicators.T):
             if held[groups[members]].all():
                 held[groups[members.argmax()]] = False
+    if not held.any():
+        raise ValueError("nothing can be held out, since each of the chosen groups has all the rows of a class")
     return held[groups]
 
 

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from ablink._cli import compiling, console, demo, fit, predict
 from ablink._cli.options import add_file_options, count_or_auto, number, setting
+from ablink._covariance.forms import ANISOTROPIES
 from ablink._data.families import FAMILIES
 from ablink._data.transforms import TRANSFORMS
 from ablink._engines.layout import ENGINES
@@ -62,7 +63,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--trials", default="", metavar="NAME", help="a column, for --family binomial (default: one trial a row)")
     add("--exposure", default="", metavar="NAME", help="a column of effort, area or population, for counts")
     add("--scales", type=int, metavar="N", help="how many Matern terms to add up, from 1 to 4")
-    add("--anisotropy", default="none", metavar="KIND", help="rotated, vertical or none; or a list, one for each term")
+    add("--anisotropy", default="none", metavar="KIND", help=f"{', '.join(ANISOTROPIES)} or none; or one for each term")
     add("--auto", action="store_true", help="choose the scales and their anisotropy by BIC")
     add("--out", type=Path, metavar="FIT.h5", help="save the result, for ablink predict")
     add("--plot", type=Path, metavar="REPORT.png", help="draw the fit on one page")

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ablink._cli import console
-from ablink._cli.columns import speaking_of
 from ablink._cli.options import check_distinct
 from ablink._cli.saved import saved_in
 from ablink._cli.targets import Targets, targets_of, wants_new_grid
+from ablink._cli.wording import speaking_of
 from ablink._data.inputs import NamedMatrix, as_coords, as_probability
 from ablink._files import output
 from ablink._files.arrangement import Arrangement, arrange, placed

@@ -35,6 +35,12 @@ class Family(ABC):
     @abstractmethod
     def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> Terms: ...
 
+    def dispersion_slopes(
+        self, y: np.ndarray, dispersion: float, softplus: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """Of a `dispersed` one's terms for its log, from their log(1 + exp(t)) and their slopes for t."""
+        raise NotImplementedError
+
     @abstractmethod
     def rough_etas(self, y: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """From each row alone."""
@@ -130,6 +136,13 @@ class NegativeBinomial(Poisson):
         constants = -betaln(y + 1, dispersion) - np.log(y + dispersion)
         return Terms(y, y + dispersion, np.log(sizes / dispersion), constants, True)
 
+    def dispersion_slopes(
+        self, y: np.ndarray, dispersion: float, softplus: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        from scipy.special import digamma
+
+        return dispersion * (digamma(y + dispersion) - digamma(dispersion) - softplus) - slopes
+
     def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
         return super().variances(mean, variance + (mean**2 + variance) / dispersion, sizes, dispersion)
 
@@ -143,13 +156,6 @@ class NegativeBinomial(Poisson):
 
     def thresholds(self, counts: np.ndarray, levels: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
         return _logit_of_beta(counts + 1, dispersion, levels) + np.log(dispersion / sizes)
-
-
-def dispersion_slopes(y: np.ndarray, dispersion: float, softplus: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Of the negative binomial's terms for the dispersion's log, from their log(1 + exp(t)) and their slopes for t."""
-    from scipy.special import digamma
-
-    return dispersion * (digamma(y + dispersion) - digamma(dispersion) - softplus) - slopes
 
 
 FAMILIES: dict[str, Family] = {own.name: own for own in (Binomial(), Poisson(), NegativeBinomial())}

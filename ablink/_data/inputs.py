@@ -1,4 +1,4 @@
-"""Checks on users' sites, responses and parameters, and the one place to import any check on an input from."""
+"""Checks on users' sites, responses and parameters, with the other checks that a public call needs."""
 
 import re
 from typing import Any

@@ -110,8 +110,12 @@ class Coefficients:
 class Regression(Coefficients):
     """A response on a design. `values` holds Q's columns and then e, padded for the kernels."""
 
-    def __init__(self, design: Design, y: np.ndarray) -> None:
-        offset, residual, scale = _orthogonalise(y, design.basis)
+    def __init__(self, design: Design, y: np.ndarray, like: Coefficients | None = None) -> None:
+        """Some of another's rows are put in a standard form `like` that one's."""
+        if like:
+            offset, residual, scale = like.offset, y - np.einsum("k,kn->n", like.offset, design.basis), like.scale
+        else:
+            offset, residual, scale = _orthogonalise(y, design.basis)
         if scale == 0:
             raise ValueError("the mean reproduces y exactly, so nothing is left to model; is y among the covariates?")
         super().__init__(design, offset, scale)

@@ -1,5 +1,6 @@
 """What kind of thing the response is, and the checks on it that follow."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ablink._data.arrays import as_array, rows_where
+from ablink._data.classes import class_label
 from ablink._data.covariates import classes_in, labels_in
 from ablink._data.families import FAMILIES, Binomial, Family
 from ablink._data.inputs import as_choice, as_response, shown
@@ -15,6 +17,7 @@ from ablink._data.transforms import TRANSFORMS, Scale, Transform
 from ablink._support.errors import listed
 
 _LARGEST_COUNT = 1e12
+_DENIAL = re.compile(r"-|nein|neg(ative)?|absen(t|ce)|fail(ure|ed)?|miss(ed|ing)?|no[nt]?([ _-].*)?|un\w+ed|non\w+")
 
 
 def _refuse(faulty: np.ndarray, fault: str, advice: str) -> None:
@@ -27,13 +30,13 @@ def _column(data: Any) -> Any:
 
 
 def _words_in(data: Any) -> list[str]:
-    """The classes, if they are not just numbers."""
+    """The classes, if they are not just numbers: in a pandas column's own order, or else with any denial first."""
     found = classes_in(data, "y") if np.ndim(data) == 1 else None
-    return (
-        []
-        if not found or all(label.isdecimal() for label in found)
-        else sorted(found, key=lambda own: (own.casefold(), own))
-    )
+    if not found or all(label.isdecimal() for label in found):
+        return []
+    if getattr(kind := getattr(data, "dtype", None), "ordered", False):
+        return [label for label in map(class_label, kind.categories) if label in found]  # type: ignore[union-attr]
+    return sorted(found, key=lambda own: (not _DENIAL.fullmatch(own.casefold()), own.casefold(), own))
 
 
 @dataclass(frozen=True)
@@ -136,12 +139,3 @@ class Response:
 
 
 GAUSSIAN = Response()
-
-
-def options_for(y: np.ndarray) -> str:
-    """Those that suit data that are never negative."""
-    if np.isin(y, (0, 1)).all():
-        return 'family="binomial"'
-    first, second = ("log", "sqrt") if y.min() > 0 else ("sqrt", "log1p")
-    counts = ', or for counts family="negative_binomial"' * (not (y % 1).any())
-    return f'transform="{first}" or transform="{second}"{counts}'

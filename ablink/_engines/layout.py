@@ -56,6 +56,7 @@ class Layout:
     Attributes:
         pooled: Whether the rows of a place are pooled, or each is a place of its own.
         guide: The theta whose covariance chooses the order and neighbours. With none, plain distance does.
+        row_labels: The index that the rows had in a data frame, to tell when later columns are in another order.
     """
 
     rows: Rows
@@ -69,6 +70,7 @@ class Layout:
     pooled: bool = True
     guide: np.ndarray | None = None
     many_responses: bool = False
+    row_labels: Any = None
 
     def __post_init__(self) -> None:
         X = self.covariates.values

@@ -49,6 +49,9 @@ class Data:
     def with_values(self, y: np.ndarray) -> Self:
         return type(self)(self.layout, y)
 
+    def part(self, rows: np.ndarray) -> Self:
+        return type(self)(self.layout.part(rows), self.y[rows])
+
     def without_engines(self) -> Self:
         """The same data, for a result to hold without keeping the engines' memory alive."""
         return self.on(copy.copy(self.layout))
@@ -70,12 +73,16 @@ class Model(Data):
 
     regression: Regression
 
-    def __init__(self, layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
+    def __init__(
+        self, layout: Layout, y: np.ndarray, pilot: np.ndarray | None = None, like: Coefficients | None = None
+    ) -> None:
         super().__init__(layout, y, pilot)
         places, errors, transform = layout.places, layout.rows.errors, layout.response.transform
         self.rows = places.summing_order(y)
         readings = y[self.rows]
-        self.regression = regression = Regression(layout.design, transform.forward(readings) if transform else readings)
+        self.regression = regression = Regression(
+            layout.design, transform.forward(readings) if transform else readings, like
+        )
         self.log_jacobian = float(transform.log_slopes(readings).sum()) if transform else 0.0
         self.log_jacobian -= self.n * math.log(regression.scale)
         variances = None if errors is None else (errors[self.rows] / regression.scale) ** 2
@@ -89,6 +96,9 @@ class Model(Data):
     @property
     def panels(self) -> list[Panel]:
         return self.layout.panels
+
+    def part(self, rows: np.ndarray) -> Self:
+        return type(self)(self.layout.part(rows), self.y[rows], like=self.regression)
 
     def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
         if engine == "exact" and len(thetas) > 1 and together.pays(self.layout, self.p + 1, len(thetas)):

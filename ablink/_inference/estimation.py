@@ -10,10 +10,11 @@ from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
 from ablink._inference.check import TOLERANCE, discrepancy
 from ablink._inference.modes import bumps
+from ablink._inference.optimise import WIDEST
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.pilot import starts_for
 from ablink._inference.priors import Values, checked_values
-from ablink._inference.profile import WIDEST, Point, Profile
+from ablink._inference.profile import Point, Profile
 from ablink._inference.scoring import Summit
 from ablink._inference.settings import FitSettings
 from ablink._inference.start import check_enough_rows, within_range

@@ -16,7 +16,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 
 _MAX_ITERATIONS = 60
 _PROBE = 0.15  # in standard deviations
-_WIDEST = 2.0  # the largest standard deviation that a flat direction is given
+WIDEST = 2.0  # the largest standard deviation that a flat direction is given
 _TOLERANCE = 5e-4  # nats still to gain
 
 
@@ -87,7 +87,7 @@ def maximise(
             earlier.append((point, gradient))
         curvatures, directions = np.linalg.eigh(curvature)
         slopes, curvatures = directions.T @ gradient, np.abs(curvatures)
-        previous, axes = axes, directions / np.sqrt(curvatures + _WIDEST**-2)
+        previous, axes = axes, directions / np.sqrt(curvatures + WIDEST**-2)
         well_scaled = np.abs(np.log(np.linalg.svd(np.linalg.solve(previous, axes))[1])).max() < 1.2
         gain = float(slopes @ _step_within(slopes, curvatures, 4.0)) / 2
         if gain < tolerance and not well_scaled:

@@ -20,7 +20,7 @@ class Check:
             "exact+interpolation". A correction ends in "+exact" if some draws lay beyond the network's range.
         exact_evaluations: How many exact likelihoods the run took.
         fallback: Why the engine that was asked for was not used, or a method was given up; or "".
-        neighbor_shift: How far any estimate would move with twice the neighbours, in its sds. That is a test of
+        neighbor_shift: About how far any estimate would move with twice the neighbours, in its sds. That is a test of
             Vecchia's approximation itself. It is NaN in older files, and where that model is singular or too large.
     """
 
@@ -37,7 +37,7 @@ class Check:
             f"method {self.method}, {self.exact_evaluations:,} exact evaluations."
         )
         line += f" ({self.fallback[:1].upper()}{self.fallback[1:]}.)" * bool(self.fallback)
-        shift = f"\nWith twice the neighbours, no estimate would move by more than {self.neighbor_shift:.2f} sd."
+        shift = f"\nWith twice the neighbours, the estimates would move by about {self.neighbor_shift:.2f} sd."
         return line + shift * math.isfinite(self.neighbor_shift)
 
 

@@ -11,11 +11,11 @@ from ablink._covariance.steps import Steps
 from ablink._engines.likelihood import Slopes
 from ablink._engines.model import Model
 from ablink._inference import scoring
+from ablink._inference.optimise import WIDEST
 from ablink._inference.priors import Values
 from ablink._inference.source import Source
 from ablink._inference.start import best_start
 
-WIDEST = 2.0  # the standard deviation that a flat direction is given, for taking differences
 _NETWORK_DIFFERENCE = 0.15  # in standard deviations, and so far above single precision's noise
 
 

@@ -13,16 +13,10 @@ from ablink._inference.start import check_enough_rows
 from ablink._latent import stored
 from ablink._latent.evidence import Evidence, Point
 from ablink._latent.model import LatentModel
-from ablink._latent.propagation import Approximation
+from ablink._latent.propagation import Approximation, unsettled
 from ablink._latent.starts import approximations, first_theta, maximised
 
 _TOLERANCE = 1e-3  # nats still to gain
-
-
-_UNSETTLED = (
-    "expectation propagation did not settle, as when the field is very smooth, so the estimate and its predictions are "
-    "rough; fix nu at 2.5 or less, or raise m"
-)
 
 
 def _unpenalised(found: Approximation) -> float:
@@ -51,7 +45,7 @@ def estimate(model: LatentModel, settings: FitSettings) -> Outcome:
     components = Components(named, model.regression.user_root(root[None]))
     groups = found.groups(model, components, given, _unpenalised(final)) | {stored.GROUP: stored.of_gaussian(gaussian)}
     notes += doubts.about_ranges(model, coordinates, found.thetas, found.lost) + found.notes
-    notes += [_UNSETTLED] * (not (final.converged and gaussian.sound))
+    notes += [unsettled("the estimate and its predictions are")] * (not final.settled)
     return Outcome(
         components, Check(0.0, True, "exact", evidence.evaluations), tuple(given), tuple(dict.fromkeys(notes)), groups
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.steps import Steps
-from ablink._data.families import dispersion_slopes
 from ablink._data.places import inverse_permutation
 from ablink._inference.scoring import Chart
 from ablink._latent.gaussian import Parabolas
@@ -46,8 +45,10 @@ class Evidence:
             if (stem := model.covariance.parameters[index].stem) == "sigma2":
                 gradient[k], changes[k] = -slopes.precisions.sum(), graph.each_row(gaussian.mean)
             elif stem == "dispersion":  # its inverse acts much like a nugget
-                tilted = found.tilted
-                gradient[k] = dispersion_slopes(self.problem.y, theta[index], tilted.softplus, tilted.slopes).sum()
+                tilted, family = found.tilted, model.family
+                gradient[k] = family.dispersion_slopes(
+                    self.problem.y, theta[index], tilted.softplus, tilted.slopes
+                ).sum()
                 changes[k] = -tilted.slopes / theta[index]
             else:
                 moved = graph.prior(other)
@@ -66,6 +67,7 @@ class Point:
         self.theta = self.coordinates.thetas(point[None])[0]
         found = evidence.at(self.theta, start)
         self.value, self.start, self.beta = found.value, found.start, found.gaussian.beta()
+        self.settled = found.settled
         self.gradient, self.information = np.zeros(len(point)), np.eye(len(point))
         if len(point) and np.isfinite(found.value):
             self.gradient, self.information = evidence.derivatives(point, found)

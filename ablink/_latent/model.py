@@ -110,6 +110,13 @@ class Problem:
     def precision_root(self) -> np.ndarray:
         return np.linalg.cholesky(self.precision)
 
+    @cached_property
+    def prior_variances(self) -> np.ndarray | float:
+        """What the coefficients add to those of the rows' predictors."""
+        if not self.integrated:
+            return 0.0
+        return np.sum(products(np.linalg.inv(self.precision_root), self.design.T) ** 2, axis=0)
+
     def beta(self, coefficients: np.ndarray) -> np.ndarray:
         """The standard beta, for rows of coefficients."""
         return self.centre + (coefficients if len(self.design) else np.zeros((*coefficients.shape[:-1], 1)))

@@ -17,8 +17,7 @@ from ablink.kernels.families import tilt
 
 MOST_SWEEPS = 100
 _LEAST_SHARE, _SETTLED = 0.02, 0.01
-_LEAST_CAVITY = 1e-9  # of a row's precision; a row can be alone in determining a coefficient
-_WIDEST = 1e6  # variance
+_ROUNDING, _BROKEN = 1e-6, 0.5  # the second stands in for a share that a poor factor has made negative
 
 
 class Tilted(NamedTuple):
@@ -72,6 +71,10 @@ class Approximation(NamedTuple):
     def start(self) -> Start:
         return Start(self.gaussian.parabolas, self.gaussian.guess)
 
+    @property
+    def settled(self) -> bool:
+        return self.converged and self.gaussian.sound
+
     def mismatch(self) -> float:
         """Twice the divergence of all the rows' marginals from their tilted distributions, to second order."""
         curvatures, tilted = self.gaussian.parabolas.curvatures, self.tilted
@@ -80,9 +83,11 @@ class Approximation(NamedTuple):
         return float(np.sum(shifts**2 * precisions + stretches**2 / 2))
 
 
-def _swept(gaussian: Gaussian, terms: Terms) -> Approximation:
+def _swept(gaussian: Gaussian, terms: Terms, widest: np.ndarray | float) -> Approximation:
     (curvatures, slopes), means, variances = gaussian.parabolas, gaussian.predictors, gaussian.variances()
-    wide = np.minimum(variances / np.maximum(1 - curvatures * variances, _LEAST_CAVITY), _WIDEST)
+    others = 1 - curvatures * variances  # the share of a row's precision that is not its own
+    gaussian.sound &= bool(others.min() > -_ROUNDING)
+    wide = np.minimum(variances / np.where(others > -_ROUNDING, np.maximum(others, 1e-14), _BROKEN), widest)
     forces = slopes - curvatures * means
     tilted = Tilted.of(terms, means - wide * forces, wide, means)
     rows = tilted.log_masses + (np.log1p(curvatures * wide) + wide * forces**2) / 2
@@ -97,9 +102,9 @@ def approximate(problem: Problem, theta: np.ndarray, start: Start, tolerance: fl
     A sweep takes only a share of its update once the mismatch has risen. A value that is far from settled is -inf.
     """
     terms, prior, (parabolas, guess) = problem.terms(theta), problem.model.graph.prior(theta), start
-    share, last = 1.0, math.inf
+    share, last, widest = 1.0, math.inf, 2 * (theta[-1] + problem.prior_variances)  # no cavity exceeds the prior
     for _ in range(MOST_SWEEPS):
-        found = _swept(Gaussian(problem, prior, parabolas, guess), terms)
+        found = _swept(Gaussian(problem, prior, parabolas, guess), terms, widest)
         if not (mismatch := found.mismatch()) > tolerance or share < _LEAST_SHARE:
             break
         share, last = min(1.0, 1.2 * share) if mismatch < last else 0.6 * share, mismatch
@@ -107,4 +112,11 @@ def approximate(problem: Problem, theta: np.ndarray, start: Start, tolerance: fl
         parabolas, guess = Parabolas(*(old + share * (new - old) for old, new in pairs)), found.gaussian.guess
     return found._replace(
         converged=mismatch <= max(tolerance, _SETTLED), value=found.value if mismatch < 1 else -math.inf
+    )
+
+
+def unsettled(what: str) -> str:
+    return (
+        f"expectation propagation did not settle, as when a smooth field is very large, so {what} rough; fix nu at 1 "
+        "or less, or raise m"
     )

@@ -175,5 +175,5 @@ def sample_posterior(
         Check(0.0, True, "exact", evidence.evaluations + chains.frames_made),
         tuple(given),
         tuple(dict.fromkeys(notes)),
-        {"draws": reading.draws(stretches), stored.GROUP: stored.of_fields(model, betas, fields)},
+        {"draws": reading.draws(stretches), stored.GROUP: stored.of_fields(problem, betas, fields)},
     )

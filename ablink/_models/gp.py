@@ -57,7 +57,7 @@ class GP:
         transform: "log", "log1p" or "sqrt", for amounts: the model is Gaussian on that scale. Predictions, simulations,
             scores and likelihoods are on the data's.
         family: "binomial", "poisson" or "negative_binomial", with a logit or log link on X beta + e. Then e has no
-            nugget. Presence may be given as booleans, or as two labels of which the later in the alphabet is a success.
+            nugget. Presence may be given as booleans, or as two labels; the summary says which is the success.
         trials: For "binomial"; by default 1.
         exposure: For counts, whose mean is exposure times exp(X beta + e).
         m: How many earlier sites each is conditioned on, in Vecchia's approximation. "auto" raises it until twice as
@@ -100,9 +100,19 @@ class GP:
             raise ValueError(f"coords has {n} rows, too few for a spatial model; it needs one row for each site")
         response = response.with_classes_of(y)
         values, covariates = response.observed(y, rows), as_covariates(X, n)
-        self._row_labels = warn_if_misaligned(coords=coords, y=y, X=X, **columns)
+        labels = warn_if_misaligned(coords=coords, y=y, X=X, **columns)
         own = None if networks is None else Networks.load(networks)
-        layout = Layout(rows, covariates, form, m, bool(intercept), np.arange(n) if given else None, own, response)
+        layout = Layout(
+            rows,
+            covariates,
+            form,
+            m,
+            bool(intercept),
+            np.arange(n) if given else None,
+            own,
+            response,
+            row_labels=labels,
+        )
         if response.family is None:
             warn_of_copied_rows(layout.places, values)
         self._data = model_of(layout, values)
@@ -234,7 +244,7 @@ class GP:
         """
         source = self._data if any(self._auto) else self._model
         values = source.layout.response.observed(y, source.layout.rows)
-        warn_if_misaligned(coords=self._row_labels, y=y)
+        warn_if_misaligned(coords=source.layout.row_labels, y=y)
         child = copy.copy(self)
         child._data = child._model = source.with_values(values)
         for name in ("_row_by_row", *("_model", "order", "neighbors") * any(self._auto)):

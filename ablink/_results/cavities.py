@@ -1,15 +1,17 @@
 """Leaving one row out of a family's data, by the cavities of expectation propagation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ablink._data.places import inverse_permutation
 from ablink._inference.outcome import Outcome
+from ablink._latent import stored
 from ablink._latent.model import LatentModel, Problem
-from ablink._latent.propagation import Approximation
+from ablink._latent.propagation import Approximation, unsettled
 from ablink._latent.starts import approximations
 from ablink._results.components import Component, standard_components
+from ablink._support.errors import warn
 
 LeftOut = tuple[np.ndarray, np.ndarray, np.ndarray]
 """At one parameter value and given the others, each row's mean and variance on the model's scale, and log density."""
@@ -23,16 +25,31 @@ def _in_user_order(model: LatentModel, found: Approximation) -> LeftOut:
     return (means + found.gaussian.problem.offsets)[rows], variances[rows], found.tilted.log_masses[rows]
 
 
-def left_out(model: LatentModel, outcome: Outcome) -> Iterator[LeftOut]:
-    """beta is integrated out under its default prior, unless it was fixed."""
+def left_out(model: LatentModel, outcome: Outcome) -> list[LeftOut]:
+    """beta is integrated out under its prior, unless it was fixed. Unsettled components count only if all are."""
     components = standard_components(model, outcome.components)
     components = components[:: -(-len(components) // _MOST_COMPONENTS)]
-    problem = Problem.of(model, components[0].beta if "beta" in outcome.fixed else None, integrated=True)
-    for found in approximations(((problem, own.theta) for own in components), _TOLERANCE):
-        yield _in_user_order(model, found)
+    beta, prior = (
+        components[0].beta if "beta" in outcome.fixed else None,
+        stored.prior_of(model, outcome.groups[stored.GROUP]),
+    )
+    problem = Problem.of(model, beta, integrated=True, prior=prior)
+    parts = [
+        (found.settled, _in_user_order(model, found))
+        for found in approximations(((problem, own.theta) for own in components), _TOLERANCE)
+    ]
+    settled = [part for good, part in parts if good]
+    if 2 * len(settled) < len(parts):
+        warn(unsettled("leave-one-out predictions are"))
+    return settled or [part for _, part in parts]
 
 
 def log_densities(model: LatentModel, components: Sequence[Component]) -> np.ndarray:
     """Given each one's beta too, (components, rows)."""
     cases = ((Problem.of(model, own.beta, integrated=False), own.theta) for own in components)
-    return np.array([_in_user_order(model, found)[2] for found in approximations(cases, 30 * _TOLERANCE)])
+    densities, rough = np.empty((len(components), model.n)), 0
+    for k, found in enumerate(approximations(cases, 30 * _TOLERANCE)):
+        densities[k], rough = _in_user_order(model, found)[2], rough + (not found.gaussian.sound)
+    if rough > len(components) / 20:
+        warn(unsettled("the pointwise densities are"))
+    return densities

@@ -7,10 +7,11 @@ import numpy as np
 
 from ablink._covariance.kernel import Kernels
 from ablink._data.frame import EARTH_RADIUS_KM
+from ablink._data.grid import turned_towards
 from ablink._data.inputs import as_floats, shown
 from ablink._data.rows import Rows, coded_labels
 from ablink._inference.outcome import Components, Outcome
-from ablink._latent.model import AnyModel, LatentModel, Problem, model_of
+from ablink._latent.model import AnyModel, LatentModel, Problem
 from ablink._latent.starts import approximations
 from ablink._results.components import standard_components
 from ablink._results.gaussian import GaussianPredictor
@@ -28,7 +29,8 @@ def _squares(rows: Rows, block: Any) -> np.ndarray:
     if rows.lonlat:
         size = np.degrees(size / EARTH_RADIUS_KM)
         middles = plane[:, 1].min() + size * ((plane[:, 1] - plane[:, 1].min()) // size + 0.5)
-        plane = np.column_stack([plane[:, 0] % 360 * np.cos(np.radians(middles.clip(-90, 90))), plane[:, 1]])
+        east = turned_towards(plane[:, 0], float(np.angle(np.exp(1j * np.radians(plane[:, 0])).sum(), deg=True)))
+        plane = np.column_stack([(east - east.min()) * np.cos(np.radians(middles.clip(-90, 90))), plane[:, 1]])
     return np.unique((plane - plane.min(axis=0)) // size, axis=0, return_inverse=True)[1].ravel()
 
 
@@ -60,7 +62,7 @@ def _predictor(model: AnyModel, outcome: Outcome) -> Predictor:
         return GaussianPredictor(model, components, None)
     standard = standard_components(model, components)
     k = Kernels(model.covariance, np.array([own.theta for own in standard])).central()
-    problem = Problem.of(model, standard[k].beta if "beta" in outcome.fixed else None, integrated=True)
+    problem = Problem.of(model, standard[k].beta, integrated=False)
     central = Components({name: own[[k]] for name, own in components.parameters.items()}, components.beta_root[[k]])
     return ApproximationPredictor(
         model, central, next(approximations([(problem, standard[k].theta)], 1e-3)).gaussian, None
@@ -72,6 +74,6 @@ def cross_validated(model: AnyModel, outcome: Outcome, folds: np.ndarray) -> Pre
     moments = np.empty((moment_rows(layout.response.scale), model.n))
     for fold in range(folds.max() + 1):
         held, kept = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        predictor = _predictor(model_of(layout.part(kept), model.y[kept]), outcome)
+        predictor = _predictor(model.part(kept), outcome)
         moments[:, held] = predictor.gathered(layout.rows.take(held), layout.covariates.values[held], latent=False)
     return predictor.prediction(moments, layout.rows, latent=False)

@@ -18,7 +18,6 @@ from ablink._data.inputs import (
     as_probability,
     warn_if_misaligned,
 )
-from ablink._data.responses import options_for
 from ablink._data.rows import Rows
 from ablink._engines.model import Model
 from ablink._inference.outcome import Outcome
@@ -27,6 +26,7 @@ from ablink._results import storage, validation
 from ablink._results.folds import assigned, cross_validated
 from ablink._results.gaussian import GaussianPredictor
 from ablink._results.latent import LatentPredictor, latent_predictor
+from ablink._results.plausibility import warn_if_implausible
 from ablink._results.prediction import Prediction, layers_of
 from ablink._results.predictor import Predictor
 from ablink._results.variogram import Variogram, residuals_of, variogram
@@ -35,8 +35,6 @@ from ablink._support.errors import require, warn
 
 if TYPE_CHECKING:
     import xarray
-
-_MANY_NEGATIVE = 0.1
 
 
 class Text(str):
@@ -95,15 +93,6 @@ class Result(ABC):
             self._predictor = {m: predictor}
         return predictor
 
-    def _warn_if_negative(self, prediction: Prediction) -> None:
-        if self._model.layout.response.scale or len(prediction) == 0 or self._model.y.min() < 0:
-            return
-        if (share := np.mean(prediction.mean < 1.96 * prediction.sd)) > _MANY_NEGATIVE:
-            warn(
-                f"the data are never negative, but {share:.0%} of these 95% intervals reach below zero; if the values "
-                f"cannot, give the model {options_for(self._model.y)}"
-            )
-
     def predict(
         self,
         coords: ArrayLike,
@@ -143,8 +132,8 @@ class Result(ABC):
         columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
         predictor, rows, covariates = self._prepare(coords, X, m, latent := bool(latent), **columns)
         moments = predictor.gathered(rows, covariates, latent, joint, progress, executor)
-        self._warn_if_negative(prediction := predictor.prediction(moments, rows, latent))
-        return prediction
+        warn_if_implausible(self._model, moments)
+        return predictor.prediction(moments, rows, latent)
 
     def predict_grid(
         self,
@@ -208,7 +197,7 @@ class Result(ABC):
         return validation.leave_one_out(self._model, self._outcome)
 
     def cross_validate(
-        self, folds: int = 5, groups: Any = None, block: float | None = None, seed: Seed = None
+        self, folds: int = 5, *, groups: Any = None, block: float | None = None, seed: Seed = None
     ) -> Prediction:
         """Predict every row from the other folds, at the fitted parameters.
 
@@ -220,6 +209,7 @@ class Result(ABC):
             block: Or the side of the squares whose rows are, in the units of `phi`.
             seed: For the folds.
         """
+        warn_if_misaligned(coords=self._model.layout.row_labels, groups=groups)
         own = assigned(self._model.layout.rows, as_count(folds, "folds", 2), groups, block, as_generator(seed))
         return cross_validated(self._model, self._outcome, own)
 

@@ -1,11 +1,12 @@
 """Model checking on the fitted data: leave-one-out predictions."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from ablink._data.arrays import rows_where
 from ablink._data.places import inverse_permutation
 from ablink._engines.model import Data, Model
 from ablink._inference.outcome import Components, Outcome
@@ -15,10 +16,12 @@ from ablink._results.cavities import LeftOut
 from ablink._results.components import standard_components, typical_dispersion
 from ablink._results.moments import Mixing
 from ablink._results.prediction import Prediction
+from ablink._support.errors import warn
 from ablink._support.threads import spans
 from ablink.kernels.sparse import add_precision
 
 _CHUNK = 16384
+_VAST = 10.0  # times the typical sd on the model's scale
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,7 +89,7 @@ def _log_slopes(model: Model) -> np.ndarray | float:
 def leave_one_out(model: Data, outcome: Outcome) -> LeaveOneOut:
     """Parameter values are reweighted, to take out each row's influence on them."""
     if isinstance(model, LatentModel):
-        parts = cavities.left_out(model, outcome)
+        parts: Iterable[LeftOut] = cavities.left_out(model, outcome)
     else:
         assert isinstance(model, Model)
         parts = _gaussian_left_out(model, outcome.components)
@@ -96,6 +99,11 @@ def leave_one_out(model: Data, outcome: Outcome) -> LeaveOneOut:
         mixing.add(means[None], variances, -log_densities)
         count += 1
     moments, dispersion = mixing.moments(), typical_dispersion(outcome.components)
+    if response.scale and (vast := moments[1] > _VAST * max(float(np.median(moments[1])), 1)).any():
+        warn(
+            f"{rows_where(vast)} alone determine a coefficient, so the others cannot predict them, and their means "
+            "mean nothing; go by the log score"
+        )
     moments[2:4] *= response.scale is not None  # a plain response's is taken as normal
     left_out = Prediction._of(moments, response, model.layout.rows.sizes, dispersion)
     return LeaveOneOut(

@@ -102,8 +102,9 @@ def _draw_calibration(axes: Axes, ranks: np.ndarray) -> None:
 def _draw_left_out(figure: Any, result: Result, shown: Slice) -> None:
     """Residuals are the normal scores of the rows' ranks in their own predictions, which suit counts too."""
     (predicted, spread, calibration, placed), left_out, y = figure.subplots(1, 4), result.loo(), result._model.y
-    predicted.axline((left_out.mean[0],) * 2, slope=1, color="grey", linewidth=0.5)
-    predicted.plot(left_out.mean, y, ".", markersize=2, rasterized=True)
+    known = left_out.mean <= y.max() + 100 * np.ptp(y)  # a row may alone determine a coefficient
+    predicted.axline((np.median(left_out.mean),) * 2, slope=1, color="grey", linewidth=0.5)
+    predicted.plot(left_out.mean[known], y[known], ".", markersize=2, rasterized=True)
     predicted.set(xlabel="predicted from the other sites", ylabel="observed", title="Leave-one-out")
     z, residuals = np.linspace(-5, 5, 51), np.clip(ndtri(ranks := left_out._ranks(y)), -5, 5)
     spread.hist(residuals, z.tolist(), density=True)
