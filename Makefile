@@ -7,10 +7,10 @@ BACKEND := hatchling editables
 
 .PHONY: demo test test-lowest lint bench pins
 
-# The kernels' tests run a second time, with bounds checks.
+# The kernels' tests run a second time, with bounds checks. That is mostly compiling on one core, so it goes alongside.
 define run-tests
-	$(1)/pytest -q -n 2
-	NUMBA_BOUNDSCHECK=1 $(1)/pytest -q -m kernels
+	NUMBA_BOUNDSCHECK=1 $(1)/pytest -q -m kernels -p no:cacheprovider > $(1)/../bounds.log 2>&1 & checked=$$!; \
+	$(1)/pytest -q -n 2; status=$$?; wait $$checked || status=1; cat $(1)/../bounds.log; exit $$status
 endef
 
 demo: .venv/.base

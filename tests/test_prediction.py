@@ -110,6 +110,7 @@ def test_quantiles_exceedance_and_scores():
     crps = integrate.quad_vec(lambda x: (normal.cdf(x) - (x >= y)) ** 2, -30, 30, points=y)[0].mean()
     interval_score = 2 * 1.959964 * 1.5 + 40 * (3 - 1.959964) / 2
     expected = {"rmse": 5**0.5, "mae": 2, "crps": crps, "interval_score": interval_score, "coverage": 0.5}
+    expected["log_score"] = -normal.logpdf(y).mean()
     assert prediction.scores(y) == pytest.approx(expected, rel=1e-5)
     for call in (
         lambda: prediction.interval(95),

@@ -211,10 +211,10 @@ def test_a_joint_prediction_fills_a_gap_more_like_the_dense_one(gap, monkeypatch
 def test_a_joint_prediction_with_all_neighbours_is_the_dense_one():
     data = case("everything")
     fit, (mean, cov) = data.gp().fit(fixed=data.parameters), data.dense_prediction(np.zeros(6), False)
-    predictor, rows, X = fit._prepare(X=np.zeros(6), m=None, **data.targets)
+    predictor, rows, X = fit._prepare(X=np.zeros(6), m=None, latent=False, **data.targets)
     predictor.m = 40  # the data of a replicate and all the targets
-    prediction = joint.predict_jointly(predictor, (predictor.targets(rows, X), False, False))
-    assert_allclose([prediction.mean, prediction.sd**2], [mean, np.diag(cov)], atol=1e-7)
+    moments = predictor.joint_moments(predictor.targets(rows, X), False, False)
+    assert_allclose(moments[:2], [mean, np.sqrt(np.diag(cov))], atol=1e-7)
 
 
 def test_networks_give_way_to_exact():

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ablink._data.classes import encoded_names, levels_of
+from ablink._data.rows import COLUMNS
 from ablink._files.cells import Cells
 from ablink._files.table import plain_name
 from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
 MEASURES = ("errors", "trials", "exposure")  # these describe an observation, and not the field
-ROW_ROLES = ("time", "replicates", *MEASURES)  # each is an option, a field of `Roles` and an argument of `GP`
+ROW_ROLES = COLUMNS  # each is an option, a field of `Roles` and an argument of `GP`
 
 
 class Inputs(NamedTuple):
@@ -117,7 +118,7 @@ def assign_roles(
     value: str,
     covariates: list[str],
     categorical: list[str],
-    labelled: bool,
+    labelled: bool = False,
     **columns: Any,
 ) -> tuple[Roles, np.ndarray]:
     """The roles, and the rows that have all of them. `columns` are named by their `ROW_ROLES`.
