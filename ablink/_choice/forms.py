@@ -22,6 +22,7 @@ from ablink._latent.model import AnyModel, LatentModel, model_of
 _LENIENCE = 0.6  # of BIC's penalty for a change; a score can understate what a fit would find
 _ROWS_A_PARAMETER = 10
 _STEPS = 15
+_NEARLY_ROUND = 50.0  # nats
 
 Kinds = list[str | None]
 
@@ -71,7 +72,9 @@ def _reshaped(trial: Trial) -> Iterator[Candidate]:
         if kind == "rotated" and len(kinds) > 1:
             ratios = [own[stem] for stem in ("ratio", "ratio_z") if stem in own]
             phi = own["phi"] * math.prod(ratios) ** (1 / (1 + len(ratios)))
-            yield Candidate(f"make {name} round", _with_term(trial, k, None, phi=phi))
+            # Only a term that is nearly round already can lose its direction for less than BIC pays back.
+            if (plain := _with_term(trial, k, None, phi=phi)).loglik > trial.loglik - _NEARLY_ROUND:
+                yield Candidate(f"make {name} round", plain)
     coords = layout.rows.coords.values
     if (
         kinds == [None]

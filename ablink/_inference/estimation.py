@@ -9,7 +9,7 @@ from ablink._covariance.starts import off_the_edges, roughened
 from ablink._engines.model import Model
 from ablink._inference import doubts, uncertainty
 from ablink._inference.check import TOLERANCE, discrepancy
-from ablink._inference.modes import bumps
+from ablink._inference.modes import bumps, valley_depth
 from ablink._inference.optimise import WIDEST
 from ablink._inference.outcome import Check, Components, Outcome, in_user_units
 from ablink._inference.pilot import starts_for
@@ -21,6 +21,7 @@ from ablink._inference.start import check_enough_rows, within_range
 from ablink._inference.target import beta_given, draw_beta
 
 _CHECK_DRAWS = 24
+_FIRST_STEPS = 7  # after which a rival that is still far below is given up
 
 
 def _profile(model: Model, settings: FitSettings, fixed: Values) -> Profile:
@@ -50,7 +51,10 @@ def highest_summit(profile: Profile) -> Summit[Point]:
         summits += [profile.climb(coordinates.thetas(top.chart.moved(moves[None]))) for moves in rises]
     inside = off_the_edges(model.covariance, top.theta, *model.layout.scales)
     for theta in roughened(model.covariance, inside, profile.fixed.theta):
-        if (other := profile.climb(theta[None], tolerance=0.1, steps=20).top).value > top.value + 0.01:
+        other = profile.climb(theta[None], tolerance=0.1, steps=_FIRST_STEPS).top
+        if top.value > other.value > top.value - valley_depth(model.layout.site_count):
+            other = profile.climb(other.theta[None], tolerance=0.1, steps=20 - _FIRST_STEPS).top
+        if other.value > top.value + 0.01:
             summits.append(profile.climb(other.theta[None]))
     return max(summits, key=lambda summit: summit.top.value)
 

@@ -42,11 +42,15 @@ def both_ways(ridges: Sequence[Ridge], size: int) -> np.ndarray:
     return steps.reshape(-1, size)
 
 
+def valley_depth(n: int) -> float:
+    """In nats, the deepest that is crossed. A misfit adds up over the n sites, and so does the valley that it digs."""
+    return 30 + n / 1000
+
+
 def bumps(density: LogDensity, point: np.ndarray, value: float, ridges: Sequence[Ridge], n: int) -> list[np.ndarray]:
     """The tops of the rises that walks from a peak meet. `n` counts the sites."""
-    depth = 30 + n / 1000  # a misfit adds up over the sites, and so does the valley that it digs
     steps, tops = both_ways(ridges, len(point)), []
-    for path in walks(density, np.tile(point, (len(steps), 1)), steps, value - depth):
+    for path in walks(density, np.tile(point, (len(steps), 1)), steps, value - valley_depth(n)):
         points, values = zip((point, value), *path, strict=True)
         values = (*values, -math.inf)
         tops += [
