@@ -130,7 +130,7 @@ def growth(request: dict[str, Any]) -> dict[str, float]:
 
     def fitted(n: int) -> tuple[float, int]:
         data = scale.field(n)
-        y = naive_latent.counts(request["family"], data["y"] - 0.5, 1, 3.0).rvs(random_state=0)
+        y = naive_latent.counts(request["family"], data["y"] - data["y"].mean() - 0.5, 1, 3.0).rvs(random_state=0)
         start = time.perf_counter()
         ablink.GP(data["coords"], y, family=request["family"]).fit()
         return time.perf_counter() - start, scale.peak_bytes()

@@ -40,14 +40,15 @@ def _autocorrelation_time(draws: np.ndarray) -> float:
 
 def _shortfall(draws: np.ndarray) -> float:
     """Above 1 if they have not mixed: roughly, how many times as long the chains must be."""
+    # R-hat is noisy, so it asks for only a little more at a time.
     spreads = [(rhat(own) - 1) * own.size / 40 for own in np.moveaxis(draws, 2, 0) if np.ptp(own) > 0]
-    return max(_ENOUGH * _autocorrelation_time(draws), min(max(spreads, default=0), 2))
+    return max(_ENOUGH * _autocorrelation_time(draws), min(max(spreads, default=0), 1.3))
 
 
 def _joined(parts: list[list[Stretch]], draws: int) -> list[Stretch]:
     """Each chain's parts, thinned to so many draws."""
     lengths = [len(own[0].points) for own in parts]
-    kept = slice(sum(lengths) // draws - 1, None, sum(lengths) // draws)
+    kept = np.arange(1, draws + 1) * sum(lengths) // draws - 1
     return [
         chain[-1]._replace(
             points=np.concatenate([own.points for own in chain])[kept],
@@ -148,9 +149,10 @@ class Chains:
         if draws > _FIRST_PART:
             parts.append(self._run(replace(plan, draws=draws - _FIRST_PART), starts, "Sampling"))
         while True:
-            stretches, runs = _joined(parts, draws), sum(len(own[0].points) for own in parts) // draws
+            stretches, runs = _joined(parts, draws), sum(len(own[0].points) for own in parts) / draws
             shortfall = _shortfall(quantities(stretches)) if judged else 0.0
-            if shortfall <= 1 or max(runs + 1, runs * shortfall / 3) * max(plan.rate, 1) > most:
+            more = runs * min(max(1.2 * shortfall - 1, 0.3), 1)
+            if shortfall <= 1 or max(runs + more, runs * shortfall / 3) * max(plan.rate, 1) > most:
                 return stretches
-            plan = self._refitted(plan, stretches)
-            parts.append(self._run(plan, [own.end for own in stretches], f"Sampling on ({runs + 1})"))
+            plan = replace(self._refitted(plan, stretches), draws=math.ceil(more * draws))
+            parts.append(self._run(plan, [own.end for own in stretches], "Sampling on"))
