@@ -153,7 +153,7 @@ def test_the_key_covers_all_that_is_compiled():
 def test_the_kernels_compiled_ahead_are_those_that_a_posterior_uses():
     ablink.GP(*simulated(3000), m=10).sample(draws=50, seed=0, progress=False).predict([0.5, 0.5], [0])
     for kernel, signature in compiling.AHEAD.items():
-        assert numba.core.sigutils.normalize_signature(signature)[0] in kernel.signatures
+        assert signature in kernel.signatures
 
 
 @pytest.mark.parametrize("ahead", [True, False])
@@ -163,7 +163,12 @@ def test_the_first_compilation_is_explained_and_helped(ahead, monkeypatch, capsy
     monkeypatch.setattr(compiling.subprocess, "Popen", popen)
     with compiling.attended(ahead):
         for _ in range(2):
-            numba.core.event.start_event("numba:compile", {"dispatcher": next(iter(compiling.AHEAD))})
-            numba.core.event.end_event("numba:compile")
+            with numba.core.event.trigger_event("numba:compile", {"dispatcher": compiling.dense.factor_grams}):
+                assert not popen.return_value.terminate.called
     assert capsys.readouterr().err.count("Compiling kernels") == 1
-    assert popen.call_count == popen.return_value.terminate.call_count == ahead
+    assert (
+        popen.call_count
+        == popen.return_value.terminate.call_count
+        == popen.return_value.stdout.readline.called
+        == ahead
+    )

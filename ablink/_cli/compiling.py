@@ -12,25 +12,29 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from numba import types
 from numba.core import event
 
 from ablink._cli import console
 from ablink._support.threads import thread_count
 from ablink.kernels import batch, dense, gradient, mixture
 
-_1, _2, _3 = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]"
-AHEAD: dict[Any, str] = {
+_1, _2, _3, _4 = (types.Array(types.float64, axes, "C") for axes in range(1, 5))
+_I32, _U32, _I64 = (types.Array(kind, 2, "C") for kind in (types.int32, types.uint32, types.int64))
+_INDICES, _NOISE = types.int64[::1], types.Tuple((types.float64, types.float64, _1))
+# Tuples, since the cache files code under its signature as that was written, and a call looks for a tuple.
+# After the first they are in reverse order of need, so that the two processes meet in the middle.
+AHEAD: dict[Any, tuple[Any, ...]] = {
     gradient.differentiate: (
-        f"({_2}, {_2}, i8, i4[:, ::1], {_3}, {_2}, i8[:, ::1], {_1}, {_2}, i8[:, ::1], Tuple((f8, f8, {_1})), "
-        f"{_1}, {_1}, {_1}, i8[::1], {_1}, {_3}, {_2})"
+        _2, _2, types.int64, _I32, _3, _2, _I64, _1, _2, _I64, _NOISE, _1, _1, _1, _INDICES, _1, _3, _2,
     ),
-    batch.whiten: f"(i4[:, ::1], u4[:, ::1], {_1}, {_2}, {_3}, {_1}, i8, {_3})",
-    batch.covariances: f"({_3}, f8[:, :, :, ::1], {_2}, i8[:, ::1], {_2}, {_1})",
-    batch.number_pairs: "(i4[:, ::1], i8[::1], u4[:, ::1], i4[:, ::1])",
-    dense.inverse_root: f"({_2}, {_2})",
-    dense.gauss_jordan: f"({_2},)",
-    mixture.mixture_moments: f"({_3}, {_2}, {_1}, {_2}, {_1}, {_1}, {_2}, {_3}, {_2}, {_3})",
-}
+    mixture.mixture_moments: (_3, _2, _1, _2, _1, _1, _2, _3, _2, _3),
+    dense.inverse_root: (_2, _2),
+    dense.gauss_jordan: (_2,),
+    batch.whiten: (_I32, _U32, _1, _2, _3, _1, types.int64, _3),
+    batch.covariances: (_3, _4, _2, _I64, _2, _1),
+    batch.number_pairs: (_I32, _INDICES, _U32, _I32),
+}  # fmt: skip
 
 
 class _FirstCompilation(event.Listener):
@@ -45,11 +49,13 @@ class _FirstCompilation(event.Listener):
                 with suppress(OSError):
                     silent = subprocess.DEVNULL
                     self.helper = subprocess.Popen(
-                        [sys.executable, "-P", "-m", __name__], stdin=silent, stdout=silent, stderr=silent
+                        [sys.executable, "-P", "-m", __name__], stdin=silent, stdout=subprocess.PIPE, stderr=silent
                     )
 
     def on_end(self, ended: Any) -> None:
-        pass
+        # A fit needs the helper's first and longest kernel next, and waiting for that is quicker than beginning it.
+        if self.helper and self.helper.stdout and ended.data["dispatcher"] is dense.factor_grams:
+            self.helper.stdout.readline()
 
 
 @contextmanager
@@ -64,10 +70,11 @@ def attended(ahead: bool) -> Iterator[None]:
         gc.set_threshold(*thresholds)
         if listener.helper:
             listener.helper.terminate()
-            listener.helper.wait()
+            listener.helper.communicate()
 
 
 if __name__ == "__main__":
     gc.disable()
     for kernel, signature in AHEAD.items():
         kernel.compile(signature)
+        print(flush=True)
