@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
 from ablink import Matern, plot
-from ablink._choice import neighbors
+from ablink._choice import forms, neighbors
+from ablink._choice.points import Trial
 from ablink._data.rows import Rows
 from ablink._results.folds import assigned
 from tests import naive
@@ -45,12 +46,13 @@ def test_auto_finds_the_true_form_and_the_default_says_so(kind, advice):
 
 
 def test_a_needless_rotation_is_taken_back():
-    coords, form = np.random.default_rng(0).random((2500, 2)), Matern() + ROTATED
-    truth = {"phi_1": 0.006, "phi_2": 0.15, "ratio_2": 0.15, "angle_2": 20, "nu": 2, "r_1": 0.1, "r_2": 0.895}
-    fit = ablink.GP(
-        coords, ablink.simulate(coords, covariance=form, **truth, m=30, seed=1), covariance="auto", m=15
-    ).fit()
-    assert fit.covariance == form and "make term 2 round" not in fit.summary().partition("kept")[0]
+    coords, form = np.random.default_rng(0).random((1500, 2)), Matern() + ROTATED
+    truth = {"phi_1": 0.008, "phi_2": 0.15, "ratio_2": 0.15, "angle_2": 20, "nu": 2, "r_1": 0.1, "r_2": 0.895}
+    y = ablink.simulate(coords, covariance=form, **truth, m=30, seed=1)
+    found, lines = forms.with_best_form(
+        Trial.at(ablink.GP(coords, y, covariance=ROTATED + ROTATED, m=12)._model, None, None)
+    )
+    assert found.model.layout.form == form and lines[1].startswith("  make term 1 round") and lines[1].endswith("kept")
 
 
 @pytest.mark.parametrize("kind", ["vertical", "time on a line", "errors", "height"])
@@ -78,6 +80,7 @@ def test_sample_samples_the_choice_and_files_keep_it(tmp_path):
     gp = ablink.GP(*drawn("rotated", 400), covariance="auto", m=10)
     posterior = gp.sample(draws=50, fixed={"nu": 1}, seed=0, progress=False)
     posterior.save(tmp_path / "p.h5")
+    assert gp.fit(fixed={"nu": 1}).covariance == ROTATED and len(gp._choices) == 1
     assert posterior.covariance == ROTATED and "angle" in posterior.draws
     assert (
         ablink.load(tmp_path / "p.h5").summary() == posterior.summary()

@@ -37,6 +37,11 @@ def can_rotate(layout: Layout) -> bool:
     return frame.compass is not None if frame.lonlat else layout.rows.coords.values.shape[1] > 1
 
 
+def _is_solid(layout: Layout) -> bool:
+    spread = np.ptp(layout.rows.coords.values, axis=0)
+    return len(spread) == 3 and not layout.frame.lonlat and bool(spread[2] and spread[:2].any())
+
+
 def _kinds(model: AnyModel) -> Kinds:
     return [term.anisotropy for term in model.layout.form.terms]
 
@@ -75,14 +80,7 @@ def _reshaped(trial: Trial) -> Iterator[Candidate]:
             # Only a term that is nearly round already can lose its direction for less than BIC pays back.
             if (plain := _with_term(trial, k, None, phi=phi)).loglik > trial.loglik - _NEARLY_ROUND:
                 yield Candidate(f"make {name} round", plain)
-    coords = layout.rows.coords.values
-    if (
-        kinds == [None]
-        and coords.shape[1] == 3
-        and not layout.frame.lonlat
-        and np.ptp(coords[:, 2])
-        and np.ptp(coords[:, :2], axis=0).any()
-    ):
+    if kinds == [None] and _is_solid(layout):
         # Its axis may have another unit, so nothing carries over from the isotropic fit.
         other = with_chosen_neighbors(model_of(replace(layout, form=form_of(["vertical"]), guide=None), trial.model.y))
         yield Candidate("give the term a vertical range", Trial.at(other, trial.fixed, None))
@@ -111,13 +109,13 @@ def _settled(trial: Trial) -> Trial:
     return _climbed(trial.on(pilot.guided_by(model, theta), theta))
 
 
-def _best(here: Trial, candidates: Iterator[Candidate], seen: list[list[str]], lines: list[str]) -> Trial | None:
+def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines: list[str]) -> Trial | None:
     """The first that improves BIC, in the order of what their scores promise. Each that is looked at gets a line.
 
     A lone term's candidates exclude each other, so there the best one wins.
     """
     n, found = here.model.n, list[tuple[float, int, Trial]]()
-    fresh = [own for own in candidates if sorted(map(str, _kinds(own.trial.model))) not in seen]
+    fresh = [own for own in candidates if _kinds(own.trial.model) not in seen]
     usable = [own for own in fresh if math.isfinite(own.trial.loglik)]
     for change, trial in sorted(usable, key=lambda own: _bic(own.trial, own.trial.promise())):
         if _ROWS_A_PARAMETER * len(trial.top.point) > n:
@@ -140,11 +138,12 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[list[str]], l
 
 def with_best_form(first: Trial) -> tuple[Trial, list[str]]:
     """From a trial of one isotropic term; also the lines that tell what was tried."""
-    here, seen = _climbed(first), []
+    here, seen = _climbed(first), list[Kinds]()
     lines = ["Chosen by BIC, in steps from one isotropic term:"]
     while True:
-        seen.append(sorted(map(str, _kinds(here.model))))
+        seen.append(_kinds(here.model))
         better = _best(here, _reshaped(here), seen, lines) or _best(here, _extended(here), seen, lines)
         if better is None:
             return here, lines
+        seen.append(_kinds(better.model))  # sorting may lead back to an earlier form, which must not lead here again
         here = _settled(better)

@@ -116,17 +116,23 @@ class GP:
         if response.family is None:
             warn_of_copied_rows(layout.places, values)
         self._data = model_of(layout, values)
+        self._choices: dict[str, Chosen] = {}  # by what was fixed
 
     @cached_property
     def _model(self) -> AnyModel:
         """The data with their order and neighbours, which are chosen once."""
-        return self._auto.settled(self._data, None).model if any(self._auto) else with_chosen_neighbors(self._data)
+        return self._settled(None).model if any(self._auto) else with_chosen_neighbors(self._data)
 
     def _chosen(self, settings: FitSettings) -> Chosen:
         if not any(self._auto):
             return Chosen(self._model)
         self._auto.check_names(**{name: getattr(settings, name, None) for name in ("fixed", "priors", "init")})
-        return self._auto.settled(self._data, settings.fixed)
+        return self._settled(settings.fixed)
+
+    def _settled(self, fixed: Any) -> Chosen:
+        if (key := repr(fixed)) not in self._choices:
+            self._choices[key] = self._auto.settled(self._data, fixed)
+        return self._choices[key]
 
     @cached_property
     def _row_by_row(self) -> AnyModel:
@@ -247,6 +253,7 @@ class GP:
         warn_if_misaligned(coords=source.layout.row_labels, y=y)
         child = copy.copy(self)
         child._data = child._model = source.with_values(values)
+        child._choices = {}
         for name in ("_row_by_row", *("_model", "order", "neighbors") * any(self._auto)):
             vars(child).pop(name, None)
         source.layout.many_responses = True
