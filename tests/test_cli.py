@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 import ablink
 from ablink._cli import fit as fit_command
 from ablink._cli.main import main
-from tests.commands import assert_same_fit, stations
+from ablink._cli.wording import with_options
+from tests.commands import QUICK, assert_same_fit, stations
 from tests.conftest import simulated
 
 FIT = "fit in.csv --coords lon,lat --lonlat --value t --covariates elev,soil"
@@ -64,6 +65,18 @@ def test_a_class_is_never_held_out_whole(table, capsys):
     table.to_csv("in.csv", index=False)
     assert main(f"{FIT} --mle --holdout 0.1".split()) == 0
     assert "Held out 39 rows" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["exposure", "trials", "transform"])
+def test_a_covariate_named_as_an_option_keeps_its_name(table, capsys, name):
+    table.rename(columns={"soil": name}).to_csv("in.csv", index=False)
+    assert main(f"fit in.csv --coords lon,lat --lonlat --value t --covariates {name} {QUICK}".split()) == 0
+    assert f"beta[{name}=sand]" in capsys.readouterr().out
+
+
+def test_the_librarys_keywords_become_options():
+    advice = "give counts and exposure=, not rates; or for amounts use transform="
+    assert with_options(advice) == "give counts and --exposure, not rates; or for amounts use --transform"
 
 
 def test_predict_keeps_rows_and_text(saved):

@@ -14,7 +14,7 @@ _OPTIONS = {
     'covariance="auto"': "--auto",
     r"build a GP with the result's \.covariance and \.m": "then give the --anisotropy that it chose",
     r'\b(family|transform|m)="(\w+)"': r"--\1 \2",
-    r"\b(transform|trials|exposure)=": r"--\1",
+    r"\b(transform|trials|exposure)=(?=,? |$)": r"--\1",  # not a covariate's class, such as exposure=north
 }
 
 
