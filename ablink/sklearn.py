@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ablink._covariance.forms import Form
 from ablink._data.arrays import refuse_masked
-from ablink._data.classes import levels_of
-from ablink._data.covariates import classes_in, columns_of, default_names, encoded, encoded_names
+from ablink._data.classes import encoded_names, levels_of
+from ablink._data.covariates import classes_in, columns_of, default_names, encoded
 from ablink._data.frames import NamedMatrix, Table, as_matrix, warn_if_misaligned
 from ablink._data.options import as_choice, shown
 from ablink._data.regression import independent_columns
@@ -228,7 +228,8 @@ class ABlinkClassifier(ClassifierMixin, _Estimator):
         return tags
 
     def _response(self, y: Any) -> tuple[Any, str | None]:
-        check_classification_targets(y := column_or_1d(y, warn=True))
+        y = column_or_1d(y, warn=True)
+        check_classification_targets(y)
         if (kind := type_of_target(y, input_name="y", raise_unknown=True)) != "binary":
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
         classes, codes = np.unique(y, return_inverse=True)

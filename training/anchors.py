@@ -64,7 +64,9 @@ def best_subspace(forms: np.ndarray, size: int) -> np.ndarray:
     """
     count = forms.shape[-1] - 1
     mixes = np.eye(count)[choose(forms[:300], size)]
-    for _ in range(25 if size < count else 0):
+    if size >= count:
+        return mixes
+    for _ in range(25):
         reduced = _restricted(forms, mixes)
         coefficients = best_coefficients(reduced)
         losses = reduced[:, 0, 0] - np.sum(reduced[:, 0, 1:] * coefficients, axis=1)

@@ -30,7 +30,8 @@ class Anchored:
 
     def factors(self, theta: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the weights and the log-variance, arrays G (sites, terms, 1 + coefficients), a site's form being G'G."""
-        sample, (ratio, nu, r) = self.neighborhoods.take(rows), theta.tolist()
+        sample = self.neighborhoods.take(rows)
+        ratio, nu, r = theta.tolist()
         for jitter in _NEGLIGIBLE * 10.0 ** np.arange(6):  # more only where rounding leaves the matrices indefinite
             with suppress(np.linalg.LinAlgError):
                 roots = np.linalg.cholesky(sample.covariances(ratio, nu, r, jitter))

@@ -74,7 +74,8 @@ def draw_thetas(recipe: Recipe, count: int, rng: np.random.Generator) -> np.ndar
 
 def draw_cases(recipe: Recipe, count: int, pools: Pools, rng: np.random.Generator) -> Cases:
     """At most `count`: those that the engine would solve exactly are left out."""
-    thetas, shares = draw_thetas(recipe, count, rng), _GRADE_SHARES * 0
+    thetas = draw_thetas(recipe, count, rng)
+    shares = np.zeros_like(_GRADE_SHARES)
     for grade in pools:
         shares[grade] = _GRADE_SHARES[grade]
     gaps, spreads = np.unravel_index(rng.choice(shares.size, count, p=shares.ravel() / shares.sum()), GRADES)
@@ -82,7 +83,8 @@ def draw_cases(recipe: Recipe, count: int, pools: Pools, rng: np.random.Generato
     limits = np.array([*recipe.ratio, 1e-9, 1])  # r stays above 0, so that no case is shown as pure noise instead
     found = [network_inputs(np.array([[1, *thetas[k, 1:]]]), False, bins[k : k + 1], limits) for k in range(count)]
     inputs = np.array([own[0, 0, :, 0] for own, _, _ in found], np.float64)
-    if not (served := np.array([own[0, 0] for _, _, own in found])).any():
+    served = np.array([own[0, 0] for _, _, own in found])
+    if not served.any():
         raise ValueError("the covariance is all but singular throughout these ranges; lower --r or --nu")
     return Cases(thetas[served], np.column_stack([gaps, spreads])[served], inputs[served])
 

@@ -44,7 +44,8 @@ class Neighborhoods(NamedTuple):
 
     def covariances(self, ratio: float, nu: float, r: float, jitter: float) -> np.ndarray:
         count, m = self.present.shape
-        (i, j), table = np.tril_indices(m, -1), _kernel(ratio, nu, r).table
+        i, j = np.tril_indices(m, -1)
+        table = _kernel(ratio, nu, r).table
         squares = sum((axis[:, i] - axis[:, j]) ** 2 for axis in np.moveaxis(self.offsets * ratio, 2, 0).copy())
         covariances = np.empty((count, m, m))
         covariances[:, i, j] = covariances[:, j, i] = r * (1 - _look_up(table, np.asarray(squares)))
@@ -67,8 +68,10 @@ def draw_neighborhoods(count: int, m: int, rng: np.random.Generator) -> dict[tup
                 # A field gives to a grade as far as it has such sites, so that rare ones stay rare.
                 usual = 0.1 if gap else 1.0
                 most = _SITES_PER_FIELD * min(alike.mean() / usual, 1) * (0.4 if gap else 1)
-                most *= 1 if not uneven else 0.5 if spread else 0.1
-                if len(rows := rng.permutation(np.flatnonzero(alike))[: int(np.ceil(most))]):
+                if uneven:
+                    most *= 0.5 if spread else 0.1
+                rows = rng.permutation(np.flatnonzero(alike))[: int(np.ceil(most))]
+                if len(rows):
                     near = sites.neighbors[rows]
                     offsets = (points[near] - points[rows, None]) / traits.scales[rows, None, None]
                     shares = noise[np.column_stack([rows, near])] / traits.levels[rows, None]

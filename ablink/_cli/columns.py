@@ -84,8 +84,11 @@ class Roles:
 
     def renamed(self, coords: list[str], covariates: list[str], **columns: Any) -> "Roles":
         """Under another file's names. Unless `covariates` are given too, one that has another role follows that."""
-        for option, new, old in (("--coords", coords, self.coords), ("--covariates", covariates, self.covariates)):
-            if len(new) != len(old) and (new or old is self.coords):
+        for option, new, old in (
+            ("--coords", coords, self.coords),
+            ("--covariates", covariates or self.covariates, self.covariates),
+        ):
+            if len(new) != len(old):
                 raise ValueError(f"{option} must name {len(old)} columns, as the fit has ({listed(old) or 'none'})")
         moved = dict(zip(map(plain_name, self.coords), coords, strict=True))
         moved |= {plain_name(name): columns[role] for role, name in self.row_columns.items() if role in columns}
@@ -99,7 +102,7 @@ class Roles:
             return _labels(cells, name)
         if role == "time" and self.dated:
             return cells.dates(name, self.date_order).values
-        return cells.numbers(name, "; the fit's times are plain numbers" * (role == "time"))
+        return cells.numbers(name, "; the fit's times are plain numbers" if role == "time" else "")
 
     def read(self, cells: Cells, rows: np.ndarray) -> Inputs:
         # These come first, so that a covariate that is also the time is known as dates.
@@ -131,7 +134,8 @@ def assign_roles(
     if len(options) < len(coords):
         raise ValueError("--coords must name different columns")
     for role, name in {"value": value, **columns}.items():
-        if (other := options.setdefault(table.index(name), f"--{role}")) != f"--{role}":
+        other = options.setdefault(table.index(name), f"--{role}")
+        if other != f"--{role}":
             raise ValueError(f"{other} and --{role} must name different columns")
     complete = np.ones(len(table.places), bool)
     if len(complete) == 0:
@@ -153,4 +157,6 @@ def assign_roles(
     rows = np.flatnonzero(complete)
     levels = {name: levels_of(name, (str(column[row]) for row in rows)) for name, column in classes.items()}
     roles = Roles(coords, value, covariates, levels, **columns)
-    return replace(roles, dated=True, date_order=dates.order) if dates else roles, rows
+    if dates:
+        roles = replace(roles, dated=True, date_order=dates.order)
+    return roles, rows

@@ -25,20 +25,22 @@ from ablink._support.errors import listed, require
 
 def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
     """Each row's, counted in the order of first appearance; -1 where it has none."""
-    labels, numbers = cells.classes(cells.table.label(name)), dict[str | None, int]({None: -1})
+    labels = cells.classes(cells.table.label(name))
+    numbers: dict[str | None, int] = {None: -1}
     groups = np.array([numbers.setdefault(labels[row], len(numbers) - 1) for row in rows.tolist()])
     if groups.max() < 1:
         raise ValueError(f"--holdout-by needs at least two groups, and {name} has {groups.max() + 1}")
     return groups
 
 
-def held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarray) -> np.ndarray:
+def _held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarray) -> np.ndarray:
     """The rows of evenly spaced groups from the first, but never all the rows of a class."""
     if share is None:
         return np.zeros(len(X), bool)
     if not 0 < share < 1:
         raise ValueError(f"--holdout must lie between 0 and 1, such as 0.1, not {share:g}")
-    held = np.append(np.diff(np.floor(np.arange(-1, groups.max() + 1) * share + 1e-9)) > 0, False)
+    due = np.floor(np.arange(-1, groups.max() + 1) * share + 1e-9)
+    held = np.append(np.diff(due) > 0, False)  # by group; the last entry serves -1, the rows that have none
     for name, levels in roles.levels.items():
         indicators = X[:, [roles.design_names.index(f"{name}={level}") for level in levels[1:]]] > 0
         for members in (~indicators.any(axis=1), *indicators.T):
@@ -76,7 +78,8 @@ def _check_plot(path: Path) -> None:
 def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list[str], str]:
     """As the options name them, or else as the file has them."""
     rasters = [name for name, _ in arguments.raster]
-    coords, value = table.split(arguments.coords, rasters) or list(table.coords[:2]), arguments.value or table.value
+    coords = table.split(arguments.coords, rasters) or list(table.coords[:2])
+    value = arguments.value or table.value
     if not coords or not value:
         option = "--value" if coords else "--coords"
         raise ValueError(f"{option} is needed for {table.title}; {table.listing}")
@@ -122,7 +125,7 @@ def run(arguments: argparse.Namespace) -> None:
     inputs, y = roles.read(cells, rows), np.asarray(read(roles.value))[rows]
     by, share = arguments.holdout_by.strip(), arguments.holdout
     groups = _groups(cells, by, rows) if by else np.arange(len(rows))
-    held = held_out(0.1 if by and share is None else share, groups, roles, inputs.X)
+    held = _held_out(0.1 if by and share is None else share, groups, roles, inputs.X)
 
     with speaking_of(table, rows[~held]):
         coords, X, columns = inputs.at(~held)
@@ -130,13 +133,14 @@ def run(arguments: argparse.Namespace) -> None:
         model = {"covariance": covariance, "m": arguments.m, "lonlat": lonlat, "networks": arguments.networks}
         response = {"family": arguments.family, "transform": arguments.transform}
         gp = GP(sites, y[~held], covariates, **columns, **model, **response)
-    options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
-    sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
-    with speaking_of(table, rows[~held]):
+        options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
+        sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
         result: Result = (
             gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
         )
-    result.metadata.update(roles.to_metadata() | ({CRS_KEY: system.crs} if system and system.crs else {}))
+    result.metadata.update(roles.to_metadata())
+    if system and system.crs:
+        result.metadata[CRS_KEY] = system.crs
     if arguments.out:
         result.save(arguments.out)
 
@@ -146,7 +150,8 @@ def run(arguments: argparse.Namespace) -> None:
             coords, X, columns = inputs.at(held)
             prediction = result.predict(coords, X, **columns, progress=not arguments.quiet)
             report["holdout"] = {"n": int(held.sum())} | prediction.scores(y[held])
-        report["holdout"] |= {"groups": len(np.unique(groups[held]))} if by else {}
+        if by:
+            report["holdout"]["groups"] = len(np.unique(groups[held]))
     if arguments.json:
         console.print_json(report)
     else:

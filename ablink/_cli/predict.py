@@ -34,12 +34,13 @@ def _arranged(targets: Targets, rows: np.ndarray, kind: str, lonlat: bool) -> Ar
             f"a GeoTIFF holds one map, but the targets have several {' and '.join(several)} at a place; write .nc or "
             ".csv, or give the rows of one"
         )
-    height = f" with --set {targets.roles.height}=VALUE" * bool(targets.roles.height)
+    height = f" with --set {targets.roles.height}=VALUE" if targets.roles.height else ""
     raise ValueError(f"a GeoTIFF needs 2-D sites on a regular grid; use --grid{height}, or write .csv or .nc")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if wants_new_grid(arguments) if arguments.file else not (wants_new_grid(arguments) or arguments.raster):
+    new_grid = wants_new_grid(arguments)
+    if (arguments.file and new_grid) or not (arguments.file or new_grid or arguments.raster):
         raise ValueError("give either a file of sites, or a grid by --raster, --grid, --spacing or --bounds")
     if arguments.covariates and not arguments.file:
         raise ValueError("--covariates names the columns of a file of sites, and none is given")
@@ -77,11 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arrangement:
         output.write_map(arguments.out, kind, arrangement, layers, lonlat, crs)
     else:
-        in_use = [
-            *roles.coords,
-            *roles.covariates,
-            *filter(None, (roles.time, roles.errors, roles.trials, roles.exposure)),
-        ]
+        in_use = roles.coords + roles.covariates
+        in_use += [name for role, name in roles.row_columns.items() if role != "replicates"]
         numeric = [name for name in in_use if name not in roles.levels and table.has(name)]
         output.write_csv(
             arguments.out, cells, numeric, {name: placed(own, rows, count) for name, own in layers.items()}

@@ -23,9 +23,8 @@ Settings = dict[str, str]
 
 def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
     """Those of --set, where a role's own word, such as time, also names its column."""
-    height = roles.height
-    columns = roles.row_columns | ({"z": height, "height": height} if height else {})
-    columns |= {"replicate": roles.replicates} if roles.replicates else {}
+    words = {"z": roles.height, "height": roles.height, "replicate": roles.replicates}
+    columns = roles.row_columns | {word: name for word, name in words.items() if name}
     columns |= {plain_name(name): name for name in roles.covariates + roles.beside_plane}
     return {plain_name(columns.get(plain_name(name), name)): value for name, value in arguments.set}
 
@@ -50,8 +49,10 @@ def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str,
 
 def names_column(table: Table, role: str, text: str) -> bool:
     """Whether an option that may be a value is a column's name, or in a table of sites its number."""
-    if table.has(text) or table.grid or not (text.isdecimal() and 1 <= int(text) <= len(table.names)):
-        return table.has(text)
+    if table.has(text):
+        return True
+    if table.grid or not (text.isdecimal() and 1 <= int(text) <= len(table.names)):
+        return False
     console.tell(f"Taking --{role} {text} as the column {table.label(text)}; for a value, use --set {role}={text}.")
     return True
 
@@ -63,8 +64,8 @@ def tell_if_assumed(dates: Dates, name: str) -> None:
 
 def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
     count = len(cells.table.places)
-    if name in roles.levels and class_label(value) not in level_codes(levels := roles.levels[name]):
-        raise ValueError(f"{name}={value} is a level that the fit did not see; it saw {listed(levels, 30)}")
+    if name in roles.levels and class_label(value) not in level_codes(roles.levels[name]):
+        raise ValueError(f"{name}={value} is a level that the fit did not see; it saw {listed(roles.levels[name], 30)}")
     if not value:
         raise ValueError(f"--set {name} needs a value")
     if name in roles.levels or roles.is_in("replicates", name):
@@ -77,7 +78,7 @@ def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
     with suppress(ValueError):
         constant = number(value)
     if not math.isfinite(constant) or (constant < 0 and roles.is_in("errors", name)):
-        raise ValueError(f"--set {name} needs a number{' of at least 0' * (constant < 0)}, not {value!r}")
+        raise ValueError(f"--set {name} needs a number{' of at least 0' if constant < 0 else ''}, not {value!r}")
     return np.full(count, constant)
 
 

@@ -44,7 +44,8 @@ def _supplied(arguments: argparse.Namespace, roles: Roles) -> set[str]:
 
 def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Settings, on_grid: bool) -> None:
     others = [name for name in roles.beside_plane if name not in roles.covariates]
-    known, rasters = set(map(plain_name, roles.covariates + others)), {plain_name(name) for name, _ in arguments.raster}
+    known = set(map(plain_name, roles.covariates + others))
+    rasters = {plain_name(name) for name, _ in arguments.raster}
     if not on_grid and set(settings) - set(map(plain_name, roles.beside_plane)):
         raise ValueError("--set is for grids; a file of sites gives its own covariates")
     for option, given, hint in (
@@ -52,7 +53,9 @@ def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Setti
         ("--raster", rasters, "; to take only a raster's grid, give it as the file of sites"),
     ):
         if unknown := sorted(given - known):
-            choices = (listed(roles.covariates) or "none") + f", and the other columns {listed(others)}" * bool(others)
+            choices = listed(roles.covariates) or "none"
+            if others:
+                choices += f", and the other columns {listed(others)}"
             raise ValueError(f"{option} names {listed(unknown)}, but the covariates are {choices}{hint}")
     if both := sorted(rasters & set(settings)):
         raise ValueError(f"--set and --raster both give {listed(both)}; keep one")
@@ -111,7 +114,8 @@ def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> t
     if wants_new_grid(arguments):
         counts = arguments.grid and (arguments.grid[0] if len(arguments.grid) == 1 else arguments.grid)
         solid = not saved.lonlat or len(arguments.grid or ()) == 3 or len(arguments.bounds or ()) == 6
-        sites = saved.sites[:, : 2 + (solid and plain_name(roles.height or "") not in _supplied(arguments, roles))]
+        height_given = plain_name(roles.height or "") in _supplied(arguments, roles)
+        sites = saved.sites if solid and not height_given else saved.sites[:, :2]
         title, grid = "the grid", grid_over(sites, saved.lonlat, counts, arguments.spacing, arguments.bounds)
     else:
         raster, _ = next(iter(rasters.values()))
@@ -157,7 +161,8 @@ def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: T
 
 
 def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
-    stated, (names, values) = _stated_systems(arguments, saved), role_options(arguments, saved)
+    stated = _stated_systems(arguments, saved)
+    names, values = role_options(arguments, saved)
     names |= {role: role for role in MEASURES if role in values and not getattr(saved.roles, role)}
     saved = saved._replace(roles=saved.roles.renamed(saved.roles.coords, [], **names))
     with open_rasters(arguments.raster) as rasters:
@@ -170,7 +175,8 @@ def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
         system = one_system([*stated, file_system(cells, roles.coords)], rasters, saved.sites)
         _check_degrees(system, saved)
         add_rasters(cells, rasters, sites_of(cells, roles.coords[:2]), bool(system and system.lonlat))
-    roles, table = _with_measures_at_hand(arguments, roles, cells.table, settings), cells.table
+    table = cells.table
+    roles = _with_measures_at_hand(arguments, roles, table, settings)
     own_axes = list(map(table.index, table.coords))
     on_own_grid = table.grid and list(map(table.index, roles.coords[: len(own_axes)])) == own_axes
     add_constants(cells, roles, roles.beside_plane, settings)
@@ -182,6 +188,7 @@ def targets_of(arguments: argparse.Namespace, saved: Saved) -> Targets:
         tell_if_assumed(filled.dates(roles.time), roles.time)
     if saved.lonlat and roles.coords[0] in roles.design_names:
         # A trend in longitude holds only in the fit's own convention.
-        k, middle = roles.design_names.index(roles.coords[0]), (saved.sites[:, 0].min() + saved.sites[:, 0].max()) / 2
+        k = roles.design_names.index(roles.coords[0])
+        middle = (saved.sites[:, 0].min() + saved.sites[:, 0].max()) / 2
         inputs.X[:, k] = turned_towards(inputs.X[:, k], middle)
     return Targets(cells, roles, inputs, table.grid if on_own_grid else None, system)

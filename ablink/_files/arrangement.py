@@ -93,7 +93,9 @@ def arrange(sites: np.ndarray, rows: np.ndarray, labels: Layers, lonlat: bool, k
         for name, (values, _) in reversed(stored.items()):
             steps, index = np.unique(values, return_inverse=True)
             if len(steps) > 1:
-                stacked, places, size = {name: steps, **stacked}, places + size * index, size * len(steps)
+                stacked = {name: steps, **stacked}
+                places = places + size * index
+                size *= len(steps)
         if size > MOST_CELLS_PER_SITE * len(rows) or len(np.unique(places)) < len(rows):
             return scattered
     if sites.shape[1] > len(grid.axes):

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ablink._data.classes import class_label, is_measurement, level_codes
+from ablink._data.times import days_of
 from ablink._files.dates import Dates, is_year_first_date, read_dates
 from ablink._files.numerals import Numeral, as_numbers, looks_numeric, missing_words, proven_mark, readings
 from ablink._files.table import Column, Table, texts_of
@@ -86,7 +87,7 @@ class Cells:
             # Files do mix marks, so the other mark counts as thousands only if the column is not all alike in it.
             if mark in cells[doubtful] or any(cell.strip().lstrip("-").isdigit() for cell in cells):
                 return mark
-        if not self._table_marks and self.table.delimiter in ", " and not any("," in cell for cell in cells):
+        if not self._table_marks and self.table.delimiter in (",", " ") and not any("," in cell for cell in cells):
             return "."
         raise ValueError(
             f"{self._where(index, doubtful)} could hold a decimal mark or a thousands separator; "
@@ -100,7 +101,8 @@ class Cells:
             values = np.ma.filled(column.astype(np.float64), np.nan)
             faults = np.flatnonzero(np.isinf(values) & ~np.isin(values, self._missing_numbers)).tolist()
         else:
-            values = as_numbers(column, mark := self.decimal_mark(index))
+            mark = self.decimal_mark(index)
+            values = as_numbers(column, mark)
             stored = [row for row, cell in enumerate(column) if isinstance(cell, Numeral)]
             values[stored] = [float(column[row]) for row in stored]
             if len(self._missing_numbers):
@@ -173,7 +175,7 @@ class Cells:
         if index not in self._dates:
             dates = read_dates(self._date_texts(index), partial(self._where, index), self.date_order, fallback)
             self._dates[index] = dates
-            self._in_use[index] = (dates.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+            self._in_use[index] = days_of(dates.values)
         return self._dates[index]
 
     def classes(self, name: str) -> list[str | None]:

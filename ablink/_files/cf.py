@@ -34,7 +34,8 @@ def unpacked(variable: Any) -> np.ndarray:
     limits = np.array(about.get("valid_range", [about.get("valid_min", -np.inf), about.get("valid_max", np.inf)]))
     if packed.dtype.kind == "i" and str(about.get("_Unsigned")).lower() == "true":
         unsigned = f"u{packed.dtype.itemsize}"
-        packed, limits = packed.astype(unsigned), limits.astype(unsigned) if limits.dtype.kind == "i" else limits
+        packed = packed.astype(unsigned)
+        limits = limits.astype(unsigned) if limits.dtype.kind == "i" else limits
     values = packed
     if "scale_factor" in about or "add_offset" in about:
         values = packed.astype(np.float64) * about.get("scale_factor", 1) + about.get("add_offset", 0)

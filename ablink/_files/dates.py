@@ -68,7 +68,8 @@ def _day(text: str, stated: str | None) -> _Day | None:
     fields = re.findall(r"\d+|[a-z]+", _FILLERS.sub("", text)) if _DAY.fullmatch(text) else []
     if not all(field.isdecimal() or field in _MONTHS for field in fields):
         return None
-    short_year, plain = all(len(field) <= 2 for field in fields if field.isdecimal()), None
+    short_year = all(len(field) <= 2 for field in fields if field.isdecimal())
+    plain = None
     if len(fields) == 2 and not short_year and "." not in text:
         fields = [*sorted(fields, key=lambda field: not (field.isdecimal() and len(field) == 4)), "1"]
     if text.isdecimal() and len(text) in (7, 8):  # as a number, it may have lost its leading zero
@@ -91,7 +92,9 @@ def _seconds(clock: re.Match[str]) -> float | None:
     hour, minute, hours, minutes = (int(clock[name] or 0) for name in ("hour", "minute", "hours", "minutes"))
     second = float((clock["second"] or "0").replace(",", "."))
     if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "p") if hour <= 12 else 99
+        if hour > 12:
+            return None
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
     local = 3600 * hour + 60 * minute + second
     if max(minute, minutes) > 59 or second >= 61 or hours > 14 or (hour > 23 and local != 86400):
         return None
@@ -119,7 +122,8 @@ def is_year_first_date(cell: str) -> bool:
 
 def _possible_orders(days: dict[int, _Day], stated: str | None, where: Callable[[int], str]) -> list[str]:
     """Those that read all the days, each of which is listed under its first row."""
-    possible, proof = [stated] if stated else list(ORDERS), next(iter(days), 0)
+    possible = [stated] if stated else list(ORDERS)
+    proof = next(iter(days), 0)
     for row, day in days.items():
         # A spreadsheet that swaps day and month where it can leaves such a mix, so neither kind can be trusted.
         if day.plain != days[proof].plain:

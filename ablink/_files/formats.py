@@ -12,7 +12,7 @@ from ablink._files.raster import Raster
 from ablink._files.source import Archive, Source, source_of
 from ablink._files.table import NoSuchColumn, Request, Table, plain_name
 from ablink._files.text import read_text
-from ablink._files.vector import Layers
+from ablink._files.vector import VectorFile
 from ablink._files.workbook import Workbook
 from ablink._support.errors import listed
 
@@ -72,7 +72,7 @@ def _table(source: Source, request: Request) -> Table:
         table = _the_one_that_fits(source, "sheet", book.names, lambda name: book.read(name, request))
     elif kind == "vector":
         with source.without_exclamations().on_disk() as path:
-            layers = Layers(source.title, path)
+            layers = VectorFile(source.title, path)
             table = _the_one_that_fits(
                 source, "layer", layers.names, lambda name: _checked(layers.read(name, request), request)
             )

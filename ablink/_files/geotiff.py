@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ablink._data.grid import Grid
-from ablink._files.crs import same, system_of
+from ablink._files.crs import System, same, system_of
 from ablink._files.raster import Raster
 from ablink._files.source import Source, unreadable_as_error
 from ablink._support.atomic import write_bytes
@@ -28,6 +28,10 @@ def _grid(title: str, file: Any) -> Grid:
     x, y = left + width * (np.arange(file.width) + 0.5), top + height * (np.arange(file.height) + 0.5)
     corner = min(left, left + width * file.width), max(top, top + height * file.height)
     return Grid([np.sort(x), np.sort(y)], [abs(width), abs(height)], corner)
+
+
+def _system(title: str, file: Any) -> System | None:
+    return system_of(file.crs and file.crs.to_wkt(version="WKT2_2019"), title)
 
 
 @contextmanager
@@ -48,9 +52,10 @@ def open_gdal_raster(source: Source, driver: str) -> Iterator[Raster]:
         with file:
             if file.dtypes[0].startswith("complex"):
                 raise ValueError(f"{title} holds complex numbers; save their amplitude or another real quantity")
-            count = file.count - (file.count > 1 and file.colorinterp[-1].name == "alpha")
+            has_alpha = file.count > 1 and file.colorinterp[-1].name == "alpha"
+            count = file.count - 1 if has_alpha else file.count
             bands = [name or f"band_{number}" for number, name in enumerate(file.descriptions[:count], 1)]
-            system = system_of(file.crs and file.crs.to_wkt(version="WKT2_2019"), title)
+            system = _system(title, file)
             yield Raster(title, bands, _grid(title, file), (file.transform.a < 0, file.transform.e < 0), system, read)
 
 
@@ -59,8 +64,11 @@ def profile(grid: Grid, bands: int) -> dict[str, Any]:
     (x, y), (width, height) = grid.axes, grid.steps
     west, north = grid.corner or (x[0] - width / 2, y[-1] + height / 2)
     transform = require("rasterio", "geotiff").Affine(width, 0, west, 0, -height, north)
-    shape = {"width": len(x), "height": len(y), "count": bands, "transform": transform}
-    return shape | {
+    return {
+        "width": len(x),
+        "height": len(y),
+        "count": bands,
+        "transform": transform,
         "driver": "GTiff",
         "dtype": "float64",
         "nodata": np.nan,
@@ -76,7 +84,7 @@ def _flavour_that_keeps(rasterio: Any, crs: str, grid: Grid) -> str | None:
         with rasterio.MemoryFile() as memory:
             memory.open(**profile(cell, 1), crs=crs, geotiff_keys_flavor=flavour).close()
             with memory.open() as file:
-                kept = system_of(file.crs and file.crs.to_wkt(version="WKT2_2019"), "the map")
+                kept = _system("the map", file)
         if kept and (given := system_of(crs, "the map")) and same(given, kept, cell.centres()[0]):
             return flavour
     return None

@@ -58,7 +58,7 @@ def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Head
         if not all(map(_is_numbers, named)):
             below = [len(row) == len(names) for _, row in records[at + 1 : at + 1 + _SAMPLE]]
             fit = round(sum(below) / len(below) if below else 0.5) * min(len(names), 2)
-            score = (len(named), fit, not cells[0].startswith("#"), _distinct(names) * (not blanks))
+            score = (len(named), fit, not cells[0].startswith("#"), 0 if blanks else _distinct(names))
             found.append(Header(score, line, names))
     return max(found, key=lambda header: header.score, default=None)
 

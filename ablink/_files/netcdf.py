@@ -90,7 +90,9 @@ class NetCDF:
         """With whether each axis falls in the file; None unless x and y are the ordered axes of a grid."""
         if len(self._plane) != 2 or any(axis.ndim != 1 or len(axis) < 2 for axis in axes):
             return None
-        x, y = np.unwrap(axes[0], period=360) if system and system.lonlat else axes[0], axes[1]
+        x, y = axes
+        if system and system.lonlat:
+            x = np.unwrap(x, period=360)
         if not all(np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0) for axis in (x, y)):
             return None
         steps = [float(np.ptp(axis)) / (len(axis) - 1) for axis in (x, y)]
@@ -193,8 +195,11 @@ def _with_crs(dataset: Any, text: str) -> Any:
 
 def write_netcdf(path: Path, dataset: Any, crs: str | None) -> None:
     """In memory first, since HDF5 can crash when a write fails."""
-    layers, beside = list(dataset.data_vars), " ".join(name for name in dataset.coords if name not in dataset.dims)
-    dataset, image = _with_crs(dataset, crs) if crs else dataset, io.BytesIO()
+    layers = list(dataset.data_vars)
+    beside = " ".join(name for name in dataset.coords if name not in dataset.dims)
+    if crs:
+        dataset = _with_crs(dataset, crs)
+    image = io.BytesIO()
     with require("h5netcdf", "netcdf").File(image, "w") as file:
         file.attrs.update(dataset.attrs)
         file.dimensions = dict(dataset.sizes)

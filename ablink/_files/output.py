@@ -53,7 +53,9 @@ def _passed_through(cells: Cells, index: int, in_use: bool) -> Iterable[str]:
     if isinstance(column, np.ndarray):
         return _in_blocks(column)
     with suppress(ValueError):  # not numbers after all, so it stays as it was
-        marks = ",+ '" * in_use + ",." * (cells.decimal_mark(index) == ",")
+        marks = ",+ '" if in_use else ""
+        if cells.decimal_mark(index) == ",":
+            marks += ",."
         if marks and not set("".join(column)).isdisjoint(marks):
             numerals = _in_blocks(cells.parse(index))
             return (numeral or _as_text(cell) for numeral, cell in zip(numerals, column, strict=True))

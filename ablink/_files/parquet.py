@@ -43,7 +43,8 @@ def _located(table: Table, geometry: Any, about: dict[str, Any]) -> Table:
 
 
 def read_parquet(source: Source) -> Table:
-    arrow, parquet, data = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet"), source.read()
+    arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    data = source.read()
     with unreadable_as_error(source.title, "Parquet"):
         file = parquet.ParquetFile(arrow.BufferReader(data))
         stored = file.read(use_threads=False)

@@ -26,7 +26,8 @@ def _point(wkb: bytes | None) -> tuple[float, ...]:
         return _NOWHERE
     order = "<" if wkb[0] else ">"
     (code,) = struct.unpack_from(f"{order}I", wkb, 1)
-    (dimensions, kind), start = divmod(code & 0xFFFF, 1000), 9 if code & _EXTENDED_SRID else 5
+    dimensions, kind = divmod(code & 0xFFFF, 1000)
+    start = 9 if code & _EXTENDED_SRID else 5
     if kind == _MULTIPOINT and struct.unpack_from(f"{order}I", wkb, start)[0] <= 1:
         return _point(wkb[start + 4 :])
     if kind != _POINT:

@@ -97,7 +97,8 @@ class Source:
         part = self.parts[0]
         alike = [name for name in names if plain_name(part) in map(plain_name, (name, PurePosixPath(name).name))]
         numbered = names[int(part) - 1 : int(part)] if part.isdecimal() else []
-        if found := [part] if part in names else alike or numbered:
+        found = [part] if part in names else alike or numbered
+        if found:
             return list(found)
         raise ValueError(f"{self.title} has no {kind} {part!r}; it has {listed(names, 30) or 'none'}")
 
@@ -123,7 +124,8 @@ class Archive:
     """A zip file's members."""
 
     def __init__(self, source: Source) -> None:
-        self._source, packed = source, io.BytesIO(source.read())
+        self._source = source
+        packed = io.BytesIO(source.read())
         with unreadable_as_error(source.title, "a workbook or zip file"):
             self._zip = zipfile.ZipFile(packed)
         paths = {name: _member_path(name) for name in self._zip.namelist() if not name.endswith(("/", "\\"))}

@@ -91,7 +91,8 @@ def _read_geo_eas(title: str, text: str) -> Table | None:
 
 def _read_rows(text: str, header: Header, empty: Table, request: Request) -> Table:
     """Fills in a table that has only its names."""
-    title, separator, width, in_use = empty.title, empty.delimiter, len(empty.names), empty.indices(request)
+    title, separator, width = empty.title, empty.delimiter, len(empty.names)
+    in_use = empty.indices(request)
     records = _records(text, separator, header.line - 1)
     header_cells = next(records)[1] if header.present else None
     if header.present:

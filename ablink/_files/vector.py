@@ -28,9 +28,10 @@ def _column(values: np.ndarray, stored: str) -> Column:
     return values
 
 
-class Layers:
+class VectorFile:
     def __init__(self, title: str, path: Path) -> None:
-        self._pyogrio, self._title, self._path = require("pyogrio", "vector"), title, path
+        self._pyogrio = require("pyogrio", "vector")
+        self._title, self._path = title, path
         with unreadable_as_error(title, _KIND):
             names = [str(name) for name, _ in self._pyogrio.list_layers(path)]
         self.names = [name for name in names if name != "layer_styles"]  # QGIS keeps its styles there

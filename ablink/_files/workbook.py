@@ -20,7 +20,9 @@ def _cell(value: Any) -> str:
 
 class Workbook:
     def __init__(self, source: Source) -> None:
-        calamine, self._title, packed = require("python_calamine", "excel"), source.title, io.BytesIO(source.read())
+        calamine = require("python_calamine", "excel")
+        self._title = source.title
+        packed = io.BytesIO(source.read())
         with unreadable_as_error(self._title, "a workbook"):
             self._book = calamine.CalamineWorkbook.from_filelike(packed)
         kind = calamine.SheetTypeEnum.WorkSheet

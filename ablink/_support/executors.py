@@ -24,6 +24,11 @@ def is_dask(executor: Any) -> bool:
     return hasattr(executor, "scatter")
 
 
+def dask_key() -> str:
+    """A new name for a task."""
+    return f"ablink-{uuid.uuid4().hex}"
+
+
 def run_tasks(function: Callable[[Any, Any], Result], tasks: Sequence[Task], executor: Any) -> Iterator[Result]:
     """Yield `function(shared, own)` for each task, in order. Each shared object travels to a worker once."""
     check_executor(executor)
@@ -69,7 +74,7 @@ def _submit_to_dask(function: Callable[[Any, Any], Any], tasks: Sequence[Task], 
     """Shared data is a task's result and not scattered, so that Dask can restore it when a worker is lost."""
 
     def submit(call: Callable[..., Any], *dependencies: Any) -> Any:
-        return client.submit(call, *dependencies, key=f"ablink-{uuid.uuid4().hex}")
+        return client.submit(call, *dependencies, key=dask_key())
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")

@@ -6,12 +6,12 @@ They are scattered. A task's result would be restored by Dask itself, but only b
 import concurrent.futures
 import pickle
 import threading
-import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any, TypeVar
 
+from ablink._support.executors import dask_key
 from ablink._support.threads import thread_limit
 
 Result = TypeVar("Result")
@@ -43,10 +43,6 @@ def _unpack_and_call(function: Callable[[list[Any]], Result], threads: int, *par
         return function([parcel.piece for parcel in parcels])
 
 
-def _key() -> str:
-    return f"ablink-{uuid.uuid4().hex}"
-
-
 def _running(client: Any) -> dict[str, int]:
     """A worker that is paused or retiring takes no data and no tasks."""
     workers = client.scheduler_info(n_workers=-1)["workers"]
@@ -56,7 +52,7 @@ def _running(client: Any) -> dict[str, int]:
 def worker_threads(client: Any) -> dict[str, int]:
     """For each running worker's address. With none, it waits for one."""
     while not (threads := _running(client)):
-        client.submit(int, key=_key()).result()  # an adaptive cluster grows only for a task
+        client.submit(int, key=dask_key()).result()  # an adaptive cluster grows only for a task
     return threads
 
 
@@ -79,7 +75,8 @@ class Holdings:
                 loss = self._send_missing(sorted(threads)) or self._call(function, threads, waiting, results)
                 if not waiting:
                     return results
-                if (attempts := attempts + 1 if len(results) == before else 0) == _ATTEMPTS:
+                attempts = attempts + 1 if len(results) == before else 0
+                if attempts == _ATTEMPTS:
                     raise RuntimeError(
                         f"the cluster's workers lost or refused their data {_ATTEMPTS} times in a row; if they "
                         "ran out of memory, add workers or raise their limit"
@@ -95,10 +92,12 @@ class Holdings:
 
     def _send_missing(self, workers: list[str]) -> Exception | None:
         """Even out the pieces over the present workers, moving few. Returns what stopped that, if anything did."""
-        loads, (fair, extra) = dict.fromkeys(workers, 0), divmod(self._count, len(workers))
+        loads = dict.fromkeys(workers, 0)
+        fair, extra = divmod(self._count, len(workers))
         for index, home in list(self._homes.items()):
-            if home in loads and loads[home] < fair + (extra > 0):
-                extra -= loads[home] == fair
+            if home in loads and loads[home] < (fair + 1 if extra else fair):
+                if loads[home] == fair:
+                    extra -= 1
                 loads[home] += 1
             else:
                 self._drop(index)
@@ -133,7 +132,9 @@ class Holdings:
             for home, group in groups.items():
                 call, pieces = partial(_unpack_and_call, function, threads[home]), map(self._futures.get, group)
                 # Tied strictly to a worker that retires, a task would wait for ever.
-                tasks[home] = self._client.submit(call, *pieces, key=_key(), workers=[home], allow_other_workers=True)
+                tasks[home] = self._client.submit(
+                    call, *pieces, key=dask_key(), workers=[home], allow_other_workers=True
+                )
             for home, task in tasks.items():
                 try:
                     results.append(self._result(task, home))

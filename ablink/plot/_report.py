@@ -37,9 +37,13 @@ def _draw_dots(axes: Axes, result: Result, rows: np.ndarray, values: np.ndarray,
     layout = result._model.layout
     coords, lonlat = layout.rows.coords.values[:, :2], layout.frame.lonlat
     grid = grid_over(coords, lonlat, _CELLS, None, None)
-    (x, y), (east, north), west = grid.axes, coords[rows].T, grid.axes[0][0] - grid.steps[0]
-    eastings, size = (east - west) % 360 + west if lonlat else east, float(np.clip(2e4 / len(east), 0.3, 25))
-    dots = axes.scatter(eastings, north, size, values[rows], linewidths=0, rasterized=True, **style)
+    x, y = grid.axes
+    east, north = coords[rows].T
+    if lonlat:
+        west = x[0] - grid.steps[0]
+        east = (east - west) % 360 + west
+    size = float(np.clip(2e4 / len(east), 0.3, 25))
+    dots = axes.scatter(east, north, size, values[rows], linewidths=0, rasterized=True, **style)
     axes.update_datalim([(x[0], y[0]), (x[-1], y[-1])])
     finish_map(axes, dots, title, axis_names(2, lonlat), y)
 
@@ -54,18 +58,18 @@ def _near_sites(centres: np.ndarray, coords: np.ndarray, lonlat: bool) -> np.nda
 
 def _draw_maps(figure: Any, result: Result, shown: Slice, label: str) -> None:
     """The data, and the prediction with every covariate at its mean."""
-    model, (data, *layers) = result._model, figure.subplots(1, 3)
-    coords, lonlat, X = (
-        model.layout.rows.coords.values[:, :2],
-        model.layout.frame.lonlat,
-        model.layout.covariates.values,
-    )
+    model = result._model
+    coords, lonlat = model.layout.rows.coords.values[:, :2], model.layout.frame.lonlat
+    X = model.layout.covariates.values
+    data, *layers = figure.subplots(1, 3)
     _draw_dots(data, result, shown.rows, model.y, label)
     grid = grid_over(coords, lonlat, _CELLS, None, None)
-    (x, y), near = grid.axes, _near_sites(centres := grid.centres(), coords, lonlat)
+    x, y = grid.axes
+    centres = grid.centres()
+    near = _near_sites(centres, coords, lonlat)
     targets = np.column_stack([centres[near], np.tile(shown.height, (near.sum(), 1))])
-    covariates, latent = np.tile(X.mean(axis=0), (len(targets), 1)), model.covariance.latent
-    prediction = result.predict(targets, covariates, latent=latent, progress=False, **shown.columns)
+    covariates = np.tile(X.mean(axis=0), (len(targets), 1))
+    prediction = result.predict(targets, covariates, latent=model.covariance.latent, progress=False, **shown.columns)
     note = ", covariates at their means" if X.shape[1] else ""
     for axes, name, values in zip(layers, ("mean", "sd"), (prediction.mean, prediction.sd), strict=True):
         cells = np.ma.masked_all(len(centres))
@@ -85,7 +89,7 @@ def _draw_field(figure: Any, result: Result, shown: Slice, label: str) -> None:
         _draw_profiles(figure, result, shown.rows, label)
     if shown.words:
         count = result._model.n
-        nearest = f", with the nearest {len(shown.rows):,} of {count:,} rows" * (len(shown.rows) < count)
+        nearest = f", with the nearest {len(shown.rows):,} of {count:,} rows" if len(shown.rows) < count else ""
         figure.suptitle(f"At {', '.join(shown.words)}{nearest}", **LITERAL)
 
 
@@ -101,12 +105,15 @@ def _draw_calibration(axes: Axes, ranks: np.ndarray) -> None:
 
 def _draw_left_out(figure: Any, result: Result, shown: Slice) -> None:
     """Residuals are the normal scores of the rows' ranks in their own predictions, which suit counts too."""
-    (predicted, spread, calibration, placed), left_out, y = figure.subplots(1, 4), result.loo(), result._model.y
+    predicted, spread, calibration, placed = figure.subplots(1, 4)
+    left_out, y = result.loo(), result._model.y
     known = left_out.mean <= y.max() + 100 * np.ptp(y)  # a row may alone determine a coefficient
     predicted.axline((np.median(left_out.mean),) * 2, slope=1, color="grey", linewidth=0.5)
     predicted.plot(left_out.mean[known], y[known], ".", markersize=2, rasterized=True)
     predicted.set(xlabel="predicted from the other sites", ylabel="observed", title="Leave-one-out")
-    z, residuals = np.linspace(-5, 5, 51), np.clip(ndtri(ranks := left_out._ranks(y)), -5, 5)
+    ranks = left_out._ranks(y)
+    residuals = np.clip(ndtri(ranks), -5, 5)
+    z = np.linspace(-5, 5, 51)
     spread.hist(residuals, z.tolist(), density=True)
     spread.plot(z, np.exp(-z * z / 2) / np.sqrt(2 * np.pi), label="standard normal")
     spread.set(title="Standardised leave-one-out residuals", yticks=[])
@@ -126,7 +133,8 @@ def report(result: Result, *, label: str = "y") -> Figure:
     The maps are of one replicate, time and height, which their heading states. They leave out cells far from any site.
     """
     chains, panels, shown = Chains.of(result), model_panels(result), telling_slice(result)
-    panels |= {"directions": compass_curves(result)} if _covers_an_area(result) else {}
+    if _covers_an_area(result):
+        panels["directions"] = compass_curves(result)
     lines = [part for line in result.summary().splitlines() for part in textwrap.wrap(line, 150)]
     heights = [0.3 + 0.19 * len(lines), 4, 3.4, 3.4] + ([4 * chains.shape[0]] if chains else [])
     figure = new_figure(14, sum(heights))

@@ -45,9 +45,12 @@ def telling_slice(result: Result) -> Slice:
     model = result._model
     data, frame = model.layout.rows, model.layout.frame
     code = int(np.bincount(data.codes).argmax())
-    rows, columns, height, words = np.flatnonzero(data.codes == code), dict[str, Any](), [], []
+    rows = np.flatnonzero(data.codes == code)
     weights = inverse_ranges(frame, kernels_of(model, standard_components(model, result._outcome.components)))
-    weights, away = weights / frame.units, np.zeros(len(rows))
+    weights = weights / frame.units
+    away = np.zeros(len(rows))
+    columns: dict[str, Any] = {}
+    height, words = [], []
     if data.labels:
         columns["replicates"] = data.labels[code]
         words.append(f"replicate {clipped(data.labels[code])}")

@@ -32,7 +32,7 @@ class Chains(NamedTuple):
         named = result._by_name(covariance.unwrapped(result.draws))
         free = [name for name, values in named.items() if np.ptp(values) > 0]
         others = [name for name in free if name.startswith("beta[")][_MOST_COEFFICIENTS:]
-        note = f"Not shown: the last {len(others)} of {len(result.beta_names)} coefficients" * bool(others)
+        note = f"Not shown: the last {len(others)} of {len(result.beta_names)} coefficients" if others else ""
         angles = {covariance.names[k] for k in covariance.where(Kind.ANGLE)}
         return cls({name: named[name] for name in free if name not in others}, angles, note) if free else None
 

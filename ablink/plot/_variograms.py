@@ -62,26 +62,24 @@ def _draw_curves(axes: Axes, curves: Curves) -> None:
             axes.plot([], [], " ", label=f"{name}: no pairs" if name else "no pairs")
             continue
         dots, line = (f"C{k}", f"C{k}") if len(curves) > 1 else ("C0", "C1")
-        prefix = f"{name}: " * bool(name)
+        prefix = f"{name}: " if name else ""
         axes.plot(binned.distance[shown], binned.empirical[shown], "o", color=dots, label=f"{prefix}empirical")
         axes.plot(binned.distance[shown], binned.fitted[shown], color=line, label=f"{prefix}fitted")
     if any(np.size(line.get_xdata()) for line in axes.lines):
         axes.set(xscale="log", yscale="log")
     else:
         axes.set(xticks=[], yticks=[])
-    axes.legend(fontsize="small", ncols=1 + (len(curves) > 2))
+    axes.legend(fontsize="small", ncols=2 if len(curves) > 2 else 1)
 
 
 def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) -> None:
     rows = result._model.layout.rows
+    distance = "distance (km)" if rows.lonlat else "distance"
     words = {
-        "space": (
-            f"Variogram of the {'field' if result._model.covariance.latent else 'residuals'}",
-            "distance" + " (km)" * rows.lonlat,
-        ),
-        "directions": ("By direction, clockwise from north", "distance" + " (km)" * rows.lonlat),
+        "space": (f"Variogram of the {'field' if result._model.covariance.latent else 'residuals'}", distance),
+        "directions": ("By direction, clockwise from north", distance),
         "vertical": ("Vertical variogram", "vertical distance"),
-        "time": ("Variogram in time", "lag" + " (days)" * rows.dated),
+        "time": ("Variogram in time", "lag (days)" if rows.dated else "lag"),
     }
     for axes, (kind, curves) in zip(row, panels.items(), strict=True):
         _draw_curves(axes, curves)
