@@ -10,6 +10,7 @@ from scipy import linalg, optimize, special
 
 import ablink
 from ablink import Matern
+from ablink._covariance.parameters import NU_DOMAIN
 from bench.common import SETTINGS, field, print_row
 from bench.models import ROTATED
 from tests import naive
@@ -41,42 +42,61 @@ def forms(fields: int) -> None:
         print_row(kind, f"{found.pop(form, 0)} of {fields}", dict(found), advised, float(np.median(times)))
 
 
-def _dense_estimate(coords: np.ndarray, y: np.ndarray, start: dict[str, float]) -> dict[str, float]:
-    """With the correlation from a fine table, since two million Bessel functions take seconds."""
-    n, grid = len(y), np.linspace(0, 1.2, 20_001) ** 2
-    distances = naive.cdist(coords, coords)
-    below = np.minimum((np.sqrt(distances) / 1.2 * 20_000).astype(int), 19_999)
-    share = (distances - grid[below]) / np.diff(grid)[below]
+class Dense:
+    """The Gaussian process itself. Its correlations come from a fine table, as Bessel functions are slow."""
 
-    def profile(point: np.ndarray) -> tuple[float, dict[str, float]]:
-        phi, nu = np.exp(point[:2])
-        values = (r := special.expit(point[2])) * naive.matern(grid, phi, nu)
-        matrix = values[below] + share * np.diff(values)[below]
-        np.fill_diagonal(matrix, 1)
-        root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        ones, white = linalg.solve_triangular(root, np.column_stack([np.ones(n), y]), lower=True).T
-        sigma2 = np.mean((white - (beta := ones @ white / (ones @ ones)) * ones) ** 2)
-        return np.log(np.diag(root)).sum() + n * np.log(sigma2) / 2, {
-            "phi": phi,
-            "nu": nu,
-            "r": r,
-            "sigma2": sigma2,
-            "beta": beta,
+    def __init__(self, coords: np.ndarray, y: np.ndarray) -> None:
+        distances, self._grid = naive.cdist(coords, coords), np.linspace(0, 1.2, 20_001) ** 2
+        self._below = np.minimum((np.sqrt(distances) / 1.2 * 20_000).astype(int), 19_999)
+        self._share = (distances - self._grid[self._below]) / np.diff(self._grid)[self._below]
+        self._columns = np.column_stack([np.ones(len(y)), y])
+
+    def matrix(self, phi: float, nu: float, r: float, sigma2: float = 1.0) -> np.ndarray:
+        values = sigma2 * r * naive.matern(self._grid, phi, nu)
+        matrix = values[self._below] + self._share * np.diff(values)[self._below]
+        np.fill_diagonal(matrix, sigma2)
+        return matrix
+
+    def _profile(self, point: np.ndarray) -> tuple[float, dict[str, float]]:
+        theta = {"phi": np.exp(point[0]), "nu": np.exp(point[1]), "r": special.expit(point[2])}
+        root = linalg.cholesky(self.matrix(**theta), lower=True, overwrite_a=True, check_finite=False)
+        ones, white = linalg.solve_triangular(root, self._columns, lower=True).T
+        beta = ones @ white / (ones @ ones)
+        sigma2 = np.mean((white - beta * ones) ** 2)
+        return np.log(np.diag(root)).sum() + len(root) * np.log(sigma2) / 2, theta | {"sigma2": sigma2, "beta": beta}
+
+    def estimate(self, start: dict[str, float]) -> dict[str, float]:
+        """Within ablink's domain of nu."""
+        found = optimize.minimize(
+            lambda point: self._profile(point)[0],
+            [np.log(start["phi"]), np.log(start["nu"]), special.logit(start["r"])],
+            method="COBYQA",
+            bounds=[(None, None), np.log(NU_DOMAIN), (None, None)],
+            options={"initial_tr_radius": 0.1, "final_tr_radius": 2e-3},
+        )
+        return self._profile(found.x)[1]
+
+    def sds(self, estimate: dict[str, float]) -> dict[str, float]:
+        """From the Fisher information."""
+        theta = {name: value for name, value in estimate.items() if name != "beta"}
+        inverse = linalg.inv(matrix := self.matrix(**theta))
+        slopes = [inverse @ (self.matrix(**theta | {name: theta[name] + 1e-6}) - matrix) / 1e-6 for name in theta]
+        information = [[np.sum(one * other.T) / 2 for other in slopes] for one in slopes]
+        return dict(zip(theta, np.sqrt(np.diag(linalg.inv(information))), strict=True)) | {
+            "beta": inverse.sum() ** -0.5
         }
-
-    first = [np.log(start["phi"]), np.log(start["nu"]), special.logit(start["r"])]
-    options = {"initial_tr_radius": 0.1, "final_tr_radius": 2e-3}
-    return profile(optimize.minimize(lambda point: profile(point)[0], first, method="COBYQA", options=options).x)[1]
 
 
 def against_dense() -> None:
+    print_row("field", "chosen", "largest gap in the dense model's sds: m = 30", "auto")
     gaps: dict[object, list[float]] = {30: [], "auto": []}
     for replicate in range(10):
         coords, y = field(2000, (SETTINGS[2], {"phi": 0.15, "nu": 2, "r": 0.7})[replicate % 2], [14, replicate], m=200)
-        fits = {m: ablink.GP(coords, y, m=m).fit() for m in gaps}
-        dense = _dense_estimate(coords, y, fits["auto"].params)
+        fits, dense = {m: ablink.GP(coords, y, m=m).fit() for m in gaps}, Dense(coords, y)
+        estimate = dense.estimate(fits["auto"].params)
+        sds = dense.sds(estimate)
         for m, fit in fits.items():
-            gaps[m].append(max(float(np.max(np.abs(fit.params[k] - dense[k]) / fit.stderr[k])) for k in dense))
+            gaps[m].append(max(float(np.max(np.abs(fit.params[k] - estimate[k]))) / sds[k] for k in sds))
         print_row(replicate, f"m = {fits['auto'].m}", *(own[-1] for own in gaps.values()))
     for m, own in gaps.items():
         print_row(f"m = {m}", f"median {np.median(own):.2f} sd", f"worst {max(own):.2f}")
