@@ -181,6 +181,8 @@ class Coordinates:
         if self.remainder is not None:
             nuggets = np.maximum(whole[:, self.remainder], -100)
         whole[:, self.covariance.shares] -= nuggets[:, None]
+        excess = whole[:, self.free_shares] - self.limits[self.free_shares, 1]
+        whole[:, self.free_shares] -= excess.max(axis=1, initial=0.0, keepdims=True)  # the terms keep their ratios
         whole[:, angles] = np.radians(thetas[:, angles])
         for shape in self.logged_shapes:
             whole[:, shape] = rotation.to_logs(thetas[:, shape])

@@ -22,8 +22,9 @@ _LONGEST_MOVES: dict[Kind | None, float] = {
     Kind.DISPERSION: 1.5,
 }
 _TOWARDS_AN_EDGE = 2.5  # times as far, where the likelihood is linear
-_FIRM = 10.0  # the information about the log of a variance that is clearly there
+_FIRM = 10.0  # the information about the log of a variance or range that is clearly there
 _DIFFERENCE = 3e-4
+_TOUCHING = 1e-4  # of a limit; the least nugget is rounded by about a hundredth of this
 
 
 def _power(parameter: Parameter, nus: list[float]) -> float:
@@ -38,7 +39,8 @@ class Steps:
 
     Attributes:
         room: The moves to the lower and the upper limits, (2, coordinates).
-        nugget: The coordinate that moves the nugget, in place of the largest term's share; or None.
+        nugget: The coordinate that moves the nugget, in place of the largest term's share; or None. At the nugget's
+            floor no other moves it, since copied rows make the likelihood steep there.
     """
 
     def __init__(self, coordinates: Coordinates, origin: np.ndarray) -> None:
@@ -47,29 +49,50 @@ class Steps:
         nus = coordinates.thetas(origin[None])[0, covariance.smoothnesses].tolist()
         self._powers = np.array([_power(covariance.parameters[k], nus) for k in coordinates.free])
         self._limits = coordinates.limits[coordinates.free].T
-        self._shears = self._shears_at(origin[None])[0]
         self.room, self._basis = self._limits - origin, np.eye(size)
-        self._at_limit = np.abs(self.room).min(axis=0) < 1e-9
         self._shares = shares = coordinates.columns(Kind.SHARE)
+        self._at_limit = np.abs(self.room).min(axis=0) < _TOUCHING
+        self._at_limit[shares] &= len(shares) == 1
+        self._shears = self._shears_at(origin[None])[0]
         self.nugget: int | None = None
-        if shares and (local := (origin + self._shears)[shares]).max() > 0:
+        self._floored = False
+        if shares:
+            self._give_the_nugget_a_coordinate()
+        self.room[np.abs(self.room) < _TOUCHING] = 0
+
+    def _give_the_nugget_a_coordinate(self) -> None:
+        """Its floor limits the terms' odds together. A limit on each would draw them towards equal shares."""
+        shares = self._shares
+        self._odds = float(self._joint_odds(self.origin[None])[0])
+        self._most_odds = max(self._limits[1, shares].min(), self._odds)
+        self._floored = self._most_odds - self._odds < _TOUCHING
+        if (local := (self.origin + self._shears)[shares]).max() > 0 or self._floored:
             self.nugget = shares[int(local.argmax())]
             self._basis[shares, self.nugget] = -1
-            self.room[:, self.nugget] = -self.room[1, shares].min(), -self.room[0, self.nugget]
-        if len(shares) > 1:
-            self._at_limit[shares] = False
+            lowest, highest = self._odds - self._most_odds, -self.room[0, self.nugget]
+            self.room[1, shares] += _LONGEST_MOVES[Kind.SHARE]  # `moved` keeps the floor
+            self.room[:, self.nugget] = lowest, highest
+
+    def _joint_odds(self, values: np.ndarray) -> np.ndarray:
+        """The log of all the free shares over the nugget."""
+        return np.logaddexp.reduce(values[:, self._shares], axis=1)
 
     def straightened(self, information: np.ndarray) -> "Steps":
-        """With steps in the log of each term's variance that is far from fading, since ridges are straight there."""
-        steps, firm = copy.copy(self), [k for k in self._shares if k != self.nugget and information[k, k] > _FIRM]
+        """With steps in the log of each variance or range that is far from fading, since ridges are straight there."""
+        fading = [k for k in self._shares if k != self.nugget] + self.coordinates.columns(Kind.RANGE)
+        steps, firm = copy.copy(self), [k for k in fading if information[k, k] > _FIRM]
         steps._powers = np.where(np.isin(np.arange(len(self.origin)), firm), 0.0, self._powers)
         return steps
+
+    def _shear(self, column: int, thetas: np.ndarray) -> np.ndarray | float:
+        """The coordinates' own, but none that would push a value off its limit, or through it."""
+        return 0.0 if self._at_limit[column] else self.coordinates.shear(column, thetas)
 
     def _shears_at(self, values: np.ndarray) -> np.ndarray:
         thetas, shears = self.coordinates.thetas(values), np.zeros(values.shape)
         for columns, sheared in self.coordinates.stages:
             for column in columns if sheared else []:
-                shears[:, column] = self.coordinates.shear(column, thetas)
+                shears[:, column] = self._shear(column, thetas)
         return shears
 
     def _steps_of(self, moves: np.ndarray) -> np.ndarray:
@@ -86,15 +109,12 @@ class Steps:
         for columns, sheared in coordinates.stages:
             thetas = coordinates.thetas(values) if sheared else values
             for column in columns if sheared else []:
-                if not self._at_limit[column]:  # a shear would push it off its limit, or through
-                    values[:, column] -= coordinates.shear(column, thetas) - self._shears[column]
+                values[:, column] -= self._shear(column, thetas) - self._shears[column]
+            if columns == self._shares and (within or self._floored):  # the terms keep their ratios
+                odds = self._joint_odds(values)
+                wanted = self._odds - moves[:, self.nugget] if self._floored else odds
+                values[:, columns] += ((np.minimum(wanted, self._most_odds) if within else wanted) - odds)[:, None]
             if within:
-                if (
-                    len(self._shares) > 1 and columns == self._shares
-                ):  # the nugget stops, and the terms keep their ratios
-                    values[:, columns] -= np.maximum(values[:, columns] - self._limits[1, columns], 0).max(
-                        axis=1, keepdims=True
-                    )
                 values[:, columns] = np.clip(values[:, columns], *self._limits[:, columns])
         return values
 
@@ -103,8 +123,11 @@ class Steps:
 
     def towards(self, values: np.ndarray) -> np.ndarray:
         """The steps that lead to rows of unbounded values."""
-        sheared = np.where(self._at_limit, 0, self._shears_at(values) - self._shears)
-        return self._steps_of(np.einsum("ij,nj->ni", np.linalg.inv(self._basis), values - self.origin + sheared))
+        sheared = self._shears_at(values) - self._shears
+        moves = np.einsum("ij,nj->ni", np.linalg.inv(self._basis), values - self.origin + sheared)
+        if self._floored:
+            moves[:, self.nugget] = self._odds - self._joint_odds(values)
+        return self._steps_of(moves)
 
     def box(self, radius: float, information: np.ndarray) -> np.ndarray:
         """The lowest and highest steps to trust, (2, coordinates); at their widest with a `radius` of 1."""
