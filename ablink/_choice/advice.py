@@ -47,16 +47,17 @@ def about_the_default(trial: Trial) -> list[str]:
     sigma2 = model.standard_factor(None) or float(whitened.squares(beta)[0]) / model.n
     gradient, information = (own / richer.exact.scale_up for own in (slopes.gradient(sigma2, beta), slopes.information))
 
-    # The directions are those of `kernels.gradient`.
+    # The directions are those of `kernels.gradient`: the nugget, each term's sill, nu and range, and the axes' pairs.
     term = richer.covariance.terms[0]
     turns = list(range(7, 7 + len(term.axis_pairs) - len(term.own_axes)))
-    known = [0, 1, 3, *[2] * (not held[1]), *range(7 + len(turns), 7 + len(term.axis_pairs))]
+    known = [0, 1, 3] if held[1] else [0, 1, 2, 3]
+    known += range(7 + len(turns), 7 + len(term.axis_pairs))
     signs = [
         words
         for words, tested in (("a direction", turns), ("a second scale", [4, 5, 6]))
         if _gain(gradient, information, known + tested) - _gain(gradient, information, known)
         > len(tested) * math.log(model.n) / 2 + _CLEARLY
     ]
-    return [f'The data reject one isotropic term: they show {" and ".join(signs)}. Try covariance="auto".'] * bool(
-        signs
-    )
+    if not signs:
+        return []
+    return [f'The data reject one isotropic term: they show {" and ".join(signs)}. Try covariance="auto".']

@@ -127,8 +127,10 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines
         if (promised := _bic(trial, trial.promise()) - _bic(here)) > _LENIENCE * asked:
             lines.append(f"  {change}: BIC {promised:+,.1f} by its score")
             continue
-        lines.append(f"  {change}: BIC {(rise := _bic(trial := _climbed(trial)) - _bic(here)):+,.1f}")
-        found += [(rise, len(lines) - 1, trial)] * (rise < 0)
+        fitted = _climbed(trial)
+        if (rise := _bic(fitted) - _bic(here)) < 0:
+            found.append((rise, len(lines), fitted))
+        lines.append(f"  {change}: BIC {rise:+,.1f}")
     if not found:
         return None
     _, line, best = min(found, key=lambda own: own[0])

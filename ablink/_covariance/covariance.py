@@ -121,7 +121,7 @@ class Covariance:
                 raise BadKeywords(str(unknown)) from None
             if missing := [name for name in self.names if name not in given and name != self._hidden]:
                 cause = "a family" if self.latent else "known errors"
-                reason = f", which does not factor out with {cause}" * (missing == ["sigma2"])
+                reason = f", which does not factor out with {cause}" if missing == ["sigma2"] else ""
                 raise BadKeywords(f"this model needs a value for {listed(missing, 40)}{reason}")
         theta = []
         for (name, stem, kind, _), unit in zip(self.parameters, units.tolist(), strict=True):

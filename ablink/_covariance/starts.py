@@ -82,7 +82,8 @@ def with_another_term(covariance: Covariance, theta: np.ndarray, spacing: Ranges
     end, shares = covariance.columns[-1].start, covariance.shares[:-1]
     largest = int(theta[shares].argmax())
     guesses = [_scaled(shortest, 1 / _APART, 1 / _APART, extent), _scaled(longest, _APART, _APART, extent)]
-    guesses += [_scaled(known[largest], 1.5, 1.5, extent)] * (new.rotated or len(old) > 1)
+    if new.rotated or len(old) > 1:
+        guesses.append(_scaled(known[largest], 1.5, 1.5, extent))
     if new.own_axes:  # such as what is local and lasting, or widespread and brief
         guesses += [_scaled(known[largest], factor, factor**-2, extent) for factor in (1 / _APART, _APART)]
     kept = theta[:end].copy()

@@ -87,7 +87,7 @@ class Response:
         if self.family and columns["errors"] is not None:
             raise ValueError(f"with {self}, the family says how readings vary, so they cannot have errors")
         for column in ("trials", "exposure"):
-            if columns[column] is not None and not (self.family and self.family.column == column):
+            if columns.get(column) is not None and not (self.family and self.family.column == column):
                 suited = " or ".join(f'family="{name}"' for name, own in FAMILIES.items() if own.column == column)
                 raise ValueError(f"only a model with {suited} takes {column}")
 

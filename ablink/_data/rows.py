@@ -114,7 +114,7 @@ class Rows:
         for name in ("time", "replicates"):
             if getattr(self, name) is None and columns.get(name) is not None:
                 raise ValueError(f"the model has no {name}, so the targets cannot have any; give {name}= to GP")
-        for name in ("time", "replicates", *["exposure"] * (not latent)):
+        for name in ("time", "replicates") if latent else ("time", "replicates", "exposure"):
             if getattr(self, name) is not None and columns.get(name) is None and len(located.values):
                 raise ValueError(f"the model has {name}, so {name}= must give the targets' too: one value, or one each")
         new = self._checked(located, self.lonlat, self.labels, **columns)

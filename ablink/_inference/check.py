@@ -6,8 +6,6 @@ from ablink._engines.likelihood import Whitened
 from ablink._inference.target import Draws, Target
 
 TOLERANCE = 0.1  # nats, as a standard deviation over the posterior
-
-
 _FIRST_LOOK, _CLEARLY_PASSED = 16, TOLERANCE / 3
 
 

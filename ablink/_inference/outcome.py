@@ -36,9 +36,11 @@ class Check:
             f"Check against exact Vecchia {'passed' if self.passed else 'FAILED'}: error {self.error:.2g} nats, "
             f"method {self.method}, {self.exact_evaluations:,} exact evaluations."
         )
-        line += f" ({self.fallback[:1].upper()}{self.fallback[1:]}.)" * bool(self.fallback)
-        shift = f"\nWith twice the neighbours, the estimates would move by about {self.neighbor_shift:.2f} sd."
-        return line + shift * math.isfinite(self.neighbor_shift)
+        if self.fallback:
+            line += f" ({self.fallback[0].upper()}{self.fallback[1:]}.)"
+        if math.isfinite(self.neighbor_shift):
+            line += f"\nWith twice the neighbours, the estimates would move by about {self.neighbor_shift:.2f} sd."
+        return line
 
 
 class Components(NamedTuple):

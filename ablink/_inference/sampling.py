@@ -74,7 +74,7 @@ def _run(search: Search, chains: Chains, method: Method | None) -> _Run:
         target, draws = _guided_draws(search, chains, learner, guide)
     name = "exact+interpolation" if target.surrogate.stand_ins else target.source.engine
     if learner and (network := learner.network):
-        name = f"{network.engine}+correction" + "+exact" * bool(network.outside(draws.thetas).any())
+        name = f"{network.engine}+correction{'+exact' if network.outside(draws.thetas).any() else ''}"
     elif method and method.network:
         search.fallbacks.append(f'engine "{method.network.engine}" was no help where this posterior lies')
     sites = model.layout.site_count

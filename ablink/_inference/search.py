@@ -101,7 +101,8 @@ class Search:
         """The network's own posterior, cut to its range."""
         engine, target = self.settings.engine, self.target
         if (network := self.model.layout.network(engine)) is None or not network.serves_raw(target.fixed.theta):
-            self.fallbacks += [self.model.layout.no_network] * (engine != "exact")
+            if engine != "exact":
+                self.fallbacks.append(self.model.layout.no_network)
             return target
         if isinstance(cut := within_range(self.model, engine, target.coordinates), str):
             raise ValueError(f'{cut}; use correct=True or engine="exact"')

@@ -153,7 +153,7 @@ def assessed(model: Data, summit: Summit[Top], engine: str) -> Assessment[Top]:
     edges, lost = _undetermined(coordinates, _edges(top))
     held = [edge.column for edge in edges] + np.flatnonzero(np.isin(coordinates.free, lost)).tolist()
     stalled = "the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again"
-    notes = [stalled] * (not converged)
+    notes = [] if converged else [stalled]
     for index, side, _ in edges:
         network = doubts.limit_owner(model, coordinates, index, side, engine)
         if sum(edge.parameter == index for edge in edges) > 1 and not network:

@@ -142,10 +142,13 @@ class GP:
     def __repr__(self) -> str:
         layout = self._data.layout
         space = "on the sphere" if layout.frame.lonlat else f"in {layout.rows.coords.values.shape[1]}-D"
-        form = 'covariance="auto", ' if self._auto.covariance else f"{layout.form}, " * (layout.form != Matern())
-        form += f"{layout.response}, " * bool(layout.response.scale)
+        parts = [f"{layout.size()} {space}"]
+        if self._auto.covariance or layout.form != Matern():
+            parts.append('covariance="auto"' if self._auto.covariance else str(layout.form))
+        if layout.response.scale:
+            parts.append(str(layout.response))
         m = "auto" if self._auto.m else layout.m
-        return f"<GP: {layout.size()} {space}, {form}m = {m}, mean of {listed(layout.beta_names) or 'zero'}>"
+        return f"<GP: {', '.join(parts)}, m = {m}, mean of {listed(layout.beta_names) or 'zero'}>"
 
     @cached_property
     def order(self) -> np.ndarray:
@@ -159,7 +162,7 @@ class GP:
 
     @cached_property
     def neighbors(self) -> np.ndarray:
-        """Each row's conditioning rows, nearest or most correlated first, and padded with -1, (n, m)."""
+        """Each row's conditioning rows, the nearest or most telling first, and padded with -1, (n, m)."""
         return _read_only(self._row_by_row.layout.neighbor_rows())
 
     def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
@@ -235,7 +238,9 @@ class GP:
         Only known errors make them depend on `sigma2`. With a family they are the field's.
         """
         if family := self._data.layout.response.family:
-            parameters, sigma2 = dict.fromkeys(["dispersion"] * family.dispersed, 1.0) | parameters, 1.0
+            sigma2 = 1.0  # neither this nor a dispersion changes the field's weights
+            if family.dispersed:
+                parameters.setdefault("dispersion", 1.0)
         theta, model = self._theta(parameters, sigma2), self._row_by_row
         layout = model.layout
         if (solved := layout.engine(_served(model, engine, theta)).weights(theta, model.readings)) is None:
@@ -254,7 +259,7 @@ class GP:
         child = copy.copy(self)
         child._data = child._model = source.with_values(values)
         child._choices = {}
-        for name in ("_row_by_row", *("_model", "order", "neighbors") * any(self._auto)):
+        for name in ("_row_by_row", "_model", "order", "neighbors") if any(self._auto) else ("_row_by_row",):
             vars(child).pop(name, None)
         source.layout.many_responses = True
         return child

@@ -51,7 +51,7 @@ class Fit(Result):
 
     def _title(self) -> str:
         ending = "converged" if self.converged else "NOT converged"
-        how = ", approximated by expectation propagation," * self._model.covariance.latent
+        how = ", approximated by expectation propagation," if self._model.covariance.latent else ""
         return (
             f"Maximum likelihood{how} from {self._model.layout.size()} with m = {self.m}: "
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, {ending}"

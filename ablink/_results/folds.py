@@ -43,7 +43,7 @@ def assigned(rows: Rows, folds: int, groups: Any, block: Any, rng: np.random.Gen
     else:
         units, what = (np.arange(len(rows)), "rows") if block is None else (_squares(rows, block), "blocks")
     if len(sizes := np.bincount(units)) < folds:
-        advice = "use fewer folds" + ", or smaller blocks" * (block is not None)
+        advice = "use fewer folds" if block is None else "use fewer folds, or smaller blocks"
         raise ValueError(f"{folds} folds need as many {what}, and there are {len(sizes)}; {advice}")
     homes, order = np.empty(len(sizes), np.int64), rng.permutation(len(sizes))
     if sizes.max() == 1:

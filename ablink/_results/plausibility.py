@@ -15,7 +15,7 @@ def _options_for(y: np.ndarray) -> str:
     if np.isin(y, (0, 1)).all():
         return 'family="binomial"'
     first, second = ("log", "sqrt") if y.min() > 0 else ("sqrt", "log1p")
-    counts = ', or for counts family="negative_binomial"' * (not (y % 1).any())
+    counts = "" if (y % 1).any() else ', or for counts family="negative_binomial"'
     return f'transform="{first}" or transform="{second}"{counts}'
 
 
@@ -30,9 +30,8 @@ def warn_if_implausible(model: Data, moments: Moments) -> None:
         )
     if len(moments) > 4 and (count := np.sum(moments[4] > _WILD * np.max(y / model.layout.rows.sizes))):
         poisson = response.family and not response.family.dispersed
+        advice = ', and family="negative_binomial" may suit better' if poisson else ""
         warn(
             f"{count:,} of these means are over {_WILD} times the largest of the data, since they rest on the far tail "
-            "of a very uncertain prediction; quantiles and exceedances do not"
-            + ', and family="negative_binomial" may suit better'
-            * bool(poisson)
+            f"of a very uncertain prediction; quantiles and exceedances do not{advice}"
         )

@@ -123,7 +123,7 @@ class Result(ABC):
                 probability of one trial, or the rate for one unit of exposure.
             joint: Let the sites inform each other, which fills large gaps better. Without it, no site's prediction
                 depends on the others.
-            m: How many of the nearest or most correlated sites each one uses; by default twice the model's m,
+            m: How many of the nearest or most telling sites each one uses; by default twice the model's m,
                 or all the sites of a posterior that has few. A family's posterior needs only one more than the model's.
             progress: Show a bar if there are many sites.
             executor: A `concurrent.futures` executor or a Dask client to run the chunks on. A joint prediction is one
@@ -261,10 +261,16 @@ class Result(ABC):
 
     def _legend(self) -> list[str]:
         layout = self._model.layout
-        units = ["phi is in km"] * layout.rows.lonlat + ["phi_time is in days"] * layout.rows.dated
-        units += ["angle is in degrees clockwise from north"] * bool(layout.covariance.shapes)
-        lines = [f"Covariance: {self.covariance}."] * (self.covariance != Matern())
-        return [*lines, *layout.response.legend(), *["; ".join(units) + "."] * bool(units)]
+        lines = [] if self.covariance == Matern() else [f"Covariance: {self.covariance}."]
+        lines += layout.response.legend()
+        applies = {
+            "phi is in km": layout.rows.lonlat,
+            "phi_time is in days": layout.rows.dated,
+            "angle is in degrees clockwise from north": bool(layout.covariance.shapes),
+        }
+        if units := [words for words in applies if applies[words]]:
+            lines.append("; ".join(units) + ".")
+        return lines
 
     def __repr__(self) -> str:
         return str(self.summary())

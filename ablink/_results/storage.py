@@ -108,13 +108,17 @@ def read(path: StrPath) -> tuple[AnyModel, Outcome, dict[str, Any]]:
             names = {"search": ("loglik", "converged"), stored.GROUP: stored.MEMBERS[kind]}.get(group, parameters)
             return {name: _plain(file[group][name][()]) for name in names}
 
-        biased = int(file.attrs["format_version"]) == 1 and model.layout.places.repeats > 0
+        doubts, groups = json.loads(file.attrs["warnings"]), list(_OWN_GROUPS[kind])
+        if int(file.attrs["format_version"]) == 1 and model.layout.places.repeats > 0:
+            doubts.append(FIT_AGAIN)
+        if model.covariance.latent:
+            groups.append(stored.GROUP)
         outcome = Outcome(
             Components(members("components"), file["components/beta_root"][()]),
             Check(**{name: _plain(value) for name, value in file["check"].attrs.items()}),
             tuple(json.loads(file.attrs["fixed"])),
-            (*json.loads(file.attrs["warnings"]), *[FIT_AGAIN] * biased),
-            {group: members(group) for group in (*_OWN_GROUPS[kind], *[stored.GROUP] * model.covariance.latent)},
+            tuple(doubts),
+            {group: members(group) for group in groups},
             tuple(json.loads(file.attrs.get("remarks", "[]"))),
         )
         return model, outcome, json.loads(file.attrs["metadata"])

@@ -111,7 +111,7 @@ def _pairs_along(layout: Layout, points: np.ndarray, weights: np.ndarray, direct
         kept &= np.abs(np.tan(_bearings(frame, points[pairs[0]], offsets) - math.radians(direction))) <= _CONE
     if not kept.any():
         raise NoPairs(
-            f"no two rows{' of one replicate' * bool(layout.rows.labels)} lie within 22.5 degrees of "
+            f"no two rows{' of one replicate' if layout.rows.labels else ''} lie within 22.5 degrees of "
             f"{'a step in space alone' if direction is None else f'the direction {shown(direction)}'}; try another"
         )
     return pairs[:, kept]
