@@ -41,7 +41,7 @@ def measure(n: int, threads: int) -> dict[str, float]:
     times["tree"] = seconds(lambda: Sites.of(coords, 30), 0.2)
     times["order"] = seconds(sites.tree.maxmin_order, 0.2)
     ranks = inverse_permutation(sites.order)
-    times["neighbours"] = seconds(lambda: sites.tree.nearest_earlier(ranks, 30), 0.2)
+    times["neighbours"] = seconds(lambda: sites.tree.nearest_earlier(ranks, 30)(slice(None)), 0.2)
     for engine in ("exact", "original", "anchored"):
         gp.loglik(**theta, engine=engine)
         times[engine] = seconds(lambda engine=engine: gp.loglik(**theta, engine=engine), 0.4)

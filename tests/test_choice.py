@@ -116,6 +116,16 @@ def test_the_shift_is_what_a_fit_with_twice_the_neighbours_shows(family, m):
     assert (f"m = {m} is too few" in fit.summary()) == (fit.check.neighbor_shift > 0.5)
 
 
+@pytest.mark.parametrize("kind", ["rotated 3-D", "replicates", "everything"])
+def test_neighbours_that_are_not_kept_give_the_same_pass(kind):
+    data = case(kind, 200)
+    gp = data.gp(m=5)
+    model, theta = gp._model, gp._theta(data.parameters, None)
+    kept, unkept = (model.on(model.layout.deepened(10, for_one_pass)) for for_one_pass in (False, True))
+    assert not isinstance(unkept.panels[0].sites.neighbors, np.ndarray)
+    assert np.array_equal(kept.differentiate(theta)[1].gram, unkept.differentiate(theta)[1].gram)
+
+
 def test_a_posterior_has_a_shift_and_warns():
     gp = ablink.GP(*simulated(1500, nu=2, r=0.7), m=3)
     with pytest.warns(ablink.ABlinkWarning, match='m = 3 is too few.*m="auto"'):
@@ -126,7 +136,7 @@ def test_a_posterior_has_a_shift_and_warns():
 def test_where_there_is_no_shift_to_find(small, monkeypatch):
     assert small.gp.fit().check.neighbor_shift == 0
     monkeypatch.setattr(neighbors, "fits_in_memory", lambda _: False)
-    fit = ablink.GP(small.coords, small.y, m=5).fit()
+    fit = ablink.GP(small.coords, small.y > np.median(small.y), family="binomial", m=5).fit()
     assert math.isnan(fit.check.neighbor_shift) and "twice" not in fit.summary()
 
 

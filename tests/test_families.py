@@ -14,10 +14,11 @@ from scipy import special, stats
 import ablink
 from ablink._covariance.coordinates import Coordinates
 from ablink._data.families import FAMILIES
-from ablink._latent import gaussian, propagation
+from ablink._inference.pilot import guided_by
+from ablink._latent import evidence, fill, gaussian, propagation
 from ablink._latent.evidence import Evidence, Point
 from ablink._latent.propagation import Tilted
-from ablink._latent.starts import maximised
+from ablink._latent.starts import approximations, maximised
 from tests import naive, naive_latent
 from tests.cases import case
 from tests.conftest import pattern
@@ -375,3 +376,50 @@ def test_means_that_rest_on_a_far_tail_warn():
     fit = ablink.GP(coords, y, family="poisson").fit(fixed={"phi": 0.01, "nu": 1, "sigma2": 40})
     with pytest.warns(ablink.ABlinkWarning, match='1 of these means are over 100 times.*"negative_binomial"'):
         fit.predict([coords[0], [0.5, 1.1]])
+
+
+def daily_counts(nu, m):
+    """A model of stations with lasting offsets, whose neighbours the truth has chosen; and that truth."""
+    rng, form = np.random.default_rng(0), ablink.Matern() + ablink.Matern()
+    coords, days = np.tile(rng.random((60, 2)), (5, 1)), np.repeat(np.arange(5.0), 60)
+    truth = {"phi_1": 0.04, "phi_time_1": 50, "r_1": 0.3, "phi_2": 0.3, "phi_time_2": 1, "r_2": 0.7, "nu": nu}
+    y = rng.poisson(np.exp(2 + ablink.simulate(coords, time=days, covariance=form, **truth, seed=rng)))
+    gp = ablink.GP(coords, y, time=days, covariance=form, family="poisson", m=m)
+    gp._model = guided_by(gp._data, gp._theta(truth, 1.0))
+    return gp, truth | {"sigma2": 1.0}
+
+
+def test_counts_at_stations_over_days_come_near_the_dense_likelihood():
+    """With the most correlated neighbours it is 13 nats off."""
+    (ours, truth), (dense, _) = daily_counts(1, 20), daily_counts(1, 299)
+    assert ours.loglik(**truth) == pytest.approx(dense.loglik(**truth), abs=5)
+
+
+@pytest.mark.parametrize("filled", [True, False])
+def test_fill_mends_the_factor_of_a_sum_with_time_and_leaves_the_prior_alone(filled, monkeypatch):
+    if not filled:
+        monkeypatch.setattr(fill, "_MOST", 0)
+    gp, truth = daily_counts(2, 15)
+    model, graph = gp._model, gp._model.graph
+    found = next(approximations([(maximised(model, None)[0], gp._theta(truth, None))], 1e-3)).gaussian
+    whitener = np.eye(300)
+    np.subtract.at(whitener, (np.arange(300)[:, None], graph.neighbors), found.prior.weights)
+    precision = whitener.T @ (found.prior.precisions[:, None] * whitener) + np.diag(found.parabolas.curvatures)
+    error = (np.linalg.slogdet(precision)[1] - np.log(found.posterior.precisions).sum()) / 2
+    assert (abs(error) < 0.3) == filled
+
+    weights, theirs = gp.kriging_weights(**truth)[0], np.eye(300)
+    np.subtract.at(theirs, (np.arange(300)[:, None], gp.neighbors), weights)
+    assert_allclose(whitener, theirs[np.ix_(model.rows, model.rows)], atol=1e-4)
+
+
+def test_a_search_is_not_lured_to_where_the_approximation_breaks_down(monkeypatch):
+    def overrating(problem, theta, *others):
+        found = propagation.approximate(problem, theta, *others)
+        return found._replace(value=found.value + 100 * theta[1], converged=False) if theta[1] > 1.3 else found
+
+    monkeypatch.setattr(evidence, "approximate", overrating)
+    coords, y, X = surveyed("poisson", 300, nu=4, level=3)
+    with pytest.warns(ablink.ABlinkWarning, match="the search stopped short"):
+        fit = ablink.GP(coords, y, X, family="poisson", m=10).fit()
+    assert 1.2 < fit.params["nu"] <= 1.3 and not fit.converged

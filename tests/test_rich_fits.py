@@ -11,8 +11,12 @@ from scipy import stats
 
 import ablink
 from ablink import Matern
-from ablink._inference import scoring
+from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.matern import correlation_table
+from ablink._covariance.steps import Steps
+from ablink._inference import pilot, scoring
 from ablink._results import joint
+from ablink.kernels.selection import most_telling
 from tests import naive
 from tests.cases import KINDS, case
 from tests.conftest import simulated as simulated_plain
@@ -108,6 +112,34 @@ def test_edges_are_reached_in_few_steps(field, model, fixed, doubt, monkeypatch)
     assert fit.converged and sum(np.isnan(error).any() for error in fit.stderr.values()) == 1
 
 
+@pytest.mark.filterwarnings("ignore::ablink.ABlinkWarning")
+@pytest.mark.parametrize("form", [ROTATED, Matern() + Matern()], ids=str)
+def test_copied_rows_leave_the_other_parameters_at_their_maximum(form):
+    """They make the likelihood steep at the nugget's floor, which must neither stall the search nor bend the shares."""
+    y = simulated(covariance=Matern() + Matern(), phi_1=0.02, phi_2=0.3, r_1=0.15, r_2=0.85, nu=1)
+    gp = ablink.GP(COORDS[np.r_[:700, :100]], y[np.r_[:700, :100]], covariance=form, m=15)
+    fit = gp.fit(fixed={"nu": 0.7})
+    top = {name: value for name, value in fit.params.items() if name not in ("beta", "sigma2")}
+    assert fit.converged and sum(top[name] for name in top if name.split("_")[0] == "r") > 1 - 1e-9
+    for step in (-0.02, 0.02):
+        moves = [{name: top[name] * (1 + step)} for name in top if name.startswith("phi")]
+        if "r_1" in top:
+            moves.append({"r_1": top["r_1"] + step, "r_2": top["r_2"] - step})
+        assert all(gp.loglik(**top | move) < fit.loglik + 1e-3 for move in moves)
+
+
+def test_only_a_range_that_may_be_endless_is_stepped_in_a_power():
+    """Where the data fix a range in time, the ridge along which that in space runs to infinity is straight in logs."""
+    model = ablink.GP(COORDS, TIMES, time=TIMES)._data
+    coordinates = Coordinates.of(model.covariance, model.layout.scales, np.full(4, np.nan))
+    chart = Steps(coordinates, coordinates.values(np.array([[5.0, 0.5, 0.9, 0.01]]))[0])
+    firm, faint = (
+        coordinates.thetas(chart.straightened(information * np.eye(4))(np.array([[0.5, 0, 0, -0.5]])))[0]
+        for information in (1000, 0.1)
+    )
+    assert firm[[0, 3]] == pytest.approx([5 * np.exp(0.5), 0.01]) and faint[3] > 0.0105
+
+
 def test_neighbours_are_the_nearest_in_the_pilots_metric():
     truth = {"phi": 0.3, "nu": 1, "r": 0.95, "phi_time": 0.02}
     gp = ablink.GP(COORDS[:300], simulated(time=TIMES, **truth)[:300], time=TIMES[:300], m=8)
@@ -120,17 +152,57 @@ def test_neighbours_are_the_nearest_in_the_pilots_metric():
 
 
 @pytest.mark.kernels
-def test_a_sums_neighbours_are_the_most_correlated():
-    data = case("everything")
-    gp = data.gp(m=6)
-    model = gp._data
-    gp._model = model.on(model.layout.guided(np.array(list(data.parameters.values())) / model.units))
-    cov, ranks, losses = naive.field_covariance(data.rows, data.rows, data.parameters, True), np.argsort(gp.order), []
-    for row, near in enumerate(gp.neighbors):
-        near, earlier = near[near >= 0], cov[row, (ranks < ranks[row]) & (cov[row] > 0)]
-        assert len(set(near)) == len(near) == min(6, len(earlier)) and np.all(np.diff(cov[row, near]) < 1e-5)
-        losses.append(np.sort(earlier)[::-1][:6].sum() - cov[row, near].sum())
-    assert np.mean(np.array(losses) < 1e-9) > 0.95  # one that is near under no single term can be missed
+@pytest.mark.kernels
+@pytest.mark.parametrize(("axes", "m", "most"), [(2, 5, 40), (3, 12, 17), (5, 7, 32), (2, 30, 60)])
+@pytest.mark.parametrize("in_turn", [True, False])
+def test_each_neighbour_chosen_tells_most_beyond_those_before(axes, m, most, in_turn):
+    rng, nus, sills, noise = np.random.default_rng(axes * m), (0.4, 1.7), np.array([0.3, 0.6]), 0.05
+    points, metrics = rng.random((70, axes)), rng.normal(size=(2, axes, axes))
+    candidates, found = rng.integers(-1, 60, (10, 45), dtype=np.int32), np.empty((10, m), np.int32)
+    table = correlation_table(nus, [(1e-9, np.inf)] * 2)
+    most_telling(points, points[60:], candidates, most, metrics, *table, sills, noise, in_turn, found)
+    terms = zip(metrics, nus, sills, strict=True)
+    cov = sum(sill * naive.matern(naive.cdist(points @ own.T, points @ own.T), 1, nu) for own, nu, sill in terms)
+    cov += noise * np.eye(70)
+    for target, own, listed in zip(range(60, 70), found, candidates, strict=True):
+
+        def left(given, target=target):
+            return cov[target, target] - cov[target, given] @ np.linalg.solve(
+                cov[np.ix_(given, given)], cov[given, target]
+            )
+
+        pool, chosen = list(dict.fromkeys(listed[listed >= 0].tolist()))[:most], own[own >= 0].tolist()
+        assert set(chosen) <= set(pool) and len(set(chosen)) == len(chosen) == min(m, len(pool))
+        for k in range(m if len(pool) > m else 0):
+            before = chosen[:k] if in_turn else []
+            best = min(left([*before, j]) for j in pool if j not in chosen[:k])
+            assert left([*before, chosen[k]]) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::ablink.ABlinkWarning")
+def test_stations_with_lasting_offsets_are_predicted_nearly_as_by_the_dense_model():
+    """The 30 most correlated rows are all of the target's own day, and would leave three times the dense model's sd."""
+    coords, days, form = np.tile(COORDS[:80], (12, 1)), np.repeat(np.arange(12.0), 80), Matern() + Matern()
+    truth = {"phi_1": 0.02, "phi_time_1": 100, "r_1": 0.2, "phi_2": 1.0, "phi_time_2": 0.3, "r_2": 0.79, "nu": 0.9}
+    y, held = ablink.simulate(coords, time=days, covariance=form, **truth, seed=0), np.arange(960) % 49 == 0
+    gp = ablink.GP(coords[~held], y[~held], time=days[~held], covariance=form, m=15)
+    fit = gp.fit(fixed=truth | {"sigma2": 1, "beta": 0})
+    ours, dense = (fit.predict(coords[held], time=days[held], m=m) for m in (None, 940))
+    assert np.mean(ours.sd / dense.sd) < 1.2
+
+
+@pytest.mark.filterwarnings("ignore::ablink.ABlinkWarning")
+def test_known_errors_count_as_noise_when_neighbours_are_chosen():
+    form, shape = Matern() + Matern(), {"phi_1": 0.05, "phi_time_1": 1, "phi_2": 0.5, "phi_time_2": 0.1, "nu": 2}
+    y, found = simulated(phi=0.1, nu=1, r=0.5), []
+    for errors, sigma2 in ((1e-6, 1.0), (0.5**0.5, 0.5)):  # one covariance, with its noise as a nugget or as errors
+        gp = ablink.GP(COORDS, y, time=TIMES, errors=np.full(700, errors), covariance=form, m=8)
+        values = shape | {"r_1": 0.25 / sigma2, "r_2": 0.25 / sigma2, "sigma2": sigma2}
+        gp._model = pilot.guided_by(gp._data, gp._theta(values, None))
+        predictor, rows, X = gp.fit(fixed=values)._prepare(COORDS + 0.01, None, None, False, time=TIMES)
+        found.append((gp.neighbors, predictor.neighbors(predictor.targets(rows, X))))
+    for one, other in zip(*found, strict=True):
+        assert np.mean(one == other) > 0.99
 
 
 def test_units_and_row_order_change_no_neighbour():
@@ -310,8 +382,11 @@ def test_a_large_pilot_estimates_its_sums_from_patches():
     gp = ablink.GP(*simulated_plain(4000))
     theta, model = np.array([[0.1, 1.1, 0.85]]), gp._model
     sampled = model.on(model.layout.guided(None))
-    sampled.layout.exact.sample_sites(1000)
+    sampled.layout.keep_to_a_sample(1000)
     whole, part = model.whiten("exact", theta), sampled.whiten("exact", theta)
     assert sum(span.stop - span.start for _, span in sampled.layout.exact.tasks) == 1024
+    ours, all_found = (own.layout.panels[0].sites.neighbors for own in (sampled, model))
+    assert np.sum(np.all(ours == all_found, axis=1)) in (1024, 1025)  # the first site has none either way
+    assert sampled.layout.scales.spacing["phi"] == pytest.approx(model.layout.scales.spacing["phi"], rel=0.1)
     assert_allclose([part.log_det, part.squares()], [whole.log_det, whole.squares()], rtol=0.1)
     assert sampled.differentiate(theta[0])[0].log_det == pytest.approx(part.log_det)

@@ -10,6 +10,7 @@ from ablink._covariance.steps import Steps
 from ablink._inference import profile
 from ablink._inference.optimise import WIDEST
 from ablink._inference.scoring import best_step
+from ablink._latent.model import LatentModel
 from ablink._support.limits import MAX_NEIGHBORS, fits_in_memory
 
 SETTLED, DOUBTFUL = 0.25, 0.5  # shifts, in sds
@@ -54,9 +55,9 @@ def with_twice_as_many(trial: Trial) -> Change:
     model, top, layout = trial.model, trial.top, trial.model.layout
     if (m := min(2 * layout.m, layout.most_sites - 1, MAX_NEIGHBORS)) <= layout.m:
         return Change(0.0 if layout.m >= layout.most_sites - 1 else math.nan, 0.0)
-    if not fits_in_memory(layout.site_count * m * (m + 80 if model.covariance.latent else 8)):
+    if isinstance(model, LatentModel) and not fits_in_memory(4 * model.graph.size):
         return Change(math.nan, 0.0)
-    other = trial.on(model.on(layout.deepened(m)))
+    other = trial.on(model.on(layout.deepened(m, for_one_pass=not model.covariance.latent)))
     if not (trial.reliable and other.reliable):
         return Change(math.nan, 0.0)
     (gradient, information), (wider, more) = trial.slopes(), other.slopes(top.chart if len(top.point) else None)
@@ -85,7 +86,8 @@ def with_enough(trial: Trial) -> tuple[Trial, list[str]]:
         change = with_twice_as_many(trial)
         tried.append(f"{change.shift:.2f} sd at m = {trial.model.layout.m}")
         if not (rungs and (change.shift >= SETTLED or change.widths > _SAME_WIDTH)):
-            limit = ", the most that is tried for so many sites" * (change.shift >= SETTLED)
+            limit = ", the most that is tried for so many sites" if change.shift >= SETTLED else ""
             return trial, [f"Neighbours chosen by what twice as many would change: {', '.join(tried)}{limit}."]
-        rungs = rungs[len(rungs) > 1 and change.shift > 3 * SETTLED :]  # the next would not do either
+        if len(rungs) > 1 and change.shift > 3 * SETTLED:  # the next would not do either
+            del rungs[0]
         trial = trial.on(trial.model.on(layout.deepened(rungs.pop(0))))

@@ -4,13 +4,13 @@ import copy
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from ablink._data.frame import Frame
 from ablink._data.places import inverse_permutation, position_ranks
-from ablink._data.tree import Tree
+from ablink._data.tree import Finder, Tree
 from ablink.kernels.tree import neighbor_scales
 
 SCALE_NEIGHBORS = 8
@@ -23,7 +23,17 @@ class Search(Protocol):
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray: ...
 
-    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = ...) -> np.ndarray: ...
+    def nearest_earlier(self, ranks: np.ndarray, m: int) -> Finder: ...
+
+
+class _Unkept:
+    """In place of an array of neighbours: any rows of it are found when they are asked for."""
+
+    def __init__(self, find: Finder, shape: tuple[int, int]) -> None:
+        self._find, self.shape = find, shape
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        return self._find(rows)
 
 
 class Sites:
@@ -47,28 +57,38 @@ class Sites:
         frame = Frame.around({"phi": coords})
         return cls(frame, frame.points(coords), m)
 
-    def searched(self, search: Search, m: int) -> "Sites":
-        """The same sites, with the order and m neighbours that another notion of nearness gives."""
+    def searched(self, search: Search, m: int, only: np.ndarray | None = None) -> "Sites":
+        """The same sites, in the order of another notion of nearness, and with m neighbours for all or `only` some."""
         closest, sites = self._closest, copy.copy(self)
         for name in ("_distances", "spacing"):
             vars(sites).pop(name, None)
         sites.m, sites.order = m, self._order_by(search)
-        sites.neighbors, sites.distance_range = sites._neighbors_by(search), (closest, self.tree.diameter)
+        sites.distance_range = closest, self.tree.diameter
+        if only is None:
+            sites.neighbors = sites._finder(search)(slice(None))
+        else:
+            sites.neighbors = np.full((self.n, sites._width), -1, np.int32)
+            sites.neighbors[only] = sites._finder(search)(only)
         return sites
 
-    def deepened(self, search: Search, m: int) -> "Sites":
+    def deepened(self, search: Search, m: int, for_one_pass: bool) -> "Sites":
         """In the same order, with more neighbours by the same `search`."""
         _ = self.distance_range, self.spacing
         sites = copy.copy(self)
         sites.m = m
-        sites.neighbors = sites._neighbors_by(search)
+        find = sites._finder(search)
+        sites.neighbors = cast(np.ndarray, _Unkept(find, (self.n, sites._width))) if for_one_pass else find(slice(None))
         return sites
 
     def _order_by(self, search: Search) -> np.ndarray:
         return search.maxmin_order() if self._given_order is None else self.positions[self._given_order]
 
-    def _neighbors_by(self, search: Search) -> np.ndarray:
-        return search.nearest_earlier(inverse_permutation(self.order), max(min(self.m, self.n - 1), 1))
+    @property
+    def _width(self) -> int:
+        return max(min(self.m, self.n - 1), 1)
+
+    def _finder(self, search: Search) -> Finder:
+        return search.nearest_earlier(inverse_permutation(self.order), self._width)
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -82,7 +102,7 @@ class Sites:
     @cached_property
     def neighbors(self) -> np.ndarray:
         """(n, min(m, n - 1)), nearest first and padded with -1."""
-        return self._neighbors_by(self.tree)
+        return self._finder(self.tree)(slice(None))
 
     def _distances_to(self, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nearest, scales = np.empty(self.n), np.empty(self.n)
@@ -109,12 +129,21 @@ class Sites:
         distinct = self.scales[self.scales > self.frame.tolerance]
         return float(np.median(distinct)) if len(distinct) else 1.0
 
+    @cached_property
+    def resolution(self) -> np.ndarray:
+        """For each axis, about how far apart the distinct positions are in space, height or time."""
+        gaps = np.empty(self.tree.axes)
+        for axes in self.frame.groups.values():
+            dimensions = min(axes.stop - axes.start, 2 if self.frame.lonlat else 3)
+            gaps[axes] = (1.0 + position_ranks(self.points[:, axes]).max()) ** (-1 / dimensions)
+        return gaps
+
     def _least(self, distances: np.ndarray) -> float:
         return float(distances[distances > self.frame.tolerance].min(initial=1.0))
 
     @cached_property
     def _closest(self) -> float:
-        return self._least(self._distances_to(self.tree.nearest_earlier(self.rows, 1))[0])
+        return self._least(self._distances_to(self.tree.nearest_earlier(self.rows, 1)(slice(None)))[0])
 
     @cached_property
     def distance_range(self) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The kd-tree: max-min ordering and neighbour search."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,8 @@ from ablink._support.threads import parallel_map, spans
 from ablink.kernels import ordering, tree
 
 _LEAF_SIZE = 16
+
+Finder = Callable[[np.ndarray | slice], np.ndarray]
 
 
 class Tree:
@@ -62,9 +65,10 @@ class Tree:
         limits = np.full(len(queries), len(self.points), np.int32)
         return self._search(self.labels, self._first_labels, self._padded(queries), limits, m)
 
-    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """For the points `rows`, the m nearest of lower rank."""
-        return self._search(ranks, self._node_minima(ranks), self.points[rows], ranks[rows], m)
+    def nearest_earlier(self, ranks: np.ndarray, m: int) -> Finder:
+        """A function that gives any of the points their m nearest of lower rank."""
+        first_ranks = self._node_minima(ranks)
+        return lambda rows: self._search(ranks, first_ranks, self.points[rows], ranks[rows], m)
 
     @cached_property
     def _first_labels(self) -> np.ndarray:

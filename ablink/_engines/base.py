@@ -102,11 +102,10 @@ class SiteBySiteEngine(Engine):
         ]
 
     def sample_sites(self, most: int) -> None:
-        """From now on, estimate the sums from evenly spread patches of about this many sites in all."""
-        patches = [(k, span) for k, panel in enumerate(self.panels) for span in spans(panel.sites.n, _PATCH)]
-        sizes = np.array([(span.stop - span.start) * self.panels[k].copies for k, span in patches])
-        if (step := sum(panel.sites.n for panel in self.panels) // most) > 1:
-            self.tasks, self.scale_up = patches[::step], float(sizes.sum() / sizes[::step].sum())
+        """From now on, estimate the sums from about this many sites."""
+        if patches := sampled_patches(self.panels, most):
+            places = sum((span.stop - span.start) * self.panels[k].copies for k, span in patches)
+            self.tasks, self.scale_up = patches, sum(own.sites.n * own.copies for own in self.panels) / places
 
     def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
         return partial(self._sums, readings)
@@ -136,6 +135,13 @@ class SiteBySiteEngine(Engine):
             if self.scale_up == 1
             else (self.scale_up * log_determinants, self.scale_up * grams)
         )
+
+
+def sampled_patches(panels: list[Panel], most: int) -> list[tuple[int, slice]]:
+    """Evenly spread spans of the panels, with about this many sites in all; none unless there are twice as many."""
+    if (step := sum(panel.sites.n for panel in panels) // most) < 2:
+        return []
+    return [(k, span) for k, panel in enumerate(panels) for span in spans(panel.sites.n, _PATCH)][::step]
 
 
 def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from ablink._data.responses import GAUSSIAN, Response
 from ablink._data.rows import Rows
 from ablink._data.sites import SCALE_NEIGHBORS, Panel, by_panel, panels_of
 from ablink._engines.anchored import AnchoredEngine
-from ablink._engines.base import Engine
+from ablink._engines.base import Engine, sampled_patches
 from ablink._engines.bins import Traits
 from ablink._engines.exact import ExactEngine
 from ablink._engines.mixer import is_graded
@@ -38,6 +38,8 @@ _NOTHING_TO_MODEL = {
     "phi_time": "all the rows have the same time, so there is no range in time to model; leave time out",
 }
 _SPACING_SAMPLE = 2000
+# Neighbours chosen for a field with no noise overlap too little for its posterior's incomplete factor.
+_LATENT_NOISE = 0.2
 
 
 def frame_and_places(rows: Rows, form: Form, others: np.ndarray) -> tuple[Frame, Places]:
@@ -105,8 +107,9 @@ class Layout:
 
     def _covariance(self) -> Covariance:
         if family := self.response.family:
-            return Covariance(self.form, self.frame, ["dispersion"] * family.dispersed + ["sigma2"], latent=True)
-        return Covariance(self.form, self.frame, ["sigma2"] * (self.rows.errors is not None))
+            shared = ["dispersion", "sigma2"] if family.dispersed else ["sigma2"]
+            return Covariance(self.form, self.frame, shared, latent=True)
+        return Covariance(self.form, self.frame, [] if self.rows.errors is None else ["sigma2"])
 
     def _arrange(self, places: Places) -> None:
         rows, frame, firsts = self.rows, self.frame, places.rows[places.starts]
@@ -141,14 +144,30 @@ class Layout:
         layout.panels, layout.scales = self.panels, self.scales
         return layout
 
-    def deepened(self, m: int) -> "Layout":
-        """As `guided` would be with more neighbours, but without finding the order again."""
-        layout, kernel = self.guided(self.guide, m), self._guiding_kernel()
+    def deepened(self, m: int, for_one_pass: bool = False) -> "Layout":
+        """As `guided` would be with more neighbours, but without finding the order again.
+
+        `for_one_pass` of the exact engine they are not kept, since they would be the largest thing in memory.
+        """
+        layout, kernel = self.guided(self.guide, m), self.guiding_kernel()
         layout.panels = [
-            own._replace(sites=own.sites.deepened(search_for(own.sites, kernel), m)) for own in self.panels
+            own._replace(sites=own.sites.deepened(search_for(own.sites, kernel), m, for_one_pass))
+            for own in self.panels
         ]
         layout.scales = self.scales
         return layout
+
+    def keep_to_a_sample(self, most: int) -> None:
+        """Its exact sums then come from about so many sites, and only those get any neighbours."""
+        if patches := sampled_patches(self.unguided, most):
+            wanted, kernel = [np.zeros(own.sites.n, bool) for own in self.unguided], self.guiding_kernel()
+            for k, span in patches:
+                wanted[k][span] = True
+            self.panels = [
+                own._replace(sites=own.sites.searched(search_for(own.sites, kernel), self.m, np.flatnonzero(rows)))
+                for own, rows in zip(self.unguided, wanted, strict=True)
+            ]
+        self.exact.sample_sites(most)
 
     def part(self, rows: np.ndarray) -> "Layout":
         """Some of the rows, in the same frame and standard form, however few and alike they are."""
@@ -175,16 +194,17 @@ class Layout:
         """Whether the choice of neighbours depends on parameters that are not known yet."""
         return self.guide is None and not self.covariance.isotropic and self.m < self.most_sites - 1
 
-    def _guiding_kernel(self) -> Kernel | None:
+    def guiding_kernel(self) -> Kernel | None:
         if self.guide is None or self.covariance.isotropic:
             return None
-        return Kernels(self.covariance, self.guide[None]).tabulated(0, self.frame.tolerance)
+        kernel = Kernels(self.covariance, self.guide[None]).tabulated(0, self.frame.tolerance)
+        return kernel._replace(nugget=_LATENT_NOISE * kernel.sills.sum()) if self.covariance.latent else kernel
 
     @cached_property
     def panels(self) -> list[Panel]:
         if self.guide is None and self.m == self.unguided[0].sites.m:
             return self.unguided
-        kernel = self._guiding_kernel()
+        kernel = self.guiding_kernel()
         return [own._replace(sites=own.sites.searched(search_for(own.sites, kernel), self.m)) for own in self.unguided]
 
     @cached_property
@@ -223,7 +243,8 @@ class Layout:
         sites, groups = max((panel.sites for panel in self.panels), key=lambda own: own.n), self.frame.groups
         if len(groups) == 1:
             return Scales({"phi": sites.spacing}, self.extent)
-        sample = np.arange(0, sites.n, sites.n // _SPACING_SAMPLE + 1)
+        sample = np.flatnonzero(sites.neighbors[:, 0] >= 0)
+        sample = sample[:: len(sample) // _SPACING_SAMPLE + 1]
         near = sites.neighbors[sample, :SCALE_NEIGHBORS]
         squares = (sites.points[near] - sites.points[sample, None]) ** 2 * (near >= 0)[:, :, None]
         spacing = {}
@@ -236,12 +257,10 @@ class Layout:
     def size(self) -> str:
         """In words."""
         rows, places, labels = len(self.rows), len(self.places.starts), self.rows.labels
-        sites = (
-            f"{rows:,} rows at " * (rows > places)
-            + f"{places:,} sites"
-            + " in space and time" * (self.rows.time is not None)
-        )
-        return sites + f" of {len(labels):,} replicates" * bool(labels)
+        words = f"{rows:,} rows at {places:,} sites" if rows > places else f"{places:,} sites"
+        if self.rows.time is not None:
+            words += " in space and time"
+        return f"{words} of {len(labels):,} replicates" if labels else words
 
     def places_by_rank(self) -> np.ndarray:
         """With every replicate's first site, then every one's second, and so on."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,6 @@ from ablink._engines.likelihood import Slopes, Whitened
 from ablink._engines.readings import Readings
 from ablink._engines.shard import Pass, Shard
 from ablink._support.summation import ROOT, Term, total
-from ablink._support.threads import parallel_map, spans
 
 
 class Data:
@@ -37,6 +36,12 @@ class Data:
     @cached_property
     def units(self) -> np.ndarray:
         return self.covariance.units(self.regression.scale**2)
+
+    @cached_property
+    def known_variance(self) -> float:
+        """That of a typical row's known error, in standard form."""
+        errors = self.layout.rows.errors
+        return 0.0 if errors is None else float(np.median(errors) / self.regression.scale) ** 2
 
     def on(self, layout: Layout) -> Self:
         """The same response, on the same places with other neighbours or other terms."""
@@ -102,18 +107,10 @@ class Model(Data):
 
     def whiten(self, engine: str, thetas: np.ndarray) -> Whitened:
         if engine == "exact" and len(thetas) > 1 and together.pays(self.layout, self.p + 1, len(thetas)):
-            return self.with_contrasts(thetas, *self._together(thetas))
+            if self._kept is None and together.is_small(self.layout):
+                self._kept = together.Kept(self.as_shard())
+            return self.with_contrasts(thetas, *together.sums(thetas, self._kept, self.total))
         return self.with_contrasts(thetas, *self._one_by_one(engine, thetas))
-
-    def _together(self, thetas: np.ndarray) -> Sums:
-        if together.is_small(self.layout):
-            self._kept = self._kept or together.Kept(self.as_shard())
-            parts = parallel_map(self._kept, [thetas[span] for span in spans(len(thetas), together.THETAS_A_TASK)])
-        else:
-            groups = spans(len(thetas), together.THETAS_A_PASS)
-            parts = [self.total(partial(together.chunk_sums, thetas[group])) for group in groups]
-        log_determinants, grams = map(np.concatenate, zip(*parts, strict=True))
-        return np.where(np.isnan(log_determinants), np.inf, log_determinants), np.tril(grams)
 
     def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
         if engine not in self._bound:

@@ -5,11 +5,13 @@ import numpy as np
 from ablink._covariance.kernel import Kernel
 from ablink._data.places import inverse_permutation
 from ablink._data.sites import Search, Sites
-from ablink._data.tree import Tree
+from ablink._data.tree import Finder, Tree
+from ablink._engines.kriging import JITTER
 from ablink._support.threads import parallel_map, spans
-from ablink.kernels.correlation import most_correlated
+from ablink.kernels.selection import most_telling
 
 _CHUNK = 131_072
+_SPARE_CANDIDATES = 30  # beyond twice the neighbours
 
 
 class _MetricSearch:
@@ -31,46 +33,71 @@ class _MetricSearch:
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
         return self._sites[self._tree.nearest(self._scaled(queries), m)]
 
-    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        own, ranks = self._own[rows], ranks[self._sites[:-1]]
-        found, sequence = np.empty((len(own), m), np.int32), np.argsort(own)  # the tree's sorting is kind to the cache
-        for chunk in spans(len(own), _CHUNK):
-            found[sequence[chunk]] = self._sites[self._tree.nearest_earlier(ranks, m, own[sequence[chunk]])]
-        return found
+    def nearest_earlier(self, ranks: np.ndarray, m: int) -> Finder:
+        in_the_tree = self._tree.nearest_earlier(ranks[self._sites[:-1]], m)
+
+        def find(rows: np.ndarray | slice) -> np.ndarray:
+            own = self._own[rows]
+            found, sequence = np.empty((len(own), m), np.int32), np.argsort(own)  # that sorting is kind to the cache
+            for chunk in spans(len(own), _CHUNK):
+                found[sequence[chunk]] = self._sites[in_the_tree(own[sequence[chunk]])]
+            return found
+
+        return find
+
+
+def _middle_metric(sites: Sites, metrics: np.ndarray) -> np.ndarray:
+    """Halfway between the terms' in logs, with their ranges held between the sites' spacing and their width."""
+    forms = np.einsum("kab,kac->kbc", metrics, metrics) + np.eye(metrics.shape[1])
+    squares, axes = np.linalg.eigh(np.linalg.inv(forms) + np.diag(sites.resolution**2))
+    logs, axes = np.linalg.eigh(np.einsum("kac,kc,kbc->ab", axes, np.log(squares), axes) / len(metrics))
+    return (axes * np.exp(-logs / 2)).T
 
 
 class _CovarianceSearch:
     """For a sum, no one metric is right. Each term names its nearest sites, and the whole covariance picks among them.
 
+    In space alone it picks the most correlated. With time or height those may all tell of one term, such as the day's
+    weather, so each is judged by what it adds. Sites that are near under no term are then candidates too, since only
+    its neighbours on other days show what is lasting about a station.
+
     The order is that of the largest term.
     """
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
-        self._points, self._labels, self._kernel = sites.points, sites.rows, kernel
-        self._searches = [_MetricSearch(sites, kernel.metrics[k]) for k in np.argsort(-kernel.sills, kind="stable")]
+        self._points, self._kernel, self._in_turn = sites.points, kernel, bool(sites.frame.own_axes)
+        metrics = list(kernel.metrics[np.argsort(-kernel.sills, kind="stable")])
+        if self._in_turn:
+            metrics.append(_middle_metric(sites, kernel.metrics))
+        self._searches = [_MetricSearch(sites, metric) for metric in metrics]
 
     def maxmin_order(self) -> np.ndarray:
         return self._searches[0].maxmin_order()
 
     def _best(self, queries: np.ndarray, candidates: list[np.ndarray]) -> np.ndarray:
         found, mixed = np.empty_like(candidates[0]), np.stack(candidates, axis=2).reshape(len(queries), -1)
-        model = self._kernel.arrays
+        kernel, most = self._kernel, min(2 * found.shape[1] + _SPARE_CANDIDATES, mixed.shape[1])
+        model = most, *kernel.arrays, max(kernel.nugget, JITTER * float(kernel.sills.sum())), self._in_turn
         parallel_map(
-            lambda span: most_correlated(self._points, self._labels, queries[span], mixed[span], *model, found[span]),
-            spans(len(queries), 1024),
+            lambda span: most_telling(self._points, queries[span], mixed[span], *model, found[span]),
+            spans(len(queries), 256),
         )
         return found
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
         return self._best(queries, [search.nearest(queries, m) for search in self._searches])
 
-    def nearest_earlier(self, ranks: np.ndarray, m: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        sites = np.arange(len(ranks))[rows]
-        found = np.empty((len(sites), m), np.int32)
-        for chunk in spans(len(sites), _CHUNK):
-            candidates = [search.nearest_earlier(ranks, m, sites[chunk]) for search in self._searches]
-            found[chunk] = self._best(self._points[sites[chunk]], candidates)
-        return found
+    def nearest_earlier(self, ranks: np.ndarray, m: int) -> Finder:
+        by_term, all_sites = [search.nearest_earlier(ranks, m) for search in self._searches], np.arange(len(ranks))
+
+        def find(rows: np.ndarray | slice) -> np.ndarray:
+            sites = all_sites[rows]
+            found = np.empty((len(sites), m), np.int32)
+            for chunk in spans(len(sites), _CHUNK):
+                found[chunk] = self._best(self._points[sites[chunk]], [own(sites[chunk]) for own in by_term])
+            return found
+
+        return find
 
 
 def search_for(sites: Sites, kernel: Kernel | None) -> Search:

@@ -1,17 +1,21 @@
 """Exact sums at many thetas together, which share the look-ups of their sites' pairs."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ablink._covariance.kernel import Batch
+from ablink._engines.base import Sums
 from ablink._engines.layout import Layout
 from ablink._engines.packed import Packed, batches
-from ablink._engines.shard import Shard
+from ablink._engines.shard import Pass, Shard
 from ablink._support.summation import Subtotals, Term, total
-from ablink._support.threads import parallel_map
+from ablink._support.threads import parallel_map, spans
 
 _MOST_KEPT_PAIRS = 2**21
 _LEAST_THETAS, _LEAST_IF_KEPT = 40, 4  # to repay the packing of one term; a sum has more look-ups to share
-THETAS_A_PASS, THETAS_A_TASK = 128, 16
+_THETAS_A_PASS, _THETAS_A_TASK = 128, 16
 _MOST_COLUMNS, _MOST_NEIGHBORS = 16, 150
 
 
@@ -39,7 +43,7 @@ def _sums(packed: Packed | None, thetas: list[Batch]) -> Term:
     return whitened[:, -1].sum(axis=1), np.einsum("tas,tbs->tab", whitened[:, :-1], whitened[:, :-1])
 
 
-def chunk_sums(thetas: np.ndarray, shard: Shard) -> Subtotals:
+def _chunk_sums(thetas: np.ndarray, shard: Shard) -> Subtotals:
     """A pass for `Model.total`."""
     tabulated = batches(shard.engine.covariance, thetas, shard.engine.distance_range)
     return shard.over_chunks(
@@ -56,3 +60,13 @@ class Kept:
     def __call__(self, thetas: np.ndarray) -> Term:
         tabulated = batches(self._engine.covariance, thetas, self._engine.distance_range)
         return total([_sums(packed, tabulated) for packed in self._chunks])
+
+
+def sums(thetas: np.ndarray, kept: Kept | None, over_all_sites: Callable[[Pass], Term]) -> Sums:
+    """From the places that are `kept`, or else in passes that pack them anew."""
+    if kept:
+        parts = parallel_map(kept, [thetas[span] for span in spans(len(thetas), _THETAS_A_TASK)])
+    else:
+        parts = [over_all_sites(partial(_chunk_sums, thetas[span])) for span in spans(len(thetas), _THETAS_A_PASS)]
+    log_determinants, grams = map(np.concatenate, zip(*parts, strict=True))
+    return np.where(np.isnan(log_determinants), np.inf, log_determinants), np.tril(grams)

@@ -45,8 +45,7 @@ class Lags:
         self._pairs = np.einsum("ja,jb->jab", offsets, offsets).reshape(len(offsets), -1)
         self._counts = counts[found > 0]
         self.size = len(coordinates.free) + 2 * len(offsets) + 1
-        known = model.readings.variances
-        self._noise = _LEAST_VARIANCE + (0.0 if known is None else float(np.median(known)))
+        self._noise = _LEAST_VARIANCE + model.known_variance
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The thetas' coordinates, and then features that no common factor of the variances changes.

@@ -34,7 +34,7 @@ class Rough(NamedTuple):
 
 def _profile(model: Model, form: Form, guide: np.ndarray) -> Profile:
     layout = model.layout.guided(guide, min(model.layout.m, _NEIGHBORS), form)
-    layout.exact.sample_sites(_SITES)
+    layout.keep_to_a_sample(_SITES)
     return Profile.exact(model.on(layout))
 
 
@@ -107,6 +107,10 @@ def guided_by(model: Kind, theta: np.ndarray) -> Kind:
     coordinates = Coordinates.of(
         model.covariance, Scales(dict.fromkeys(extent, model.layout.frame.tolerance), extent), unknown
     )
+    if known := model.known_variance:  # which neighbours tell most depends on all their noise
+        theta = theta.copy()
+        theta[model.covariance.shares] *= theta[-1] / (theta[-1] + known)
+        theta[-1] += known
     guide = coordinates.thetas(_GRAIN * np.rint(coordinates.values(theta[None]) / _GRAIN))[0]
     return model.on(model.layout.guided(None if model.covariance.isotropic else guide))
 

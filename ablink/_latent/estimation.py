@@ -45,7 +45,10 @@ def estimate(model: LatentModel, settings: FitSettings) -> Outcome:
     components = Components(named, model.regression.user_root(root[None]))
     groups = found.groups(model, components, given, _unpenalised(final)) | {stored.GROUP: stored.of_gaussian(gaussian)}
     notes += doubts.about_ranges(model, coordinates, found.thetas, found.lost) + found.notes
-    notes += [unsettled("the estimate and its predictions are")] * (not final.settled)
+    if not final.settled:
+        notes.append(unsettled("the estimate and its predictions are"))
+    elif evidence.refused and not summit.converged:
+        notes.append(unsettled("the search stopped short, and its standard errors are"))
     return Outcome(
         components, Check(0.0, True, "exact", evidence.evaluations), tuple(given), tuple(dict.fromkeys(notes)), groups
     )

@@ -19,13 +19,19 @@ _NUDGE = 1e-4
 
 @dataclass
 class Evidence:
-    """Each evaluation begins where the one before ended, at `start`, and sweeps to within `tolerance`."""
+    """Each evaluation begins where the one before ended, at `start`, and sweeps to within `tolerance`.
+
+    A factor that breaks down overrates its point, and would lure a search on. So once any `Point` has settled, those
+    that do not are `refused`.
+    """
 
     problem: Problem
     coordinates: Coordinates
     start: Start
     tolerance: float = 1e-4
     evaluations: int = 0
+    has_settled: bool = False
+    refused: int = 0
 
     def at(self, theta: np.ndarray, start: Start | None = None) -> Approximation:
         found = approximate(self.problem, theta, start or self.start, self.tolerance)
@@ -68,8 +74,11 @@ class Point:
         found = evidence.at(self.theta, start)
         self.value, self.start, self.beta = found.value, found.start, found.gaussian.beta()
         self.settled = found.settled
+        if evidence.has_settled and not found.settled:
+            self.value, evidence.refused = -np.inf, evidence.refused + 1
+        evidence.has_settled |= found.settled
         self.gradient, self.information = np.zeros(len(point)), np.eye(len(point))
-        if len(point) and np.isfinite(found.value):
+        if len(point) and np.isfinite(self.value):
             self.gradient, self.information = evidence.derivatives(point, found)
 
     @cached_property

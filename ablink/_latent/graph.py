@@ -11,6 +11,7 @@ from ablink._covariance.kernel import Kernel, Kernels
 from ablink._data.places import inverse_permutation, runs
 from ablink._engines.kriging import JITTER, krige
 from ablink._engines.layout import Layout
+from ablink._latent.fill import fill
 from ablink._support.limits import check_memory
 from ablink._support.threads import Item, Result, parallel_map, spans, thread_limit
 from ablink.kernels import latent
@@ -36,6 +37,8 @@ class Graph:
     """Its nodes are the places, each after its neighbours; `kernels.latent` describes their arrays.
 
     Attributes:
+        m: How many neighbours a node has. They are the prior's own, and any `fill`, to which the prior gives no weight.
+        size: About how many bytes a fit on it takes.
         places: The place at each node.
         readings: The layout's readings, by node.
         row_nodes: The node of each of those.
@@ -43,15 +46,19 @@ class Graph:
 
     def __init__(self, layout: Layout) -> None:
         self.n = count = len(layout.places.starts)
-        near, self._covariance = layout.neighbors_of(np.arange(count)), layout.covariance
+        own, self._covariance = layout.neighbors_of(np.arange(count)), layout.covariance
+        near = np.hstack([own, fill(layout, own)])
         self.m, self._distances = near.shape[1], layout.exact.distance_range
-        check_memory(
-            count * self.m * (self.m + 80), f"a family with m = {self.m} at {count:,} sites", "use a smaller m"
-        )
+        self.size = count * self.m * (self.m + 80)
+        check_memory(self.size, f"a family with m = {layout.m} at {count:,} sites", "use a smaller m")
         self.places = np.empty(count, np.int32)
         latent.ancestors_first(near, self.places)
         self.nodes = inverse_permutation(self.places)
-        self._padded = np.sort(np.append(self.nodes, np.int32(-1))[near[self.places]], axis=1)
+        near = np.append(self.nodes, np.int32(-1))[near[self.places]]
+        self._padded = self._own = np.sort(near, axis=1)
+        self._sorting = None
+        if self.m > own.shape[1]:
+            self._own, self._sorting = near[:, : own.shape[1]].copy(), np.argsort(near, axis=1).astype(np.uint16)
         self.neighbors = np.maximum(self._padded, 0).astype(np.uint32)
         self.points = layout.points_of(self.places)
         counts = layout.places.counts[self.places]
@@ -88,8 +95,11 @@ class Graph:
 
     def prior(self, theta: np.ndarray) -> Factor:
         kernel = unit_kernel(Kernels(self._covariance, theta[None]), 0, *self._distances)
-        kriged = krige(self.points, np.empty((self.n, 0)), self.points, self._padded, kernel, keep_weights=True)
-        return Factor(kriged.weights, 1 / (theta[-1] * np.maximum(kriged.variances, JITTER)))
+        kriged = krige(self.points, np.empty((self.n, 0)), self.points, self._own, kernel, keep_weights=True)
+        weights = kriged.weights
+        if self._sorting is not None:
+            weights = np.take_along_axis(np.pad(weights, ((0, 0), (0, self.m - weights.shape[1]))), self._sorting, 1)
+        return Factor(weights, 1 / (theta[-1] * np.maximum(kriged.variances, JITTER)))
 
     def spread(self, weights: np.ndarray, innovations: np.ndarray) -> np.ndarray:
         """The fields (nodes, count) that have these innovations."""

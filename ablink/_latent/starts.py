@@ -17,6 +17,7 @@ from ablink._support.errors import listed
 
 _SEPARATED_SD = 10.0  # of a standard coefficient
 _VARIANCES = 0.1, 5.0
+_SMOOTHEST_START = 1.2
 
 
 class Regression(NamedTuple):
@@ -59,11 +60,13 @@ class Regression(NamedTuple):
             for name, move in zip(layout.beta_names[layout.intercept :], moves, strict=True)
             if move > moves.max() / 5
         ]
+        if not names:
+            return []
         what = "the classes" if model.family.column == "trials" else "the zeros from the other counts"
         return [
             f"covariate {listed(names)} separates {what}, at least in part, so the data do not determine its "
             "coefficient, which only beta's prior keeps finite; drop it, or merge its rare levels"
-        ] * bool(names)
+        ]
 
     def start(self, problem: Problem, theta: np.ndarray) -> Start:
         spread = np.full(len(self.predictors), min(theta[-1], _VARIANCES[1]))
@@ -106,6 +109,16 @@ def _as_latent(model: LatentModel, theta: np.ndarray, variance: float, dispersio
     return theta
 
 
+def _not_too_smooth(model: LatentModel, theta: np.ndarray) -> np.ndarray:
+    """The approximation overrates a very smooth field, and a search that began at one would stay there."""
+    for term, columns in model.covariance.each_term():
+        values = theta[columns]
+        excess = max(values[1] / _SMOOTHEST_START, 1)
+        values[1] /= excess
+        values[[stem.startswith("phi") for stem in term.stems]] *= excess**0.5
+    return theta
+
+
 def _from_working(model: LatentModel, fixed: np.ndarray, regression: Regression) -> np.ndarray:
     working = working_model(model)
     held = fixed[: len(working.units)].copy()
@@ -116,7 +129,8 @@ def _from_working(model: LatentModel, fixed: np.ndarray, regression: Regression)
     variance, signal = top.sigma2 * working.regression.scale**2, theta[model.covariance.shares].sum()
     slope = np.mean(-np.expm1(-2.2 * regression.curvatures))  # roughly, of a rough predictor's mean for the true one
     sigma2 = float(np.clip(signal * variance / (slope**2 + 1e-9), *_VARIANCES))
-    return _as_latent(model, theta, sigma2, float(np.clip(1.5 / ((1 - signal) * variance), 0.3, 10)))
+    theta = _as_latent(model, theta, sigma2, float(np.clip(1.5 / ((1 - signal) * variance), 0.3, 10)))
+    return theta if np.isfinite(fixed[model.covariance.smoothnesses]).any() else _not_too_smooth(model, theta)
 
 
 def with_chosen_neighbors(model: LatentModel) -> LatentModel:
@@ -135,4 +149,4 @@ def with_another_term(model: LatentModel, theta: np.ndarray) -> np.ndarray:
     """From a theta of all its terms but the last."""
     working = working_model(model)
     rough = off_the_edges(working.covariance, pilot.pilot(working), *model.layout.scales)
-    return _as_latent(model, rough, theta[-1], theta[-2])
+    return _not_too_smooth(model, _as_latent(model, rough, theta[-1], theta[-2]))

@@ -38,7 +38,7 @@ def _sequence(
         ranks[order] = 1 + np.arange(len(order))
         numbers[sites.positions[: len(places)]], numbers[order] = places, len(data) + done + np.arange(len(order))
         orders.append(rows[sites.rows[order] - len(places)])
-        found.append(numbers[search.nearest_earlier(ranks, predictor.m, order)])
+        found.append(numbers[search.nearest_earlier(ranks, predictor.m)(order)])
         done += len(order)
     return np.concatenate(orders), np.concatenate(found)
 

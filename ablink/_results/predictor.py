@@ -63,7 +63,7 @@ class Predictor(ABC):
         self._inverse, self._intercept = layout.design.inverse, layout.intercept
         self._homes = {code: (k, copy) for k, own in enumerate(self.panels) for copy, code in enumerate(own.replicates)}
         self._isotropic, self._count = layout.covariance.isotropic, len(thetas)
-        self._thetas = Kernels(layout.covariance, thetas)
+        self._thetas, self._known_variance = Kernels(layout.covariance, thetas), model.known_variance
 
     @abstractmethod
     def moments(self, targets: Targets, latent: bool) -> Moments:
@@ -94,7 +94,10 @@ class Predictor(ABC):
     @cached_property
     def guide(self) -> Kernel | None:
         """The covariance that says which sites are near, unless plain distance does."""
-        return None if self._isotropic else self.kernels[self._thetas.central()]
+        if self._isotropic:
+            return None
+        kernel = self.kernels[self._thetas.central()]
+        return kernel._replace(nugget=kernel.nugget + self._known_variance)
 
     @cached_property
     def _searches(self) -> list[Search]:
