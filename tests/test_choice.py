@@ -120,7 +120,9 @@ def test_the_shift_is_what_a_fit_with_twice_the_neighbours_shows(family, m):
 def test_neighbours_that_are_not_kept_give_the_same_pass(kind):
     data = case(kind, 200)
     gp = data.gp(m=5)
-    model, theta = gp._model, gp._theta(data.parameters, None)
+    parameters = dict(data.parameters)
+    sigma2 = parameters.pop("sigma2")
+    model, theta = gp._model, gp._theta(parameters, sigma2)
     kept, unkept = (model.on(model.layout.deepened(10, for_one_pass)) for for_one_pass in (False, True))
     assert not isinstance(unkept.panels[0].sites.neighbors, np.ndarray)
     assert np.array_equal(kept.differentiate(theta)[1].gram, unkept.differentiate(theta)[1].gram)
