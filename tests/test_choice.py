@@ -45,6 +45,16 @@ def test_auto_finds_the_true_form_and_the_default_says_so(kind, advice):
     assert (advice in default.summary() and fit.bic < default.bic) if advice else "reject" not in default.summary()
 
 
+@pytest.mark.parametrize("kind", FIELDS)
+def test_a_choice_on_a_sample_of_the_sites_is_fitted_to_them_all(kind, monkeypatch):
+    monkeypatch.setattr(forms, "_SITES", 2000)
+    fit = ablink.GP(*drawn(kind, 4096), covariance="auto").fit()
+    assert fit.covariance == FIELDS[kind][0] and "Chosen by BIC on 50% of the sites" in fit.summary()
+    named = ablink.GP(*drawn(kind, 4096), covariance=fit.covariance).fit()
+    assert moves(named, fit) < 1 and fit.stderr["beta"] == pytest.approx(named.stderr["beta"], rel=0.2)
+    assert fit.loglik == pytest.approx(named.loglik, abs=10)  # their neighbours differ
+
+
 def test_a_needless_rotation_is_taken_back():
     coords, form = np.random.default_rng(0).random((1500, 2)), Matern() + ROTATED
     truth = {"phi_1": 0.008, "phi_2": 0.15, "ratio_2": 0.15, "angle_2": 20, "nu": 2, "r_1": 0.1, "r_2": 0.895}

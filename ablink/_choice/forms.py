@@ -2,6 +2,8 @@
 
 A change is judged on the neighbours of the model that it would replace, where the two are nested. Other neighbours
 alone can move Vecchia's likelihood by as much as BIC asks for.
+
+A large Gaussian model is judged on a sample of its sites.
 """
 
 import math
@@ -23,6 +25,7 @@ _LENIENCE = 0.6  # of BIC's penalty for a change; a score can understate what a 
 _ROWS_A_PARAMETER = 10
 _STEPS = 15
 _NEARLY_ROUND = 50.0  # nats
+_SITES = 50_000  # in a sample, which is taken of twice as many or more
 
 Kinds = list[str | None]
 
@@ -50,9 +53,28 @@ def _terms(trial: Trial) -> list[dict[str, float]]:
     return [term.named(trial.theta[columns]) for term, columns in trial.model.covariance.each_term()]
 
 
+def _sampled(model: AnyModel) -> AnyModel:
+    """Its layout must be the search's own, since that is changed."""
+    if not isinstance(model, LatentModel):
+        model.layout.exact.sample_sites(_SITES)
+    return model
+
+
+def _share(model: AnyModel) -> float:
+    """Of the sites, that are in its sample. Its likelihood is scaled up to them all."""
+    return 1.0 if isinstance(model, LatentModel) else 1 / model.layout.exact.scale_up
+
+
+def _in_form(model: AnyModel, kinds: Kinds) -> AnyModel:
+    """On the same neighbours."""
+    return _sampled(model.on(model.layout.with_form(form_of(kinds))))
+
+
 def _bic(trial: Trial, loglik: float | None = None) -> float:
-    """Up to a constant."""
-    return len(trial.top.point) * math.log(trial.model.n) - 2 * (trial.loglik if loglik is None else loglik)
+    """The sample's, up to a constant."""
+    share = _share(trial.model)
+    penalty = len(trial.top.point) * math.log(share * trial.model.n)
+    return penalty - 2 * share * (trial.loglik if loglik is None else loglik)
 
 
 def _climbed(trial: Trial) -> Trial:
@@ -60,10 +82,10 @@ def _climbed(trial: Trial) -> Trial:
 
 
 def _with_term(trial: Trial, k: int, kind: str | None, **changes: float) -> Trial:
-    """With one term of another kind, on the same neighbours."""
-    model, kinds, terms = trial.model, _kinds(trial.model), _terms(trial)
+    """With one term of another kind."""
+    kinds, terms = _kinds(trial.model), _terms(trial)
     kinds[k], terms[k] = kind, terms[k] | changes
-    other = model.on(model.layout.with_form(form_of(kinds)))
+    other = _in_form(trial.model, kinds)
     return trial.on(other, from_terms(other.covariance, terms, trial.theta))
 
 
@@ -77,13 +99,14 @@ def _reshaped(trial: Trial) -> Iterator[Candidate]:
         if kind == "rotated" and len(kinds) > 1:
             ratios = [own[stem] for stem in ("ratio", "ratio_z") if stem in own]
             phi = own["phi"] * math.prod(ratios) ** (1 / (1 + len(ratios)))
+            plain = _with_term(trial, k, None, phi=phi)
             # Only a term that is nearly round already can lose its direction for less than BIC pays back.
-            if (plain := _with_term(trial, k, None, phi=phi)).loglik > trial.loglik - _NEARLY_ROUND:
+            if _share(trial.model) * (trial.loglik - plain.loglik) < _NEARLY_ROUND:
                 yield Candidate(f"make {name} round", plain)
     if kinds == [None] and _is_solid(layout):
         # Its axis may have another unit, so nothing carries over from the isotropic fit.
         other = with_chosen_neighbors(model_of(replace(layout, form=form_of(["vertical"]), guide=None), trial.model.y))
-        yield Candidate("give the term a vertical range", Trial.at(other, trial.fixed, None))
+        yield Candidate("give the term a vertical range", Trial.at(_sampled(other), trial.fixed, None))
 
 
 def _extended(trial: Trial) -> Iterator[Candidate]:
@@ -91,7 +114,7 @@ def _extended(trial: Trial) -> Iterator[Candidate]:
     model, kinds = trial.model, _kinds(trial.model)
     if len(kinds) < MOST_TERMS:
         # A vertical range may have a unit of its own, so a further term needs one too.
-        other = model.on(model.layout.with_form(form_of([*kinds, "vertical" if "vertical" in kinds else None])))
+        other = _in_form(model, [*kinds, "vertical" if "vertical" in kinds else None])
         if isinstance(other, LatentModel):
             theta = starts.with_another_term(other, trial.theta)
         else:
@@ -104,9 +127,9 @@ def _settled(trial: Trial) -> Trial:
     """With its terms from the shortest range, and neighbours of its own."""
     terms, kinds = _terms(trial), _kinds(trial.model)
     order = sorted(range(len(terms)), key=lambda k: terms[k]["phi"])
-    model = trial.model.on(trial.model.layout.with_form(form_of([kinds[k] for k in order])))
+    model = _in_form(trial.model, [kinds[k] for k in order])
     theta = from_terms(model.covariance, [terms[k] for k in order], trial.theta)
-    return _climbed(trial.on(pilot.guided_by(model, theta), theta))
+    return _climbed(trial.on(_sampled(pilot.guided_by(model, theta)), theta))
 
 
 def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines: list[str]) -> Trial | None:
@@ -123,7 +146,7 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines
             continue
         if found and len(_kinds(here.model)) > 1:
             break
-        asked = abs(len(trial.top.point) - len(here.top.point)) * math.log(n)
+        asked = abs(len(trial.top.point) - len(here.top.point)) * math.log(_share(here.model) * n)
         if (promised := _bic(trial, trial.promise()) - _bic(here)) > _LENIENCE * asked:
             lines.append(f"  {change}: BIC {promised:+,.1f} by its score")
             continue
@@ -140,12 +163,16 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines
 
 def with_best_form(first: Trial) -> tuple[Trial, list[str]]:
     """From a trial of one isotropic term; also the lines that tell what was tried."""
-    here, seen = _climbed(first), list[Kinds]()
-    lines = ["Chosen by BIC, in steps from one isotropic term:"]
+    model = _in_form(first.model, _kinds(first.model))
+    sampled = _share(model) < 1
+    here, seen = _climbed(first.on(model) if sampled else first), list[Kinds]()
+    basis = f" on {_share(model):.0%} of the sites" if sampled else ""
+    lines = [f"Chosen by BIC{basis}, in steps from one isotropic term:"]
     while True:
         seen.append(_kinds(here.model))
         better = _best(here, _reshaped(here), seen, lines) or _best(here, _extended(here), seen, lines)
         if better is None:
-            return here, lines
+            break
         seen.append(_kinds(better.model))  # sorting may lead back to an earlier form, which must not lead here again
         here = _settled(better)
+    return here.on(pilot.guided_by(here.model, here.theta)) if sampled else here, lines
