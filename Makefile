@@ -1,7 +1,8 @@
 PYTHON ?= python3
 LOWEST ?= .venv-lowest
 BIN := .venv/bin
-# Byte-compiling every module takes most of pip's time. Python compiles the few that are imported.
+# Byte-compiling every module takes most of pip's time. Python compiles the few that are imported, and must keep them.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 BACKEND := hatchling editables
 
