@@ -192,7 +192,7 @@ def test_several_times_and_replicates_stay_apart(run, frame):
     run("predict fit.h5 new.csv --out map.tif")
     run("predict fit.h5 new.csv --out map.nc")
     written = xarray.load_dataset("map.nc")
-    assert_array_equal(written.time.values.ravel(), [np.datetime64("NaT"), *swath.date.values[1:]])
+    assert_array_equal(written.time.values.ravel(), [np.datetime64("NaT", "s"), *swath.date.values[1:]])
     assert written.replicate.values.ravel().tolist() == ["", *swath.year[1:]]
 
     pd.concat([new, new[:1]]).to_csv("new.csv", index=False)  # no stack holds one row twice

@@ -163,4 +163,4 @@ def run(arguments: argparse.Namespace) -> None:
 
         image = io.BytesIO()
         plot.report(result, label=roles.value).savefig(image, format=arguments.plot.suffix[1:].lower(), dpi=110)
-        write_bytes(arguments.plot, image.getbuffer())
+        write_bytes(arguments.plot, image.getvalue())

@@ -101,5 +101,5 @@ def write_geotiff(path: Path, grid: Grid, layers: dict[str, np.ndarray], crs: st
             for band, (name, values) in enumerate(layers.items(), 1):
                 file.write(values.reshape(grid.shape)[::-1], band)
                 file.set_band_description(band, name)
-        write_bytes(path, memory.getbuffer())
+        write_bytes(path, bytes(memory.getbuffer()))
     return f"<PAMDataset><SRS>{escape(crs, quote=False)}</SRS></PAMDataset>\n".encode() if crs and not flavour else None

@@ -208,4 +208,4 @@ def write_netcdf(path: Path, dataset: Any, crs: str | None) -> None:
             values = variable.values.astype(h5py.string_dtype()) if variable.dtype.kind in "OU" else variable.values
             stored = file.create_variable(name, variable.dims, values.dtype, data=values, fillvalue=fill)
             stored.attrs.update(variable.attrs | ({"coordinates": beside} if beside and name in layers else {}))
-    write_bytes(path, image.getbuffer())
+    write_bytes(path, image.getvalue())

@@ -49,7 +49,7 @@ def replacing(path: StrPath) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write_bytes(path: StrPath, image: bytes | memoryview) -> None:
+def write_bytes(path: StrPath, image: bytes) -> None:
     """For a file that a library has built in memory, because it would crash or keep silent on a full disk."""
     with replacing(path) as scratch:
         scratch.write_bytes(image)

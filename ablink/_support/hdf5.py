@@ -25,7 +25,7 @@ def writing(path: StrPath, kind: str, version: int) -> Iterator[Any]:
     with h5py.File(image, "w") as file:
         file.attrs.update(format=kind, format_version=version, ablink_version=__version__)
         yield file
-    write_bytes(path, image.getbuffer())
+    write_bytes(path, image.getvalue())
 
 
 def write_array(group: Any, name: str, array: np.ndarray) -> None:
