@@ -80,6 +80,14 @@ def test_auto_gives_a_height_in_another_unit_its_own_range():
     assert fit.covariance == Matern("vertical") and 300 < fit.params["phi_z"] < 3000
 
 
+def test_a_vertical_range_is_never_judged_on_another_sample_than_its_rival(monkeypatch):
+    coords = np.random.default_rng(0).random((1024, 3)) * [1, 1, 0.3]
+    y = ablink.simulate(coords, phi=0.1, nu=1, r=0.9, m=30, seed=0)
+    whole = ablink.GP(coords, y, covariance="auto", m=10).fit().summary()
+    monkeypatch.setattr(forms, "_SITES", 500)
+    assert "vertical range" in whole and ablink.GP(coords, y, covariance="auto", m=10).fit().summary() == whole
+
+
 def test_auto_for_counts():
     coords, y = drawn("rotated", 500)
     fit = ablink.GP(coords, np.random.default_rng(0).poisson(np.exp(2 + y)), family="poisson", covariance="auto", m=8)

@@ -54,8 +54,11 @@ def _terms(trial: Trial) -> list[dict[str, float]]:
 
 
 def _sampled(model: AnyModel) -> AnyModel:
-    """Its layout must be the search's own, since that is changed."""
-    if not isinstance(model, LatentModel):
+    """Its layout must be the search's own, since that is changed.
+
+    A solid keeps all its sites. A vertical range sorts them anew, and so would be judged on another sample.
+    """
+    if not isinstance(model, LatentModel) and not _is_solid(model.layout):
         model.layout.exact.sample_sites(_SITES)
     return model
 
@@ -106,7 +109,7 @@ def _reshaped(trial: Trial) -> Iterator[Candidate]:
     if kinds == [None] and _is_solid(layout):
         # Its axis may have another unit, so nothing carries over from the isotropic fit.
         other = with_chosen_neighbors(model_of(replace(layout, form=form_of(["vertical"]), guide=None), trial.model.y))
-        yield Candidate("give the term a vertical range", Trial.at(_sampled(other), trial.fixed, None))
+        yield Candidate("give the term a vertical range", Trial.at(other, trial.fixed, None))
 
 
 def _extended(trial: Trial) -> Iterator[Candidate]:
