@@ -63,7 +63,7 @@ def _sampled(model: AnyModel) -> AnyModel:
     return model
 
 
-def _share(model: AnyModel) -> float:
+def _sampled_part(model: AnyModel) -> float:
     """Of the sites, that are in its sample. Its likelihood is scaled up to them all."""
     return 1.0 if isinstance(model, LatentModel) else 1 / model.layout.exact.scale_up
 
@@ -73,11 +73,13 @@ def _in_form(model: AnyModel, kinds: Kinds) -> AnyModel:
     return _sampled(model.on(model.layout.with_form(form_of(kinds))))
 
 
+def _penalty(trial: Trial) -> float:
+    return len(trial.top.point) * math.log(_sampled_part(trial.model) * trial.model.n)
+
+
 def _bic(trial: Trial, loglik: float | None = None) -> float:
     """The sample's, up to a constant."""
-    share = _share(trial.model)
-    penalty = len(trial.top.point) * math.log(share * trial.model.n)
-    return penalty - 2 * share * (trial.loglik if loglik is None else loglik)
+    return _penalty(trial) - 2 * _sampled_part(trial.model) * (trial.loglik if loglik is None else loglik)
 
 
 def _climbed(trial: Trial) -> Trial:
@@ -104,7 +106,7 @@ def _reshaped(trial: Trial) -> Iterator[Candidate]:
             phi = own["phi"] * math.prod(ratios) ** (1 / (1 + len(ratios)))
             plain = _with_term(trial, k, None, phi=phi)
             # Only a term that is nearly round already can lose its direction for less than BIC pays back.
-            if _share(trial.model) * (trial.loglik - plain.loglik) < _NEARLY_ROUND:
+            if _sampled_part(trial.model) * (trial.loglik - plain.loglik) < _NEARLY_ROUND:
                 yield Candidate(f"make {name} round", plain)
     if kinds == [None] and _is_solid(layout):
         # Its axis may have another unit, so nothing carries over from the isotropic fit.
@@ -149,7 +151,7 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines
             continue
         if found and len(_kinds(here.model)) > 1:
             break
-        asked = abs(len(trial.top.point) - len(here.top.point)) * math.log(_share(here.model) * n)
+        asked = abs(_penalty(trial) - _penalty(here))
         if (promised := _bic(trial, trial.promise()) - _bic(here)) > _LENIENCE * asked:
             lines.append(f"  {change}: BIC {promised:+,.1f} by its score")
             continue
@@ -167,9 +169,9 @@ def _best(here: Trial, candidates: Iterator[Candidate], seen: list[Kinds], lines
 def with_best_form(first: Trial) -> tuple[Trial, list[str]]:
     """From a trial of one isotropic term; also the lines that tell what was tried."""
     model = _in_form(first.model, _kinds(first.model))
-    sampled = _share(model) < 1
+    sampled = _sampled_part(model) < 1
     here, seen = _climbed(first.on(model) if sampled else first), list[Kinds]()
-    basis = f" on {_share(model):.0%} of the sites" if sampled else ""
+    basis = f" on {_sampled_part(model):.0%} of the sites" if sampled else ""
     lines = [f"Chosen by BIC{basis}, in steps from one isotropic term:"]
     while True:
         seen.append(_kinds(here.model))
@@ -178,4 +180,6 @@ def with_best_form(first: Trial) -> tuple[Trial, list[str]]:
             break
         seen.append(_kinds(better.model))  # sorting may lead back to an earlier form, which must not lead here again
         here = _settled(better)
-    return here.on(pilot.guided_by(here.model, here.theta)) if sampled else here, lines
+    if sampled:  # a new layout has all the sites again
+        here = here.on(pilot.guided_by(here.model, here.theta))
+    return here, lines
