@@ -18,7 +18,7 @@ from ablink._results.folds import assigned
 from tests import naive
 from tests.cases import case
 from tests.conftest import simulated
-from tests.test_families import surveyed
+from tests.surveys import surveyed
 
 ROTATED = Matern("rotated")
 FIELDS = {

@@ -18,7 +18,7 @@ from ablink._latent.frames import Frames
 from ablink._latent.gaussian import Gaussian
 from ablink._support.threads import thread_limit
 from tests import naive, naive_latent
-from tests.test_families import latent_case, sized, surveyed
+from tests.surveys import latent_case, sized, surveyed
 
 QUICK = {"draws": 20, "chains": 2, "warmup": 5, "seed": 0, "progress": False}
 
