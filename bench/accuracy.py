@@ -58,7 +58,7 @@ def _report(case: Case, rng: np.random.Generator) -> None:
     if not np.isfinite(exact := np.array([gp.loglik(**theta) for gp in gps])).all():
         return print_row(name, "singular", "", "")
     errors, model = np.array([gp.loglik(**theta, engine="anchored") for gp in gps]) - exact, first._model
-    engine = model.structure.engine("anchored")
+    engine = model.structure.engines["anchored"]
     assert isinstance(engine, AnchoredEngine)
     share = engine.exact_share(model.readings, model.covariance.standard(theta, model.units))
     print_row(name, errors.mean(), np.abs(errors).max(), f"{share:.0%}")

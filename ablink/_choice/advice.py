@@ -14,7 +14,7 @@ import numpy as np
 from ablink._choice import forms
 from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.forms import Matern
-from ablink._covariance.starts import from_terms
+from ablink._covariance.kernel import NUGGET, Direction, directions
 from ablink._likelihoods.model import GaussianModel
 from ablink._likelihoods.profile import ProfilePoint
 
@@ -23,11 +23,11 @@ _SUBSAMPLE_SITES = 20_000  # the size of the subsample on which a large model is
 _TINY_SHARE, _SECOND_NU = 1e-7, 1.5  # the second term's share and nu
 
 
-def _score_gain(gradient: np.ndarray, information: np.ndarray, directions: list[int]) -> float:
-    """Return the gain in nats of a Newton step in these `directions`: half the score statistic g' I^-1 g."""
-    sizes = np.sqrt(np.diag(information)[directions]) + 1e-300
-    values, vectors = np.linalg.eigh(information[np.ix_(directions, directions)] / sizes / sizes[:, None])
-    return float(np.sum(((gradient[directions] / sizes) @ vectors) ** 2 / np.maximum(values, 1e-9))) / 2
+def _score_gain(gradient: np.ndarray, information: np.ndarray, moving: list[bool]) -> float:
+    """Return the gain in nats of a Newton step in the `moving` directions: half the score statistic g' I^-1 g."""
+    sizes = np.sqrt(np.diag(information)[moving]) + 1e-300
+    values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)] / sizes / sizes[:, None])
+    return float(np.sum(((gradient[moving] / sizes) @ vectors) ** 2 / np.maximum(values, 1e-9))) / 2
 
 
 def _advice_for_strings(trial: TrialFit) -> list[str]:
@@ -51,23 +51,19 @@ def advice_on_default(trial: TrialFit) -> list[str]:
     Only a Gaussian model with the default covariance is tested, and only if its phi and r are free.
     """
     model, evaluation, structure = trial.model, trial.evaluation, trial.model.structure
-    held = ~np.isnan(evaluation.coordinates.fixed)
-    if (
-        not (isinstance(model, GaussianModel) and isinstance(evaluation, ProfilePoint) and structure.form == Matern())
-        or held[[0, 2]].any()
-    ):
+    if not (isinstance(model, GaussianModel) and isinstance(evaluation, ProfilePoint) and structure.form == Matern()):
         return []
-    fitted = model.covariance.terms[0].named(trial.theta)
-    relative_spacing = math.hypot(*(spacing / fitted[stem] for stem, spacing in structure.scales.spacing.items()))
-    second = (
-        fitted
-        | {stem: fitted[stem] * min(relative_spacing, 1) ** 0.75 for stem in structure.scales.spacing}
-        | {"nu": _SECOND_NU, "r": _TINY_SHARE}
-    )
-    richer = structure.with_form(Matern("rotated" if forms.can_rotate(structure) else None) + Matern())
-    richer.exact.sample_sites(_SUBSAMPLE_SITES)
+    free = {model.covariance.names[index] for index in evaluation.coordinates.free}
+    if not {"phi", "r"} <= free:
+        return []
+    (fitted,), shared = trial.blocks
+    spacing = structure.scales.spacing
+    shortening = min(math.hypot(*(spacing[stem] / fitted[stem] for stem in spacing)), 1) ** 0.75
     first = fitted | {"r": fitted["r"] * (1 - _TINY_SHARE)}
-    statistics, slopes = model.on(richer).differentiate(from_terms(richer.covariance, [first, second], trial.theta))
+    second = {stem: fitted[stem] * shortening for stem in spacing} | {"nu": _SECOND_NU, "r": _TINY_SHARE}
+    form = Matern("rotated" if forms.can_rotate(structure) else None) + Matern()
+    richer = structure.with_form(form).sampled(_SUBSAMPLE_SITES)
+    statistics, slopes = model.on(richer).differentiate(richer.covariance.theta([first, second], shared))
     if not np.isfinite(statistics.log_det[0]):
         return []
     beta = statistics.best_beta()[0] if evaluation.profile.fixed.beta is None else evaluation.profile.fixed.beta
@@ -76,17 +72,19 @@ def advice_on_default(trial: TrialFit) -> list[str]:
         total / richer.exact.scale_up for total in (slopes.gradient(sigma2, beta), slopes.information)
     )
 
-    # The directions are those of `kernels.gradient`: the nugget, each term's sill, nu and range, and the axes' pairs.
-    term = richer.covariance.terms[0]
-    rotations = list(range(7, 7 + len(term.axis_pairs) - len(term.separate_axes)))
-    in_default = [0, 1, 3] if held[1] else [0, 1, 2, 3]
-    in_default += range(7 + len(rotations), 7 + len(term.axis_pairs))
+    def gain(*tested: Direction) -> float:
+        in_default = [NUGGET, (0, "sill"), (0, "range"), (0, "axis"), *[(0, "nu")] * ("nu" in free)]
+        moving = [direction in in_default or direction in tested for direction in every_direction]
+        return _score_gain(gradient, information, moving)
+
+    every_direction = directions(richer.covariance)
+    rotations = [direction for direction in every_direction if direction == (0, "rotation")]
     rotation_weight = math.sqrt(forms.readings_per_station(structure))  # as "auto" counts them
+    tests = ("a direction", rotations, rotation_weight), ("a second scale", [(1, "sill"), (1, "nu"), (1, "range")], 1.0)
     signs = [
         words
-        for words, tested, weight in (("a direction", rotations, rotation_weight), ("a second scale", [4, 5, 6], 1.0))
-        if _score_gain(gradient, information, in_default + tested) - _score_gain(gradient, information, in_default)
-        > weight * len(tested) * math.log(model.n) / 2 + _MARGIN
+        for words, tested, weight in tests
+        if gain(*tested) - gain() > weight * len(tested) * math.log(model.n) / 2 + _MARGIN
     ]
     if "a direction" not in signs and (layers := _advice_for_strings(trial)):
         return layers

@@ -14,14 +14,13 @@ A large Gaussian model is judged on a subsample of its sites.
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ablink._choice.trial_fit import TrialFit, with_chosen_neighbors
 from ablink._covariance.forms import MOST_TERMS, form_of
-from ablink._covariance.starts import from_terms, interior_start
+from ablink._covariance.starts import interior_start
 from ablink._data.places import position_ranks
 from ablink._likelihoods.latent_model import AnyModel, LatentModel, model_of
 from ablink._likelihoods.structure import VecchiaStructure
@@ -74,25 +73,19 @@ def _kinds(model: AnyModel) -> Kinds:
     return [term.anisotropy for term in model.structure.form.terms]
 
 
-def _terms(trial: TrialFit) -> list[dict[str, float]]:
-    """Return each term's parameter values, by their names without the term's number."""
-    return [term.named(trial.theta[columns]) for term, columns in trial.model.covariance.each_term()]
-
-
 def _subsampled(model: AnyModel) -> AnyModel:
-    """Restrict a large Gaussian model to a subsample of its sites, and return it.
+    """Return a large Gaussian model on a subsample of its sites, and any other as it is.
 
-    Its Vecchia structure is changed in place, so that must belong to this search alone. Sites that fill a volume are
-    all kept: a vertical range sorts them anew, and so would be judged on another subsample.
+    Sites that fill a volume are all kept: a vertical range sorts them anew, and so would get another subsample.
     """
-    if not isinstance(model, LatentModel) and not fills_a_volume(model.structure):
-        model.structure.exact.sample_sites(_SUBSAMPLE_SITES)
-    return model
+    if isinstance(model, LatentModel) or fills_a_volume(model.structure):
+        return model
+    return model.on(model.structure.sampled(_SUBSAMPLE_SITES))
 
 
 def _subsample_share(model: AnyModel) -> float:
     """Return the share of the sites that are in the model's subsample. Its likelihood is scaled up to all the sites."""
-    return 1.0 if isinstance(model, LatentModel) else 1 / model.structure.exact.scale_up
+    return 1 / model.structure.exact.scale_up
 
 
 def _in_form(model: AnyModel, kinds: Kinds) -> AnyModel:
@@ -120,24 +113,21 @@ def _maximised(trial: TrialFit) -> TrialFit:
 
 def _with_term_changed(trial: TrialFit, k: int, kind: str | None, **changes: float) -> TrialFit:
     """Return the trial, not refitted, with term `k` of another `kind` and with `changes` to that term's values."""
-    kinds, terms = _kinds(trial.model), _terms(trial)
+    kinds, (terms, shared) = _kinds(trial.model), trial.blocks
     kinds[k], terms[k] = kind, terms[k] | changes
     changed = _in_form(trial.model, kinds)
-    return trial.on(changed, from_terms(changed.covariance, terms, trial.theta))
+    return trial.on(changed, changed.covariance.theta(terms, shared))
 
 
 def candidate_with_new_pilot(trial: TrialFit, kind: str) -> Candidate:
     """Return the candidate in which a lone isotropic term is of another `kind`, with its own pilot and neighbours."""
     model = trial.model
-    anisotropic = with_chosen_neighbors(model_of(replace(model.structure, form=form_of([kind]), guide=None), model.y))
+    anisotropic = with_chosen_neighbors(model_of(model.structure.rebuilt(form_of([kind])), model.y))
     isotropic = _in_form(anisotropic, [None])
-    isotropic_loglik = _maximised(
-        TrialFit.at(isotropic, trial.fixed, trial.theta * model.units / isotropic.units)
-    ).loglik
+    refitted = _maximised(TrialFit.at(isotropic, trial.fixed, trial.theta * model.units / isotropic.units))
+    head_start = max(refitted.loglik - trial.loglik, 0.0)
     change = "give the term a vertical range" if kind == "vertical" else "rotate the term"
-    return Candidate(
-        change, TrialFit.at(_subsampled(anisotropic), trial.fixed, None), max(isotropic_loglik - trial.loglik, 0.0)
-    )
+    return Candidate(change, TrialFit.at(_subsampled(anisotropic), trial.fixed, None), head_start)
 
 
 def bic_change(present: TrialFit, candidate: Candidate, loglik: float | None = None) -> float:
@@ -153,7 +143,7 @@ def _shape_candidates(trial: TrialFit, rotating: bool) -> Iterator[Candidate]:
     """
     structure, kinds = trial.model.structure, _kinds(trial.model)
     rotating = rotating and can_rotate(structure)
-    for k, (kind, values) in enumerate(zip(kinds, _terms(trial), strict=True)):
+    for k, (kind, values) in enumerate(zip(kinds, trial.blocks.terms, strict=True)):
         name = f"term {k + 1}" if len(kinds) > 1 else "the term"
         if rotating and kinds == [None] and structure.direction_of_strings() is not None:
             yield candidate_with_new_pilot(trial, "rotated")
@@ -177,21 +167,20 @@ def _extra_term_candidates(trial: TrialFit) -> Iterator[Candidate]:
         # A vertical range may have a unit of its own, so a further term needs one too.
         extended = _in_form(model, [*kinds, "vertical" if "vertical" in kinds else None])
         if isinstance(extended, LatentModel):
-            theta = latent_starts.with_another_term(extended, trial.theta)
+            theta = latent_starts.with_another_term(extended, trial.blocks.shared)
         else:
             inside = interior_start(model.covariance, trial.theta, *model.structure.scales)
-            theta = pilot.add_term(
-                extended, extended.structure.form, pilot.PilotEstimate(inside, model.structure.scales)
-            ).theta
+            previous = pilot.PilotEstimate(model.covariance.blocks(inside), model.structure.scales)
+            theta = extended.covariance.theta(*pilot.add_term(extended, extended.structure.form, previous).blocks)
         yield Candidate("add a scale", trial.on(extended, theta))
 
 
 def _sorted_and_refitted(trial: TrialFit) -> TrialFit:
     """Return the trial refitted with its terms sorted from the shortest range, and with neighbours of its own."""
-    terms, kinds = _terms(trial), _kinds(trial.model)
+    (terms, shared), kinds = trial.blocks, _kinds(trial.model)
     order = sorted(range(len(terms)), key=lambda k: terms[k]["phi"])
     model = _in_form(trial.model, [kinds[k] for k in order])
-    theta = from_terms(model.covariance, [terms[k] for k in order], trial.theta)
+    theta = model.covariance.theta([terms[k] for k in order], shared)
     return _maximised(trial.on(_subsampled(pilot.guided_by(model, theta)), theta))
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.covariance import Blocks
 from ablink._likelihoods import evidence, profile
 from ablink._likelihoods.glm import maximum_likelihood_problem
 from ablink._likelihoods.latent_model import AnyModel, LatentModel
@@ -73,6 +74,11 @@ class TrialFit(NamedTuple):
     @property
     def theta(self) -> np.ndarray:
         return self.evaluation.theta
+
+    @property
+    def blocks(self) -> Blocks:
+        """The trial's theta by name."""
+        return self.model.covariance.blocks(self.theta)
 
     @property
     def loglik(self) -> float:

@@ -13,7 +13,7 @@ from ablink._cli.options import add_file_options, count_or_auto, number, numbers
 from ablink._covariance.forms import ANISOTROPIES
 from ablink._data.families import FAMILIES
 from ablink._data.transforms import TRANSFORMS
-from ablink._likelihoods.structure import ENGINES
+from ablink._networks.selection import ENGINES
 from ablink._support.errors import ABlinkWarning
 from ablink._support.version import __version__
 

@@ -254,7 +254,7 @@ class Coordinates:
         if stem == "r":
             return term.log_signal(values, spacing)
         if stem in term.separate_axes:
-            return -np.log(values[:, 0]) - term.log_mean_axis_ratio(values)
+            return -np.log(values[:, term.index["phi"]]) - term.log_mean_axis_ratio(values)
         return term.log_mean_axis_ratio(values) if stem == "phi" else 0.0
 
     def local_shares(self, thetas: np.ndarray) -> np.ndarray:

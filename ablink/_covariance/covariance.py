@@ -1,20 +1,21 @@
 """The covariance sigma2 (r_1 K_1 + ... + r_k K_k + (1 - r_1 - ... - r_k) I), where each K is a Matérn correlation.
 
-`Covariance` names and checks the parameters. A theta is a row of their values, term by term, in the frame's units. With
-known errors or a family, sigma2 comes last; otherwise it is a factor of the whole matrix, which inference handles in
-closed form. A family's field is "latent": it has no nugget, and in its place a theta may hold the family's dispersion.
+`Covariance` names and checks the parameters. They come in blocks: one for each term, and a shared one that the noise or
+the family declares. A theta is a row of all their values, in the frame's units. With known errors or a family, sigma2
+is in the shared block; otherwise it is a factor of the whole matrix, which inference handles in closed form. A family's
+field is "latent": it has no nugget.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise, permutations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ablink._covariance import rotation
 from ablink._covariance.forms import Form
 from ablink._covariance.parameters import KINDS, Kind, Parameter, checked
-from ablink._covariance.terms import Term
+from ablink._covariance.terms import PLAIN_STEMS, Term
 from ablink._data.frame import Frame
 from ablink._data.options import as_choice, shown
 from ablink._support.errors import BadKeywords, listed
@@ -25,16 +26,26 @@ _ROUNDING = 1e-12  # shares that were meant to add up to 1 may miss it by this
 _ROUNDED_BY_HAND = 1e-3  # a latent field's shares, as a user types them, may fall short of 1 by this
 
 
+class Blocks(NamedTuple):
+    """A theta by name: each term's values by stem, such as "phi", and the `shared` values that belong to no term."""
+
+    terms: list[dict[str, float]]
+    shared: dict[str, float]
+
+    def with_term(self, k: int, values: Mapping[str, float]) -> "Blocks":
+        """Return a copy in which term number `k` has these values in place of all that it had."""
+        return self._replace(terms=[*self.terms[:k], dict(values), *self.terms[k + 1 :]])
+
+
 class Covariance:
     """The parameters of a `Form` on one frame, and their places in a theta. It holds no values.
-
-    `shared` names the parameters that follow the terms' and belong to none of them: a dispersion, and sigma2.
 
     Attributes:
         columns: Each term's slice of a theta.
         shares, ranges, smoothnesses: The indices in a theta of each term's r, phi and nu.
         shapes: For each rotated term, the indices of its ratios and angles.
-        has_variance: Whether a theta ends with sigma2.
+        shared: The index in a theta of each parameter that belongs to no term, by name.
+        has_variance: Whether sigma2 is one of those.
     """
 
     def __init__(self, form: Form, frame: Frame, shared: Sequence[str] = (), latent: bool = False) -> None:
@@ -48,6 +59,7 @@ class Covariance:
             for stem in term.stems
         ] + [Parameter(name, name, KINDS[name], None) for name in shared]
         self.names = tuple(parameter.name for parameter in self.parameters)
+        self.shared = {name: self.names.index(name) for name in shared}
         self.shares, self.ranges = self.where(Kind.SHARE), np.array(starts[:-1])
         self.smoothnesses = self.where(Kind.SMOOTHNESS)
         self.shapes = [
@@ -56,7 +68,6 @@ class Covariance:
         self._hidden_name = "r" if latent and len(self.terms) == 1 else None  # its share is 1
         self._visible_names, self._share_list = set(self.names) - {self._hidden_name}, self.shares.tolist()
         self._units = [term.unit(stem) for term in self.terms for stem in term.stems]
-        self._units += [1.0] * (len(shared) - self.has_variance)
         self._stems = {
             name: parameter.stem for parameter in self.parameters for name in (parameter.name, parameter.stem)
         }
@@ -64,16 +75,31 @@ class Covariance:
     @property
     def isotropic(self) -> bool:
         """Whether correlation falls with plain distance, so that the nearest sites are known without a fit."""
-        return all(len(term.stems) == 3 for term in self.terms)
+        return all(term.stems == PLAIN_STEMS for term in self.terms)
 
     @property
     def plain(self) -> bool:
         """Whether a theta is just (phi, nu, r)."""
-        return len(self.names) == 3
+        return self.names == PLAIN_STEMS
 
     def each_term(self) -> Iterator[tuple[Term, slice]]:
         """Iterate over the terms, each with its slice of a theta."""
         return zip(self.terms, self.columns, strict=True)
+
+    def blocks(self, theta: np.ndarray) -> Blocks:
+        """Return a theta's values by name. This is the inverse of `theta`."""
+        values = theta.tolist()
+        terms = [dict(zip(term.stems, values[columns], strict=True)) for term, columns in self.each_term()]
+        return Blocks(terms, {name: values[index] for name, index in self.shared.items()})
+
+    def theta(self, terms: Sequence[Mapping[str, float]], shared: Mapping[str, float]) -> np.ndarray:
+        """Return the theta with these values by name. Extra names are ignored, and `Term.row` fills in missing ones."""
+        rows = [term.row(values) for term, values in zip(self.terms, terms, strict=True)]
+        return np.concatenate([*rows, [shared[name] for name in self.shared]])
+
+    def sigma2(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the sigma2 of a theta, or of each row of several. It is 1 where a theta does not hold it."""
+        return thetas[..., self.shared["sigma2"]] if self.has_variance else np.ones(thetas.shape[:-1])
 
     def where(self, kind: Kind) -> np.ndarray:
         """Return the indices in a theta of the parameters of one kind."""
@@ -81,7 +107,7 @@ class Covariance:
 
     def units(self, variance_unit: float) -> np.ndarray:
         """Return the factors that turn a theta into the user's units. `variance_unit` is the one for sigma2."""
-        return np.array(self._units + [variance_unit] * self.has_variance)
+        return np.array(self._units + [variance_unit if name == "sigma2" else 1.0 for name in self.shared])
 
     def named(self, columns: Sequence[Any] | np.ndarray) -> dict[str, Any]:
         """Return a dict by parameter name, from one entry a parameter. A lone latent term's r is left out."""
@@ -159,16 +185,15 @@ class Covariance:
 
     def variances(self, theta: list[float]) -> list[float]:
         """Return the terms' partial sills and then the nugget, relative to sigma2 if the theta lacks that."""
-        shares, total = [theta[k] for k in self._share_list], theta[-1] if self.has_variance else 1.0
+        shares = [theta[k] for k in self._share_list]
+        total = theta[self.shared["sigma2"]] if self.has_variance else 1.0
         nugget_share = 1 - sum(shares)
         return [total * share for share in (*shares, nugget_share if nugget_share > _LEAST_NUGGET else 0.0)]
 
     def nuggets(self, thetas: np.ndarray) -> np.ndarray:
         """Return the nugget at each theta, in the same unit as `variances`."""
         nugget_shares = 1 - sum(thetas[:, k] for k in self._share_list)
-        return np.where(nugget_shares > _LEAST_NUGGET, nugget_shares, 0.0) * (
-            thetas[:, -1] if self.has_variance else 1.0
-        )
+        return np.where(nugget_shares > _LEAST_NUGGET, nugget_shares, 0.0) * self.sigma2(thetas)
 
     def log_signals(self, thetas: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         """Return roughly log(1 - correlation) at the sites' `spacing`, for every theta and term, (thetas, terms)."""
@@ -183,7 +208,7 @@ class Covariance:
         keys = [(term.stems, held[columns], list(priors[columns])) for term, columns in self.each_term()]
         index = np.arange(len(self.names))
         return [
-            np.concatenate([*(index[self.columns[k]] for k in order), index[self.columns[-1].stop :]])
+            np.concatenate([*(index[self.columns[k]] for k in order), index[list(self.shared.values())]])
             for order in permutations(range(len(keys)))
             if [keys[k] for k in order] == keys
         ]

@@ -15,6 +15,10 @@ from ablink._covariance.parameters import Kind
 
 _DIFFERENCE_STEP = 1e-5  # of central differences, relative to each parameter's scale
 
+Direction = tuple[int | None, str]
+"""A way in which the covariance can change: the number of a term, and what changes in it."""
+NUGGET: Direction = (None, "nugget")
+
 
 class Kernel(NamedTuple):
     """The covariance at one theta. Each term has a metric (axes, axes), a span of the table and a partial sill."""
@@ -74,7 +78,7 @@ class Kernels:
     @property
     def sills(self) -> np.ndarray:
         """The partial sills, (thetas, terms). They are relative to sigma2 if a theta lacks that."""
-        return self._thetas[:, self._covariance.shares] * (self._thetas[:, -1:] if self._covariance.has_variance else 1)
+        return self._thetas[:, self._covariance.shares] * self._covariance.sigma2(self._thetas)[:, None]
 
     def _table_requests(
         self, theta: list[float], smallest: float, largest: float
@@ -83,7 +87,7 @@ class Kernels:
         requests = []
         for term, columns in self._covariance.each_term():
             low, high = term.stretches(theta[columns])
-            requests.append((theta[columns.start + 1], (smallest * low, largest * high)))
+            requests.append((theta[columns][term.index["nu"]], (smallest * low, largest * high)))
         return requests
 
     def _padded_metrics(self, index: int | slice) -> np.ndarray:
@@ -108,11 +112,8 @@ class Kernels:
     def semivariances(self, offsets: np.ndarray) -> np.ndarray:
         """Return the semivariogram, nugget included, at `offsets` (count, axes), as (thetas, count)."""
         distances = np.linalg.norm(np.einsum("tkab,nb->tkna", self.metrics, offsets), axis=3)
-        values, nus, sills = (
-            np.tile(self._covariance.nuggets(self._thetas)[:, None], len(offsets)),
-            self.nus,
-            self.sills,
-        )
+        values = np.tile(self._covariance.nuggets(self._thetas)[:, None], len(offsets))
+        nus, sills = self.nus, self.sills
         for index in np.ndindex(nus.shape):
             values[index[0]] += sills[index] * (1 - matern(distances[index], phi=1, nu=float(nus[index])))
         return values
@@ -135,6 +136,17 @@ def axis_pairs(covariance: Covariance) -> np.ndarray:
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
+def directions(covariance: Covariance) -> list[Direction]:
+    """Return the directions along which `kernels.gradient` differentiates, in its order.
+
+    A term has a "sill", a "nu" and a "range". Then come the `axis_pairs`, each a "rotation" or an "axis" of its own.
+    """
+    terms = covariance.terms
+    basic = [(k, name) for k in range(len(terms)) for name in ("sill", "nu", "range")]
+    pairs = [(k, "axis" if a in terms[k].separate_axes.values() else "rotation") for k, a, _ in axis_pairs(covariance)]
+    return [NUGGET, *basic, *pairs]
+
+
 def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
     """Return the change from each theta `behind` to its theta `ahead`, in the directions of `kernels.gradient`.
 
@@ -142,7 +154,7 @@ def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarr
     term need only say what its metric is, and not give its derivatives.
     """
     thetas, count = np.vstack([ahead, behind, theta]), len(ahead)
-    kernels, variances = Kernels(covariance, thetas), thetas[:, -1] * covariance.has_variance
+    kernels, variances = Kernels(covariance, thetas), covariance.sigma2(thetas)
 
     def change(values: np.ndarray) -> np.ndarray:
         return values[:count] - values[count:-1]
@@ -163,6 +175,5 @@ def parameter_changes(covariance: Covariance, theta: np.ndarray) -> np.ndarray:
     scales = theta.copy()  # the change in each parameter over which a term changes by about itself
     scales[covariance.shares], scales[covariance.where(Kind.ANGLE)] = 1.0, 10.0
     nudges = np.diag(_DIFFERENCE_STEP * scales)
-    return direction_changes(covariance, theta, theta + nudges, theta - nudges) / (
-        2 * _DIFFERENCE_STEP * scales[:, None]
-    )
+    changes = direction_changes(covariance, theta, theta + nudges, theta - nudges)
+    return changes / (2 * _DIFFERENCE_STEP * scales[:, None])

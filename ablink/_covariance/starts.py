@@ -10,34 +10,15 @@ from itertools import combinations, product
 import numpy as np
 
 from ablink._covariance import rotation
-from ablink._covariance.covariance import Covariance
+from ablink._covariance.covariance import Blocks, Covariance
 from ablink._covariance.matern import matern
-from ablink._covariance.terms import Term
+from ablink._covariance.terms import PLAIN_STEMS, ROUND_SHAPE
 from ablink._data.variogram import binned_variogram, sample_pairs
 
-_ROUND_SHAPE = {"ratio": 1.0, "ratio_z": 1.0, "angle": 0.0, "dip": 0.0, "roll": 0.0}
 _ASPECTS = (1.0, 1 / 30, 30.0)  # the ranges in time or height to try, as multiples of the range in space
 _RANGE_SEPARATION = 6.0  # the factor between the ranges of a new term and an old one
 
 Ranges = Mapping[str, float]
-
-
-def _term_values(term: Term, ranges: Ranges, nu: float, r: float) -> list[float]:
-    """Return one term's values in the order of its stems. A missing range is phi, and a missing shape is round."""
-    given = _ROUND_SHAPE | {"nu": nu, "r": r} | dict(ranges)
-    return [given.get(stem, ranges["phi"]) for stem in term.stems]
-
-
-def from_terms(covariance: Covariance, terms: Sequence[Mapping[str, float]], other: np.ndarray) -> np.ndarray:
-    """Return a theta from each term's values by stem. A term is round unless its values give a shape.
-
-    The parameters that belong to no term are copied from the end of the theta `other`.
-    """
-    values = [
-        _term_values(term, by_stem, by_stem["nu"], by_stem["r"])
-        for term, by_stem in zip(covariance.terms, terms, strict=True)
-    ]
-    return np.concatenate([*values, other[len(other) - len(covariance.names) + covariance.columns[-1].stop :]])
 
 
 def aspects(covariance: Covariance, strings: np.ndarray | None) -> list[Ranges]:
@@ -62,25 +43,18 @@ def first_guesses(covariance: Covariance, aspect: Ranges, spacing: Ranges, varia
 
     All have the anisotropy `aspect`. `variance` is their sigma2, if a theta has one.
     """
-    ranges = {stem: length for stem, length in aspect.items() if stem not in _ROUND_SHAPE}
+    ranges = {stem: length for stem, length in aspect.items() if stem not in ROUND_SHAPE}
     scaled_spacing = math.hypot(*(spacing[stem] / length for stem, length in ranges.items()))
-    scales = np.geomspace(scaled_spacing / 2, max(scaled_spacing, 0.5), 3)
-    return np.array(
-        [
-            _term_values(
-                covariance.terms[0],
-                {**aspect, **{stem: scale * length_ratio for stem, length_ratio in ranges.items()}},
-                nu,
-                r,
-            )
-            + [variance] * covariance.has_variance
-            for scale, nu, r in product(scales, (0.5, 1.5), (0.5, 0.97))
-        ]
-    )
+    terms = [
+        {**aspect, **{stem: scale * length for stem, length in ranges.items()}, "nu": nu, "r": r}
+        for scale in np.geomspace(scaled_spacing / 2, max(scaled_spacing, 0.5), 3)
+        for nu, r in product((0.5, 1.5), (0.5, 0.97))
+    ]
+    return np.array([covariance.theta([term], {"sigma2": variance}) for term in terms])
 
 
-def variogram_start(points: np.ndarray, residuals: np.ndarray) -> tuple[float, float, float]:
-    """Return the (phi, nu, r) on a coarse grid whose variogram best fits the empirical one, in relative terms."""
+def variogram_start(points: np.ndarray, residuals: np.ndarray) -> dict[str, float]:
+    """Return the phi, nu and r on a coarse grid whose variogram best fits the empirical one, in relative terms."""
     first, second = sample_pairs(len(points), 10_000)
     offsets = points[first] - points[second]
     half_squares = (residuals[first] - residuals[second]) ** 2 / 2
@@ -94,65 +68,43 @@ def variogram_start(points: np.ndarray, residuals: np.ndarray) -> tuple[float, f
     misfits -= np.average(misfits, axis=-1, weights=pairs, keepdims=True)  # the sill is free
     scores = np.average(misfits**2, axis=-1, weights=pairs)
     share, nu, phi = np.unravel_index(scores.argmin(), scores.shape)
-    return float(phis[phi]), nus[nu], float(shares[share])
+    return {"phi": float(phis[phi]), "nu": nus[nu], "r": float(shares[share])}
 
 
-def _mean_ranges(term: Term, values: np.ndarray) -> dict[str, float]:
-    """Return a term's ranges by stem, with phi replaced by the geometric mean of its ranges in space."""
-    ranges = {stem: float(values[term.stems.index(stem)]) for stem in ("phi", *term.separate_axes)}
-    return ranges | {"phi": ranges["phi"] * float(np.exp(term.log_mean_axis_ratio(values[None])).ravel()[0])}
-
-
-def _scaled_ranges(ranges: Ranges, space: float, off_space: float, extent: Ranges) -> Ranges:
+def _scaled_ranges(ranges: Ranges, space: float, off_space: float, extent: Ranges) -> dict[str, float]:
     """Return phi times `space` and the other ranges times `off_space`, each at most twice the sites' extent."""
     return {
         stem: min(length * (space if stem == "phi" else off_space), 2 * extent[stem]) for stem, length in ranges.items()
     }
 
 
-def with_another_term(covariance: Covariance, theta: np.ndarray, spacing: Ranges, extent: Ranges) -> np.ndarray:
-    """Return starting thetas for `covariance`, from a fitted `theta` of all its terms but the last.
+def with_another_term(covariance: Covariance, fitted: Blocks, spacing: Ranges, extent: Ranges) -> np.ndarray:
+    """Return starting thetas for `covariance`, from the `fitted` values of all its terms but the last.
 
     The new term is tried shorter and longer than the old ones, beside the largest of them, and as one half of that.
     """
-    *old_terms, (new_term, _) = covariance.each_term()
-    old_ranges = [_mean_ranges(term, theta[columns]) for term, columns in old_terms]
+    *old_terms, new_term = covariance.terms
+    old_ranges = [term.mean_ranges(values) for term, values in zip(old_terms, fitted.terms, strict=True)]
     shortest, longest = (pick(old_ranges, key=lambda ranges: ranges["phi"]) for pick in (min, max))
-    end, shares = covariance.columns[-1].start, covariance.shares[:-1]
-    largest = int(theta[shares].argmax())
-    guesses = [
-        _scaled_ranges(shortest, 1 / _RANGE_SEPARATION, 1 / _RANGE_SEPARATION, extent),
-        _scaled_ranges(longest, _RANGE_SEPARATION, _RANGE_SEPARATION, extent),
-    ]
+    shares = np.array([values["r"] for values in fitted.terms])
+    largest, apart = int(shares.argmax()), _RANGE_SEPARATION
+    ranges = old_ranges[largest]
+    guesses = [_scaled_ranges(shortest, 1 / apart, 1 / apart, extent), _scaled_ranges(longest, apart, apart, extent)]
     if new_term.rotated or len(old_terms) > 1:
-        guesses.append(_scaled_ranges(old_ranges[largest], 1.5, 1.5, extent))
+        guesses.append(_scaled_ranges(ranges, 1.5, 1.5, extent))
     if new_term.separate_axes:  # such as what is local and lasting, or widespread and brief
-        guesses += [
-            _scaled_ranges(old_ranges[largest], factor, factor**-2, extent)
-            for factor in (1 / _RANGE_SEPARATION, _RANGE_SEPARATION)
-        ]
-    kept = theta[:end].copy()
-    kept[shares] *= 0.75
-    thetas = [
-        [*kept, *_term_values(new_term, ranges, 0.8, theta[shares].sum() / 4), *theta[end:]] for ranges in guesses
-    ]
+        guesses += [_scaled_ranges(ranges, factor, factor**-2, extent) for factor in (1 / apart, apart)]
+    shrunk = [values | {"r": 0.75 * values["r"]} for values in fitted.terms]
+    sums = [[*shrunk, guess | {"nu": 0.8, "r": shares.sum() / 4}] for guess in guesses]
 
     # One rough term can pass for two smooth ones, and then leaves nothing for a new one to find. So it is split.
-    (term, columns), ranges = old_terms[largest], old_ranges[largest]
     fine = 0.5 * math.hypot(*(spacing[stem] / length for stem, length in ranges.items()))
-    coarse = max(min(1.0, extent["phi"] / 8 / ranges["phi"]), _RANGE_SEPARATION * fine)
-    for old_factor, new_factor in [(coarse, fine), (fine, coarse)][: 1 + (term.stems != new_term.stems)]:
-        kept, share = theta[:end].copy(), 0.45 * theta[shares[largest]]
-        split = _term_values(term, _scaled_ranges(ranges, old_factor, old_factor, extent), 1.5, share)
-        kept[columns] = np.where(np.isin(term.stems, list(_ROUND_SHAPE)), kept[columns], split)
-        thetas.append(
-            [
-                *kept,
-                *_term_values(new_term, _scaled_ranges(ranges, new_factor, new_factor, extent), 1.5, share),
-                *theta[end:],
-            ]
-        )
-    return np.array(thetas)
+    coarse = max(min(1.0, extent["phi"] / 8 / ranges["phi"]), apart * fine)
+    half = {"nu": 1.5, "r": 0.45 * shares[largest]}
+    for factors in [(coarse, fine), (fine, coarse)][: 1 + (old_terms[largest].stems != new_term.stems)]:
+        old, new = (_scaled_ranges(ranges, factor, factor, extent) | half for factor in factors)
+        sums.append([*fitted.with_term(largest, fitted.terms[largest] | old).terms, new])
+    return np.array([covariance.theta(terms, fitted.shared) for terms in sums])
 
 
 def exchanged_term_starts(covariance: Covariance, theta: np.ndarray, orders: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -160,16 +112,16 @@ def exchanged_term_starts(covariance: Covariance, theta: np.ndarray, orders: Seq
 
     `orders` are the relabellings, which give the same covariance and so are no new start.
     """
-    thetas = []
-    for pair in combinations(range(len(covariance.terms)), 2):
-        first, second = (covariance.columns[k] for k in pair)
-        if not any(order[first.start] == second.start for order in orders):
-            thetas.append(theta.copy())
-            for taker, giver in (pair, pair[::-1]):
-                values = theta[covariance.columns[giver]]
-                ranges = _mean_ranges(covariance.terms[giver], values)
-                thetas[-1][covariance.columns[taker]] = _term_values(covariance.terms[taker], ranges, *values[1:3])
-    return thetas
+    blocks = covariance.blocks(theta)
+    rounded = [
+        term.mean_ranges(values) | {"nu": values["nu"], "r": values["r"]}
+        for term, values in zip(covariance.terms, blocks.terms, strict=True)
+    ]
+    return [
+        covariance.theta(*blocks.with_term(first, rounded[second]).with_term(second, rounded[first]))
+        for first, second in combinations(range(len(rounded)), 2)
+        if not any(order[covariance.ranges[first]] == covariance.ranges[second] for order in orders)
+    ]
 
 
 def rough_term_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
@@ -177,14 +129,13 @@ def rough_term_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarr
 
     The list is empty for one term, or if that term is rough already or has its phi, nu or r fixed.
     """
-    term, columns = min(covariance.each_term(), key=lambda pair: theta[pair[1].start])
-    values, nugget = theta[columns], 1 - theta[covariance.shares].sum()
-    if len(covariance.terms) == 1 or values[1] < 0.4 or not np.isnan(fixed[columns][:3]).all():
+    blocks, shortest = covariance.blocks(theta), int(theta[covariance.ranges].argmin())
+    values, held = blocks.terms[shortest], covariance.blocks(fixed).terms[shortest]
+    if len(blocks.terms) == 1 or values["nu"] < 0.4 or not all(math.isnan(held[stem]) for stem in PLAIN_STEMS):
         return []
-    ranges = {stem: length * np.sqrt(values[1] / 0.1) for stem, length in _mean_ranges(term, values).items()}
-    theta = theta.copy()
-    theta[columns] = _term_values(term, ranges, 0.2, values[2] + 0.7 * nugget)
-    return [theta]
+    ranges, nugget = covariance.terms[shortest].mean_ranges(values), 1 - theta[covariance.shares].sum()
+    longer = {stem: length * np.sqrt(values["nu"] / 0.1) for stem, length in ranges.items()}
+    return [covariance.theta(*blocks.with_term(shortest, longer | {"nu": 0.2, "r": values["r"] + 0.7 * nugget}))]
 
 
 def reoriented_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ import copy
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._covariance.kernel import direction_changes
+from ablink._covariance.kernel import NUGGET, direction_changes, directions
 from ablink._covariance.parameters import Kind, Parameter
 
 # The half-widths of the widest trust region, in logs or radians.
@@ -167,6 +167,6 @@ class LocalCoordinates:
         changes = direction_changes(coordinates.covariance, thetas[-1], thetas[:size], thetas[size:-1])
         if self._shares:  # one less the shares would lose a tiny nugget in rounding
             nuggets = coordinates.spare_share / (1 + np.exp(values[:, self._shares]).sum(axis=1))
-            nuggets *= thetas[:, -1] if coordinates.covariance.has_variance else 1
-            changes[:, 0] = nuggets[:size] - nuggets[size:-1]
+            nuggets *= coordinates.covariance.sigma2(thetas)
+            changes[:, directions(coordinates.covariance).index(NUGGET)] = nuggets[:size] - nuggets[size:-1]
         return changes / (2 * _DIFFERENCE_STEP * (1 + self._powers * step))[:, None]

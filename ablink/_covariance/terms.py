@@ -9,12 +9,16 @@ from ablink._covariance import rotation
 from ablink._data.frame import Frame
 from ablink.kernels.matern import rough_variogram
 
+PLAIN_STEMS = ("phi", "nu", "r")  # every term has these, and an isotropic one has no others
+ROUND_SHAPE = {"ratio": 1.0, "ratio_z": 1.0, "angle": 0.0, "dip": 0.0, "roll": 0.0}
+
 
 class Term:
     """A Matérn term on one frame. Its methods take `values` (count, len(stems)) in the frame's units.
 
     Attributes:
         stems: Its parameters' names without the term's number, beginning with phi, nu and r.
+        index: Each stem's place among the `stems`.
         shape: The slice of `stems` that holds its ratios and angles.
         separate_axes: The frame's axis for each range that has an axis to itself: phi_z and phi_time.
         axis_pairs: The pairs of axes (a, b) whose products of scaled offsets, with the squared scaled distance, span
@@ -37,11 +41,12 @@ class Term:
                 'the sites span more than a hemisphere, so no one direction holds for all; drop anisotropy="rotated"'
             )
         shape = rotation.STEMS.get(self._rotated_axes, ())
-        self.stems = ("phi", "nu", "r", *shape, *self.separate_axes)
-        self.shape = slice(3, 3 + len(shape))
+        self.stems = (*PLAIN_STEMS, *shape, *self.separate_axes)
+        self.index = {stem: k for k, stem in enumerate(self.stems)}
+        self.shape = slice(len(PLAIN_STEMS), len(PLAIN_STEMS) + len(shape))
         self.axis_pairs = list(combinations_with_replacement(range(self._rotated_axes), 2))[1:]
         self.axis_pairs += [(axis, axis) for axis in self.separate_axes.values()]
-        self._range_columns = [0] * self._spatial_axes + list(range(self.shape.stop, len(self.stems)))
+        self._range_columns = [self.index[stem] for stem in ("phi",) * self._spatial_axes + tuple(self.separate_axes)]
         self._axis_units = (frame.units[: self._spatial_axes] / frame.unit).tolist() + [1.0] * len(self.separate_axes)
         self._unrotated_metric = np.diag(self._axis_units)
 
@@ -49,9 +54,14 @@ class Term:
     def rotated(self) -> bool:
         return self._rotated_axes > 0
 
-    def named(self, values: np.ndarray) -> dict[str, float]:
-        """Return the term's values by stem, from one row of them or from a theta that begins with them."""
-        return dict(zip(self.stems, values.tolist(), strict=False))
+    def row(self, values: Mapping[str, float]) -> list[float]:
+        """Return values by stem in the order of `stems`. A missing range is phi, and a missing shape is round."""
+        return [values.get(stem, ROUND_SHAPE.get(stem, values["phi"])) for stem in self.stems]
+
+    def mean_ranges(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Return the term's ranges by stem, with phi replaced by the geometric mean of its ranges in space."""
+        roundness = float(np.exp(self.log_mean_axis_ratio(np.array([self.row(values)]))).ravel()[0])
+        return {"phi": values["phi"] * roundness} | {stem: values[stem] for stem in self.separate_axes}
 
     def unit(self, stem: str) -> float:
         """Return the value, in the user's units, of a parameter that is 1 in the frame's."""
@@ -63,7 +73,7 @@ class Term:
         if self.rotated:
             shapes, rotated_axes, compass = values[:, self.shape], self._rotated_axes, self._frame.compass
             if compass is not None:
-                metrics[:, :3, :3] = compass / values[:, :1, None]
+                metrics[:, :3, :3] = compass / values[:, self.index["phi"], None, None]
             scaled_axes = rotation.axes(shapes) / rotation.lengths(shapes)[:, :, None]
             metrics[:, :rotated_axes] = np.einsum("tij,tjk->tik", scaled_axes, metrics[:, :rotated_axes])
         return metrics
@@ -79,7 +89,8 @@ class Term:
 
     def log_signal(self, values: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
         """Return roughly log(1 - K) at the sites' `spacing`: the share of the sill that separates neighbours."""
-        scaled_spacing = spacing["phi"] / (values[:, 0] * np.exp(self.log_mean_axis_ratio(values)))
-        for column, stem in enumerate(self.separate_axes, self.shape.stop):
-            scaled_spacing = np.hypot(scaled_spacing, spacing[stem] / values[:, column])
-        return np.log(rough_variogram(np.clip(scaled_spacing, 1e-30, 1e30), values[:, 1]))
+        named = dict(zip(self.stems, values.T, strict=True))
+        scaled_spacing = spacing["phi"] / (named["phi"] * np.exp(self.log_mean_axis_ratio(values)))
+        for stem in self.separate_axes:
+            scaled_spacing = np.hypot(scaled_spacing, spacing[stem] / named[stem])
+        return np.log(rough_variogram(np.clip(scaled_spacing, 1e-30, 1e30), named["nu"]))

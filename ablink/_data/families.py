@@ -28,13 +28,19 @@ class Family(ABC):
     """The distribution of a response given its linear predictor eta.
 
     The methods' `sizes` are the rows' trials or exposures, whichever `column` names. Their `dispersion` is used only if
-    the family is `dispersed`.
+    the family is `dispersed`. `parameters` names what it adds to the terms' parameters: the field's variance, and any
+    of its own.
     """
 
     name: str
     column: str
     link: Scale
-    dispersed = False
+    parameters: tuple[str, ...] = ("sigma2",)
+
+    @property
+    def dispersed(self) -> bool:
+        """Whether the family has a dispersion."""
+        return "dispersion" in self.parameters
 
     @abstractmethod
     def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> LikelihoodTerms:
@@ -148,7 +154,7 @@ class Poisson(Family):
 class NegativeBinomial(Poisson):
     """Counts with the mean mu = exposure * exp(eta), and the variance mu + mu^2 / dispersion."""
 
-    name, dispersed = "negative_binomial", True
+    name, parameters = "negative_binomial", ("dispersion", "sigma2")
 
     def terms(self, y: np.ndarray, sizes: np.ndarray, dispersion: float) -> LikelihoodTerms:
         from scipy.special import betaln

@@ -54,7 +54,7 @@ def limit_warning(model: SpatialModel, coordinates: Coordinates, index: int, sid
 
 def limiting_engine(model: SpatialModel, coordinates: Coordinates, index: int, side: int, engine: str) -> str | None:
     """Return the engine's name if its network's range is what sets this limit, and otherwise None."""
-    if (network := model.structure.network(engine)) is None or is_domain_limit(coordinates, index, side):
+    if (network := model.structure.engines.network(engine)) is None or is_domain_limit(coordinates, index, side):
         return None
     network_limit = network.box[index][side]
     limit = from_unbounded(model.covariance.parameters[index].kind, coordinates.limits[index, side])

@@ -41,6 +41,8 @@ def batching_pays(structure: VecchiaStructure, columns: int, theta_count: int) -
     `columns` counts the covariates and the response. Replicates that share their solves, a sample of the sites and many
     covariates are all quicker theta by theta.
     """
+    if theta_count < 2:
+        return False
     if structure.site_count < len(structure.places.starts) or structure.exact.scale_up != 1 or columns > _MOST_COLUMNS:
         return False
     least_thetas = (

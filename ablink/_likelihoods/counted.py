@@ -1,6 +1,5 @@
 """The Gaussian Vecchia likelihood by a chosen engine, with a count of the exact evaluations that it took."""
 
-import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -33,9 +32,7 @@ class CountedLikelihood:
         """
         if self.engine != "exact" or self.model.structure.site_count < 3 * _SAMPLED_SITES:
             return None
-        structure = copy.copy(self.model.structure)
-        structure.exact.sample_sites(_SAMPLED_SITES)
-        return CountedLikelihood(self.model.on(structure), "exact")
+        return CountedLikelihood(self.model.on(self.model.structure.sampled(_SAMPLED_SITES)), "exact")
 
     def exact(self, thetas: np.ndarray) -> SufficientStatistics:
         """Return the exact sufficient statistics at `thetas` (count, parameters), whatever the engine."""
@@ -51,7 +48,7 @@ class CountedLikelihood:
 
     def __call__(self, thetas: np.ndarray) -> SufficientStatistics:
         """Return the sufficient statistics at `thetas` (count, parameters), from the network wherever it serves."""
-        network = self.model.structure.network(self.engine)
+        network = self.model.structure.engines.network(self.engine)
         if network is None or (outside := network.outside(thetas)).all():
             return self.exact(thetas)
         network_columns = self.model.whiten(self.engine, thetas[~outside]).columns()

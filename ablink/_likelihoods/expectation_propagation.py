@@ -113,10 +113,8 @@ class EPApproximation(NamedTuple):
         """
         curvatures, tilted = self.gaussian.pseudo_observations.curvatures, self.tilted
         precisions = 1 / self.cavities[1] + curvatures
-        mean_gaps, precision_gaps = (
-            tilted.means - self.gaussian.predictors,
-            (tilted.curvatures - curvatures) / precisions,
-        )
+        mean_gaps = tilted.means - self.gaussian.predictors
+        precision_gaps = (tilted.curvatures - curvatures) / precisions
         return float(np.sum(mean_gaps**2 * precisions + precision_gaps**2 / 2))
 
 
@@ -130,22 +128,14 @@ def _tilt_cavities(
     (curvatures, slopes), means, variances = gaussian.pseudo_observations, gaussian.predictors, gaussian.variances()
     cavity_shares = 1 - curvatures * variances  # the share of a row's precision that is not from the row itself
     gaussian.is_reliable &= bool(cavity_shares.min() > -_SHARE_ROUNDING)
-    cavity_variances = np.minimum(
-        variances / np.where(cavity_shares > -_SHARE_ROUNDING, np.maximum(cavity_shares, 1e-14), _FALLBACK_SHARE),
-        largest_variances,
-    )
+    cavity_shares = np.where(cavity_shares > -_SHARE_ROUNDING, np.maximum(cavity_shares, 1e-14), _FALLBACK_SHARE)
+    cavity_variances = np.minimum(variances / cavity_shares, largest_variances)
     slopes_at_means = slopes - curvatures * means
-    tilted = TiltedMoments.of(terms, means - cavity_variances * slopes_at_means, cavity_variances, means)
-    log_corrections = (
-        tilted.log_normalisers + (np.log1p(curvatures * cavity_variances) + cavity_variances * slopes_at_means**2) / 2
-    )
-    return EPApproximation(
-        gaussian,
-        (means - cavity_variances * slopes_at_means, cavity_variances),
-        tilted,
-        gaussian.log_evidence() + float(log_corrections.sum()),
-        False,
-    )
+    cavities = means - cavity_variances * slopes_at_means, cavity_variances
+    tilted = TiltedMoments.of(terms, *cavities, means)
+    log_overlaps = (np.log1p(curvatures * cavity_variances) + cavity_variances * slopes_at_means**2) / 2
+    value = gaussian.log_evidence() + float(np.sum(tilted.log_normalisers + log_overlaps))
+    return EPApproximation(gaussian, cavities, tilted, value, converged=False)
 
 
 def expectation_propagation(
@@ -158,19 +148,17 @@ def expectation_propagation(
     """
     terms, prior, (pseudo_observations, guess) = problem.terms(theta), problem.model.graph.prior(theta), start
     # No cavity is wider than the prior.
-    step_size, last_mismatch, largest_variances = 1.0, math.inf, 2 * (theta[-1] + problem.prior_variances)
+    largest_variances = 2 * (problem.model.covariance.sigma2(theta) + problem.prior_variances)
+    step_size, last_mismatch = 1.0, math.inf
     for _ in range(MOST_SWEEPS):
-        approximation = _tilt_cavities(
-            LatentGaussian(problem, prior, pseudo_observations, guess), terms, largest_variances
-        )
+        gaussian = LatentGaussian(problem, prior, pseudo_observations, guess)
+        approximation = _tilt_cavities(gaussian, terms, largest_variances)
         if not (mismatch := approximation.mismatch()) > tolerance or step_size < _LEAST_DAMPED_STEP:
             break
         step_size, last_mismatch = min(1.0, 1.2 * step_size) if mismatch < last_mismatch else 0.6 * step_size, mismatch
         pairs = zip(pseudo_observations, approximation.tilted.pseudo_observations(), strict=True)
-        pseudo_observations, guess = (
-            PseudoObservations(*(old + step_size * (new - old) for old, new in pairs)),
-            approximation.gaussian.guess,
-        )
+        pseudo_observations = PseudoObservations(*(old + step_size * (new - old) for old, new in pairs))
+        guess = gaussian.guess
     return approximation._replace(
         converged=mismatch <= max(tolerance, _CONVERGED_MISMATCH),
         value=approximation.value if mismatch < 1 else -math.inf,

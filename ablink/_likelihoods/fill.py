@@ -19,14 +19,10 @@ def _importance(structure: VecchiaStructure, neighbors: np.ndarray) -> np.ndarra
     """Return each neighbour's absolute kriging weight under the guide, (places, m). With no guide, all count alike."""
     if (kernel := structure.guiding_kernel()) is None:
         return np.ones(neighbors.shape)
-    points, kernel = (
-        structure.points_of(np.arange(len(neighbors))),
-        kernel._replace(nugget=_GUIDE_NUGGET * kernel.sills.sum()),
-    )
-    return (
-        np.abs(krige(points, np.empty((len(neighbors), 0)), points, neighbors, kernel, keep_weights=True).weights)
-        + 1e-9
-    )
+    points = structure.points_of(np.arange(len(neighbors)))
+    kernel = kernel._replace(nugget=_GUIDE_NUGGET * kernel.sills.sum())
+    kriged = krige(points, np.empty((len(neighbors), 0)), points, neighbors, kernel, keep_weights=True)
+    return np.abs(kriged.weights) + 1e-9
 
 
 def fill_in_neighbors(structure: VecchiaStructure, neighbors: np.ndarray) -> np.ndarray:
@@ -35,20 +31,14 @@ def fill_in_neighbors(structure: VecchiaStructure, neighbors: np.ndarray) -> np.
     They are the earlier places, not yet among its `neighbors`, that carry the most weight together with it in the
     conditioning sets of other places. A model that needs none gets no columns.
     """
-    count = len(neighbors)
-    if (
-        len(structure.covariance.terms) == 1
-        or not structure.frame.separate_axes
-        or structure.m >= structure.most_sites - 1
-    ):
+    count, is_dense = len(neighbors), structure.m >= structure.most_sites - 1
+    if len(structure.covariance.terms) == 1 or not structure.frame.separate_axes or is_dense:
         return np.empty((count, 0), np.int32)
     from scipy.sparse import csr_array
 
     is_neighbor, ranks = neighbors >= 0, inverse_permutation(structure.places_by_rank())
-    weights = csr_array(
-        (_importance(structure, neighbors)[is_neighbor], (np.nonzero(is_neighbor)[0], neighbors[is_neighbor])),
-        (count, count),
-    )
+    links = np.nonzero(is_neighbor)[0], neighbors[is_neighbor]
+    weights = csr_array((_importance(structure, neighbors)[is_neighbor], links), (count, count))
     joint_weights = (weights.T @ weights).tocsr()
     pairs = (joint_weights - joint_weights.multiply(weights.astype(bool))).tocoo()
     earlier = (ranks[pairs.col] < ranks[pairs.row]) & (pairs.data > 0)

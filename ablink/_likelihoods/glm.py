@@ -31,7 +31,7 @@ class GLMFit(NamedTuple):
     @classmethod
     def of(cls, problem: LatentProblem) -> "GLMFit":
         """Fit the model by Newton's method with step halving, at a dispersion of 1."""
-        terms, design = problem.terms(np.ones(2)), problem.design
+        terms, design = problem.terms(np.ones(len(problem.model.units))), problem.design
         coefficients, step, best_value = np.zeros(len(design)), np.zeros(len(design)), -np.inf
         for _ in range(200):
             predictors = np.einsum("kn,k->n", design, trial := coefficients + step)
@@ -57,12 +57,8 @@ class GLMFit(NamedTuple):
         effects = np.abs(model.regression.user_root(runaway[:, None])[structure.intercept :, 0])
         X = structure.covariates.values
         effects *= np.ptp(X, axis=0) if structure.intercept else np.abs(X).max(axis=0)
-        names = [
-            name
-            for name, effect in zip(structure.beta_names[structure.intercept :], effects, strict=True)
-            if effect > effects.max() / 5
-        ]
-        if not names:
+        by_name = zip(structure.beta_names[structure.intercept :], effects, strict=True)
+        if not (names := [name for name, effect in by_name if effect > effects.max() / 5]):
             return []
         what = "the classes" if model.family.column == "trials" else "the zeros from the other counts"
         return [
@@ -72,7 +68,8 @@ class GLMFit(NamedTuple):
 
     def start(self, problem: LatentProblem, theta: np.ndarray) -> EPStart:
         """Return a start for expectation propagation, from cavities with these predictors and the field's variance."""
-        variances = np.full(len(self.predictors), min(theta[-1], LARGEST_STARTING_VARIANCE))
+        sigma2 = float(problem.model.covariance.sigma2(theta))
+        variances = np.full(len(self.predictors), min(sigma2, LARGEST_STARTING_VARIANCE))
         return EPStart(TiltedMoments.of(problem.terms(theta), self.predictors, variances).pseudo_observations())
 
 
@@ -100,9 +97,7 @@ def expectation_propagation_in_turn(
         if approximation is None or not approximation.converged:
             start = GLMFit.of(problem).start(problem, theta)
         else:
-            (curvatures, slopes), offset_changes = (
-                approximation.gaussian.pseudo_observations,
-                problem.offsets - approximation.gaussian.problem.offsets,
-            )
+            curvatures, slopes = approximation.gaussian.pseudo_observations
+            offset_changes = problem.offsets - approximation.gaussian.problem.offsets
             start = EPStart(PseudoObservations(curvatures, slopes - curvatures * offset_changes))
         yield (approximation := expectation_propagation(problem, theta, start, tolerance))

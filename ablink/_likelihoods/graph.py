@@ -72,10 +72,8 @@ class ConditioningGraph:
         self._padded_neighbors = self._prior_neighbors = np.sort(neighbors, axis=1)
         self._neighbor_sorting = None
         if self.m > prior_neighbors.shape[1]:
-            self._prior_neighbors, self._neighbor_sorting = (
-                neighbors[:, : prior_neighbors.shape[1]].copy(),
-                np.argsort(neighbors, axis=1).astype(np.uint16),
-            )
+            self._prior_neighbors = neighbors[:, : prior_neighbors.shape[1]].copy()
+            self._neighbor_sorting = np.argsort(neighbors, axis=1).astype(np.uint16)
         self.neighbors = np.maximum(self._padded_neighbors, 0).astype(np.uint32)
         self.points = structure.points_of(self.places)
         counts = structure.places.counts[self.places]
@@ -116,17 +114,16 @@ class ConditioningGraph:
         return values if self._first_rows is None else np.add.reduceat(values, self._first_rows)
 
     def prior(self, theta: np.ndarray) -> PrecisionFactor:
-        """Return the factor of the field's prior precision at `theta`, whose last entry is the field's variance."""
+        """Return the factor of the field's prior precision at `theta`."""
         kernel = unit_kernel(Kernels(self._covariance, theta[None]), 0, *self._distance_range)
         kriged = krige(
             self.points, np.empty((self.n, 0)), self.points, self._prior_neighbors, kernel, keep_weights=True
         )
         weights = kriged.weights
         if self._neighbor_sorting is not None:
-            weights = np.take_along_axis(
-                np.pad(weights, ((0, 0), (0, self.m - weights.shape[1]))), self._neighbor_sorting, 1
-            )
-        return PrecisionFactor(weights, 1 / (theta[-1] * np.maximum(kriged.variances, JITTER)))
+            padded = np.pad(weights, ((0, 0), (0, self.m - weights.shape[1])))
+            weights = np.take_along_axis(padded, self._neighbor_sorting, axis=1)
+        return PrecisionFactor(weights, 1 / (self._covariance.sigma2(theta) * np.maximum(kriged.variances, JITTER)))
 
     def fields_from_innovations(self, weights: np.ndarray, innovations: np.ndarray) -> np.ndarray:
         """Return the fields (nodes, count) that have these innovations under `weights`, by solving with I - B."""

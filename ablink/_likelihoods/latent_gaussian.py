@@ -67,12 +67,8 @@ class LatentGaussian:
         guess: SolverStart | None,
         tolerance: float = _SOLVE_TOLERANCE,
     ) -> None:
-        self.problem, self.prior, self.pseudo_observations, self.graph = (
-            problem,
-            prior,
-            pseudo_observations,
-            problem.model.graph,
-        )
+        self.problem, self.graph = problem, problem.model.graph
+        self.prior, self.pseudo_observations = prior, pseudo_observations
         graph, design, (curvatures, slopes) = self.graph, problem.design, pseudo_observations
         self._node_curvatures = graph.sums(curvatures)
         self.posterior = PrecisionFactor(np.empty((graph.n, graph.m)), np.empty(graph.n))
@@ -87,9 +83,8 @@ class LatentGaussian:
         self.responses, self.excess = columns[:-1], design - graph.each_row(columns[:-1].T).T
         # These forms have errors of the second order in those of the solves.
         scaled_innovations = self.innovations[:-1] * prior.precisions
-        precision = products(self.excess * curvatures, self.excess) + products(
-            scaled_innovations, self.innovations[:-1]
-        )
+        precision = products(self.excess * curvatures, self.excess)
+        precision += products(scaled_innovations, self.innovations[:-1])
         precision += problem.precision + np.diag(1e-13 * np.diag(precision))  # positive definite, despite rounding
         self.root = np.linalg.inv(np.linalg.cholesky(precision)).T
         gradient = np.einsum("kn,n->k", self.excess, slopes - curvatures * graph.each_row(columns[-1]))
@@ -116,9 +111,8 @@ class LatentGaussian:
             solutions[:, span] = lanes[1:, :, :count].transpose(0, 2, 1)
             return squared_error
 
-        self.is_reliable &= all(
-            squared_error <= max(tolerance, 1e-3) for squared_error in parallel_map(solve, spans(len(by_row), LANES64))
-        )
+        squared_errors = parallel_map(solve, spans(len(by_row), LANES64))
+        self.is_reliable &= all(squared_error <= max(tolerance, 1e-3) for squared_error in squared_errors)
         return solutions[0], solutions[1]
 
     @cached_property
@@ -175,9 +169,8 @@ class LatentGaussian:
             vectors * curvatures, np.zeros((len(vectors), self.graph.n)), _SOLVE_TOLERANCE
         )
         residuals = vectors - self.graph.each_row(fields.T).T
-        cross_products = products(residuals * curvatures, self.excess) + products(
-            innovations * precisions, self.innovations[:-1]
-        )
+        cross_products = products(residuals * curvatures, self.excess)
+        cross_products += products(innovations * precisions, self.innovations[:-1])
         gram = products(residuals * curvatures, residuals) + products(innovations * precisions, innovations)
         return (gram - products(cross_products @ self.root, cross_products @ self.root)) * norms * norms.T
 

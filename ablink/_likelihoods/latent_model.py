@@ -132,7 +132,8 @@ class LatentProblem:
 
     def terms(self, theta: np.ndarray) -> LikelihoodTerms:
         """Return the rows' log-likelihoods at any dispersion in `theta`, with the offsets among their shifts."""
-        return self._terms(float(theta[-2])) if self.model.family.dispersed else self._undispersed_terms
+        index = self.model.covariance.shared.get("dispersion")
+        return self._undispersed_terms if index is None else self._terms(float(theta[index]))
 
     @cached_property
     def precision_root(self) -> np.ndarray:

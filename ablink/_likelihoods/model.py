@@ -13,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ablink._covariance.covariance import Covariance
 from ablink._data.regression import Coefficients, Regression
 from ablink._data.sites import Panel
 from ablink._likelihoods import batched_sums
@@ -37,10 +38,14 @@ class SpatialModel:
     regression: Coefficients
 
     def __init__(self, structure: VecchiaStructure, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
-        self.structure, self.covariance, self.y, self.pilot = structure, structure.covariance, y, pilot
+        self.structure, self.y, self.pilot = structure, y, pilot
         self.p, self.n = structure.design.basis.shape
 
-    @cached_property
+    @property
+    def covariance(self) -> Covariance:
+        return self.structure.covariance
+
+    @property
     def units(self) -> np.ndarray:
         """The factor for each parameter that converts a theta from standard form to the user's units."""
         return self.covariance.units(self.regression.scale**2)
@@ -54,8 +59,7 @@ class SpatialModel:
     def on(self, structure: VecchiaStructure) -> Self:
         """Return the model of the same response, on the same places with other neighbours or other terms."""
         model = copy.copy(self)
-        model.structure, model.covariance = structure, structure.covariance
-        vars(model).pop("units", None)
+        model.structure = structure
         model.pilot = self.pilot if structure.form == self.structure.form else None
         return model
 
@@ -128,11 +132,7 @@ class GaussianModel(SpatialModel):
 
     def whiten(self, engine: str, thetas: np.ndarray) -> SufficientStatistics:
         """Return the sufficient statistics at `thetas` (count, parameters), by the named engine."""
-        if (
-            engine == "exact"
-            and len(thetas) > 1
-            and batched_sums.batching_pays(self.structure, self.p + 1, len(thetas))
-        ):
+        if engine == "exact" and batched_sums.batching_pays(self.structure, self.p + 1, len(thetas)):
             if self._packed_sites is None and batched_sums.can_keep_packed(self.structure):
                 self._packed_sites = batched_sums.PackedSites(self.as_shard())
             return self.with_contrasts(thetas, *batched_sums.sums(thetas, self._packed_sites, self.total))
@@ -141,9 +141,9 @@ class GaussianModel(SpatialModel):
     def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
         """Return the log-determinants and Gram matrices of the places' means, without batching the thetas."""
         if engine not in self._bound_engines:
-            if self.structure.many_responses:
-                self.structure.engine(engine).expect_more_values()
-            self._bound_engines[engine] = self.structure.engine(engine).bind(self.readings)
+            if self.structure.engines.many_responses:
+                self.structure.engines[engine].expect_more_values()
+            self._bound_engines[engine] = self.structure.engines[engine].bind(self.readings)
         return self._bound_engines[engine](thetas)
 
     def differentiate(self, theta: np.ndarray) -> tuple[SufficientStatistics, Derivatives]:

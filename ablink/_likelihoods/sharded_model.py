@@ -60,18 +60,18 @@ class ShardedModel(GaussianModel):
 
     def __init__(self, model: GaussianModel, worker_shards: WorkerShards) -> None:
         vars(self).update(vars(model))
-        self._local, self._holdings = model, worker_shards
+        self._local, self._shards = model, worker_shards
 
     def on(self, structure: VecchiaStructure) -> GaussianModel:  # type: ignore[override]
         model = self._local.on(structure)
-        model.pilot = self.pilot
+        model.pilot = self.pilot if structure.form == self.structure.form else None
         return model
 
     def total(self, job: ShardPass) -> Summand:
-        return _merge_subtotals(self._holdings.map(partial(_over_shards, job)))[ROOT]
+        return _merge_subtotals(self._shards.map(partial(_over_shards, job)))[ROOT]
 
     def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
-        if self.structure.engine(engine) is not self.structure.exact or len(thetas) == 0:
+        if self.structure.engines[engine] is not self.structure.exact or len(thetas) == 0:
             return super()._one_by_one(engine, thetas)
         log_determinants, grams = self.total(partial(_likelihood_sums, thetas))
         return log_determinants, grams

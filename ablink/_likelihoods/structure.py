@@ -1,12 +1,11 @@
-"""The Vecchia structure: the places, their conditioning order and neighbours, the covariates, and the engines.
+"""The Vecchia structure: the places, their conditioning order and neighbours, and the covariates.
 
 None of it holds the response's values, so several responses can share one structure.
 """
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,19 +21,12 @@ from ablink._data.responses import GAUSSIAN, Response
 from ablink._data.rows import Rows
 from ablink._data.sites import SCALE_NEIGHBORS, Panel, by_panel, panels_of
 from ablink._data.strings import lie_in_strings, string_direction
-from ablink._networks.anchored import AnchoredEngine
-from ablink._networks.bins import SiteTraits
-from ablink._networks.engine import NetworkEngine
-from ablink._networks.mixer import is_graded
-from ablink._networks.original import OriginalEngine
-from ablink._networks.trained import Networks, shipped_networks
+from ablink._networks.selection import Engines
+from ablink._networks.trained import Networks
 from ablink._support.limits import check_neighbors
-from ablink._vecchia.engine import Engine, sampled_patches
+from ablink._vecchia.engine import sampled_patches
 from ablink._vecchia.exact import ExactEngine
 from ablink._vecchia.neighbors import neighbor_search
-
-_NETWORK_ENGINES: dict[str, type[NetworkEngine]] = {"anchored": AnchoredEngine, "original": OriginalEngine}
-ENGINES = (*_NETWORK_ENGINES, "exact")
 
 _NOTHING_TO_MODEL = {
     "phi": "all the sites are at the same place, so there are no distances to model",
@@ -59,21 +51,53 @@ def frame_and_places(rows: Rows, form: Form, other_columns: np.ndarray) -> tuple
     return Frame.around({name: group[first_rows] for name, group in groups.items()}, rows.lonlat, places.counts), places
 
 
-@dataclass
+def _arranged(rows: Rows, frame: Frame, places: Places, m: int, order: np.ndarray | None) -> tuple[list[Panel], Places]:
+    """Group the places into panels, and return those with the places renumbered to match."""
+    first_rows = places.rows[places.starts]
+    points = frame.points(rows.coords.values[first_rows], None if rows.time is None else rows.time[first_rows])
+    replicates, noise_keys = rows.codes[first_rows], None
+    if rows.replicates is not None:  # replicates share their solves only if their noise is alike too
+        errors = [] if rows.errors is None else [rows.errors[places.rows]]
+        noise = np.column_stack([places.counts[places.place], *errors])
+        ends = places.starts[np.flatnonzero(np.diff(replicates)) + 1]
+        noise_keys = [replicate_noise.tobytes() for replicate_noise in np.split(noise, ends)]
+    ranks = None if order is None else places.first_seen(order)
+    panels, sorting = panels_of(frame, points, replicates, m, ranks, noise_keys)
+    return panels, places.rearranged(sorting)
+
+
+def _bounding_box(panels: list[Panel]) -> np.ndarray:
+    corners = np.concatenate([panel.sites.tree.box for panel in panels])
+    return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+
+def _check_distances(frame: Frame, panels: list[Panel]) -> None:
+    """Raise an error if some range has no distances to model."""
+    for name, axes in frame.groups.items():
+        corners = _bounding_box(panels)[:, axes]
+        if np.ptp(corners, axis=0).max() <= rounding_error(corners + frame.centre[axes] / frame.units[axes]):
+            raise ValueError(_NOTHING_TO_MODEL[name])
+    if all(panel.sites.n == 1 for panel in panels):
+        raise ValueError("every replicate has only one site, so there are no distances to model; leave replicates out")
+
+
+@dataclass(frozen=True, eq=False)
 class VecchiaStructure:
     """All that Vecchia's likelihood needs but the response's values. The places are numbered through the panels.
+
+    `of` builds one. It never changes: the methods return copies, which work out their own neighbours and engines.
 
     Attributes:
         m: The most neighbours that a site is conditioned on.
         order: The user's rows in conditioning order, if that was given. Otherwise the order is max-min.
         networks: Trained networks to use in place of the shipped ones.
         response: The kind of response, with its transform or family.
-        pooled: Whether the rows of a place are pooled, or each is a place of its own.
-        guide: The theta whose covariance chooses the order and neighbours. With none, plain distance does.
-        many_responses: Whether the engines should keep what makes a further response cheap.
         row_labels: The index that the rows had in a data frame, to tell when later columns are in another order.
         unguided: The panels before any guide has chosen their order and neighbours.
         design: The covariates in standard form, with the rows sorted by place.
+        guide: The theta whose covariance chooses the order and neighbours. With none, plain distance does.
+        sample_size: If given, the exact engine estimates its sums from about so many sites.
+        borrowed: Panels and scales to use in place of those that the guide would give.
     """
 
     rows: Rows
@@ -81,140 +105,99 @@ class VecchiaStructure:
     form: Form
     m: int
     intercept: bool
-    order: np.ndarray | None = None
-    networks: Networks | None = None
-    response: Response = GAUSSIAN
-    pooled: bool = True
+    order: np.ndarray | None
+    networks: Networks | None
+    response: Response
+    row_labels: Any
+    beta_names: tuple[str, ...]
+    frame: Frame
+    unguided: list[Panel]
+    places: Places
+    design: Design
     guide: np.ndarray | None = None
-    many_responses: bool = False
-    row_labels: Any = None
+    sample_size: int | None = None
+    borrowed: tuple[list[Panel], Scales] | None = None
 
-    def __post_init__(self) -> None:
-        X = self.covariates.values
-        names = self.covariates.names or [f"x{k}" for k in range(X.shape[1])]
-        if self.intercept and "intercept" in names:
+    @classmethod
+    def of(
+        cls, rows: Rows, covariates: Columns, form: Form, m: int, intercept: bool, order: np.ndarray | None,
+        networks: Networks | None, response: Response, row_labels: Any = None, pooled: bool = True,
+    ) -> Self:  # fmt: skip
+        """Check the rows, and arrange them. Unless they are `pooled` by place, each is a place of its own."""
+        X = covariates.values
+        names = covariates.names or [f"x{k}" for k in range(X.shape[1])]
+        if intercept and "intercept" in names:
             raise ValueError(
                 'a covariate is named "intercept" beside the intercept; rename it, or pass intercept=False'
             )
-        self.beta_names = ("intercept",) * self.intercept + tuple(names)
-        self.frame, places = self._frame_and_places()
-        self.covariance = self._covariance()
-        self._arrange(places if self.pooled else places.apart())
-        self._check_distances()
-        self.design = Design.of(with_intercept(X[self.places.rows], self.intercept), self.beta_names)
-        self._engines: dict[str, Any] = {}
-
-    def _frame_and_places(self) -> tuple[Frame, Places]:
-        rows, X = self.rows, self.covariates.values
-        return frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]) if rows.traits else X)
-
-    def _check_distances(self) -> None:
-        """Raise an error if some range has no distances to model, or there are too many neighbours."""
-        frame = self.frame
-        for name, axes in frame.groups.items():
-            corners = self.box[:, axes]
-            if np.ptp(corners, axis=0).max() <= rounding_error(corners + frame.centre[axes] / frame.units[axes]):
-                raise ValueError(_NOTHING_TO_MODEL[name])
-        if self.most_sites == 1:
-            raise ValueError(
-                "every replicate has only one site, so there are no distances to model; leave replicates out"
-            )
-        check_neighbors(min(self.m, self.most_sites - 1), len(self.places.starts))
-
-    def _covariance(self) -> Covariance:
-        """Build the covariance. Its theta holds sigma2 only for a family, or where the rows have known errors."""
-        if family := self.response.family:
-            shared = ["dispersion", "sigma2"] if family.dispersed else ["sigma2"]
-            return Covariance(self.form, self.frame, shared, latent=True)
-        return Covariance(self.form, self.frame, [] if self.rows.errors is None else ["sigma2"])
-
-    def _arrange(self, places: Places) -> None:
-        """Group the places into the `unguided` panels, and renumber them to match."""
-        rows, frame, first_rows = self.rows, self.frame, places.rows[places.starts]
-        points = frame.points(rows.coords.values[first_rows], None if rows.time is None else rows.time[first_rows])
-        replicates = rows.codes[first_rows]
-        noise_keys = None
-        if rows.replicates is not None:  # replicates share their solves only if their noise is alike too
-            noise = np.column_stack(
-                [places.counts[places.place], *([] if rows.errors is None else [rows.errors[places.rows]])]
-            )
-            noise_keys = [
-                replicate_noise.tobytes()
-                for replicate_noise in np.split(noise, places.starts[np.flatnonzero(np.diff(replicates)) + 1])
-            ]
-        ranks = None if self.order is None else places.first_seen(self.order)
-        self.unguided, sorting = panels_of(frame, points, replicates, self.m, ranks, noise_keys)
-        self.places = places.rearranged(sorting)
+        beta_names = ("intercept",) * intercept + tuple(names)
+        frame, places = frame_and_places(rows, form, np.column_stack([*rows.traits, X]))
+        Covariance(form, frame)  # raises an error if the terms do not suit the frame
+        panels, places = _arranged(rows, frame, places if pooled else places.apart(), m, order)
+        _check_distances(frame, panels)
+        check_neighbors(min(m, max(panel.sites.n for panel in panels) - 1), len(places.starts))
+        design = Design.of(with_intercept(X[places.rows], intercept), beta_names)
+        given = rows, covariates, form, m, intercept, order, networks, response, row_labels
+        return cls(*given, beta_names, frame, panels, places, design)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "_apart"}
-        return state | {"_engines": {}}  # rebuilding an engine is quicker than sending it
+        """Leave out the engines, which are quicker to rebuild than to send."""
+        return {name: value for name, value in vars(self).items() if name not in ("engines", "_apart")}
 
-    def guided(self, theta: np.ndarray | None, m: int | None = None, form: Form | None = None) -> "VecchiaStructure":
-        """Return a copy with `theta` as its guide, and perhaps another m, or a `form` of some of its terms."""
-        structure = copy.copy(self)  # by way of __getstate__, and so without the engines
-        for name in ("panels", "scales", "single"):
-            vars(structure).pop(name, None)
-        structure.guide, structure.m, structure.form = theta, m or self.m, form or self.form
-        structure.covariance = structure._covariance()
-        return structure
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The form's parameters, with those of any family. Known errors add sigma2, as it then cannot factor out."""
+        if family := self.response.family:
+            return Covariance(self.form, self.frame, family.parameters, latent=True)
+        return Covariance(self.form, self.frame, [] if self.rows.errors is None else ["sigma2"])
 
-    def with_form(self, form: Form) -> "VecchiaStructure":
+    def rebuilt(self, form: Form, pooled: bool = True) -> Self:
+        """Return the structure of the same rows, arranged anew for a `form` that may need another frame."""
+        options = self.m, self.intercept, self.order, self.networks, self.response, self.row_labels
+        return self.of(self.rows, self.covariates, form, *options, pooled)
+
+    def guided(self, theta: np.ndarray | None, **changes: Any) -> Self:
+        """Return a copy with the order and neighbours that `theta` chooses, and with `changes` to other attributes."""
+        return replace(replace(self, guide=theta, sample_size=None, borrowed=None), **changes)
+
+    def with_form(self, form: Form) -> Self:
         """Return a copy with another form on the same neighbours, which that form's own guide would not give.
 
         It is for comparing likelihoods, and not for a result.
         """
-        structure = self.guided(None, form=form)
-        structure.panels, structure.scales = self.panels, self.scales
-        return structure
+        return self.guided(None, form=form, borrowed=(self.panels, self.scales))
 
-    def with_more_neighbors(self, m: int, for_one_pass: bool = False) -> "VecchiaStructure":
+    def sampled(self, sample_size: int) -> Self:
+        """Return a copy with the same neighbours, whose exact engine solves only about so many of the sites."""
+        return replace(self, sample_size=sample_size, borrowed=(self.panels, self.scales))
+
+    def with_more_neighbors(self, m: int, for_one_pass: bool = False) -> Self:
         """Return a copy with `m` neighbours, as `guided` would for a larger m, but without finding the order again.
 
         If it is only `for_one_pass` of the exact engine, the neighbours are not kept, since they would be the largest
         thing in memory.
         """
-        structure, kernel = self.guided(self.guide, m), self.guiding_kernel()
-        structure.panels = [
+        kernel = self.guiding_kernel()
+        panels = [
             panel._replace(sites=panel.sites.with_more_neighbors(neighbor_search(panel.sites, kernel), m, for_one_pass))
             for panel in self.panels
         ]
-        structure.scales = self.scales
-        return structure
+        return self.guided(self.guide, m=m, borrowed=(panels, self.scales))
 
-    def keep_to_a_sample(self, most_sites: int) -> None:
-        """From now on, estimate the exact sums from about `most_sites` sites, and find neighbours only for those."""
-        if patches := sampled_patches(self.unguided, most_sites):
-            wanted, kernel = [np.zeros(panel.sites.n, bool) for panel in self.unguided], self.guiding_kernel()
-            for k, span in patches:
-                wanted[k][span] = True
-            self.panels = [
-                panel._replace(
-                    sites=panel.sites.reordered_by(neighbor_search(panel.sites, kernel), self.m, np.flatnonzero(rows))
-                )
-                for panel, rows in zip(self.unguided, wanted, strict=True)
-            ]
-        self.exact.sample_sites(most_sites)
-
-    def part(self, rows: np.ndarray) -> "VecchiaStructure":
+    def part(self, indices: np.ndarray) -> Self:
         """Return the structure of some rows, in the same frame and standard form, however few and alike they are."""
-        structure = self.guided(self.guide)
-        structure.rows, structure.order = self.rows.take(rows), None
-        structure.covariates = self.covariates._replace(values=self.covariates.values[rows])
-        structure._arrange(structure._frame_and_places()[1])
-        X = with_intercept(structure.covariates.values[structure.places.rows], self.intercept)
-        structure.design = replace(self.design, basis=np.einsum("nj,jk->kn", X, self.design.inverse))
-        for name in ("box", "_sites_of_rows"):
-            vars(structure).pop(name, None)
-        return structure
+        rows, X = self.rows.take(indices), self.covariates.values[indices]
+        places = frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]))[1]
+        panels, places = _arranged(rows, self.frame, places, self.m, None)
+        basis = np.einsum("nj,jk->kn", with_intercept(X[places.rows], self.intercept), self.design.inverse)
+        part = replace(self, rows=rows, covariates=self.covariates._replace(values=X), order=None)
+        return part.guided(self.guide, unguided=panels, places=places, design=replace(self.design, basis=basis))
 
-    def gaussian(self) -> "VecchiaStructure":
+    def gaussian(self) -> Self:
         """Return a copy for a plain Gaussian response, with the same places and neighbours."""
-        structure = copy.copy(self)
-        structure.response = GAUSSIAN
-        structure.covariance = structure._covariance()
-        structure.guide = None if self.guide is None else self.guide[: len(structure.covariance.names)]
-        return structure
+        covariance = Covariance(self.form, self.frame)
+        guide = None if self.guide is None else covariance.theta(*self.covariance.blocks(self.guide))
+        return self.guided(guide, response=GAUSSIAN, borrowed=(self.panels, self.scales))
 
     @property
     def needs_guide(self) -> bool:
@@ -230,18 +213,22 @@ class VecchiaStructure:
 
     @cached_property
     def panels(self) -> list[Panel]:
-        """The panels, with the order and the m neighbours that the guide chooses."""
+        """The panels, with the order and the m neighbours that the guide chooses. Sites outside a sample get none."""
+        if self.borrowed:
+            return self.borrowed[0]
         if self.guide is None and self.m == self.unguided[0].sites.m:
             return self.unguided
-        kernel = self.guiding_kernel()
-        return [
-            panel._replace(sites=panel.sites.reordered_by(neighbor_search(panel.sites, kernel), self.m))
-            for panel in self.unguided
-        ]
+        kernel, patches = self.guiding_kernel(), sampled_patches(self.unguided, self.sample_size)
+        panels = []
+        for k, panel in enumerate(self.unguided):
+            wanted = np.r_[0:0, *(span for owner, span in patches if owner == k)] if patches else None
+            sites = panel.sites.reordered_by(neighbor_search(panel.sites, kernel), self.m, wanted)
+            panels.append(panel._replace(sites=sites))
+        return panels
 
     @cached_property
     def _apart(self) -> "VecchiaStructure":
-        return replace(self, pooled=False)
+        return self.rebuilt(self.form, pooled=False).guided(self.guide)
 
     def row_by_row(self) -> "VecchiaStructure":
         """Return the structure of the same data with nothing pooled, so that each row is a place."""
@@ -263,11 +250,8 @@ class VecchiaStructure:
         Returns None for other sites, or with time or height.
         """
         frame, tree = self.frame, max(self.unguided, key=lambda panel: panel.sites.n).sites.tree
-        if (
-            frame.separate_axes
-            or (frame.lonlat and frame.compass is None)
-            or not lie_in_strings(tree, frame.groups["phi"])
-        ):
+        has_directions = not frame.lonlat or frame.compass is not None
+        if frame.separate_axes or not has_directions or not lie_in_strings(tree, frame.groups["phi"]):
             return None
         direction = string_direction(tree)
         return direction if frame.compass is None else frame.compass[:2] @ direction
@@ -275,8 +259,7 @@ class VecchiaStructure:
     @cached_property
     def box(self) -> np.ndarray:
         """The lower and upper corner of the sites' bounding box in the frame, (2, axes)."""
-        corners = np.concatenate([panel.sites.tree.box for panel in self.unguided])
-        return np.array([corners.min(axis=0), corners.max(axis=0)])
+        return _bounding_box(self.unguided)
 
     @property
     def extent(self) -> dict[str, float]:
@@ -288,10 +271,9 @@ class VecchiaStructure:
     @cached_property
     def scales(self) -> Scales:
         """The typical spacing between neighbours and the sites' extent, along the axes of each range."""
-        sites, groups = (
-            max((panel.sites for panel in self.panels), key=lambda panel_sites: panel_sites.n),
-            self.frame.groups,
-        )
+        if self.borrowed:
+            return self.borrowed[1]
+        sites, groups = max(self.panels, key=lambda panel: panel.sites.n).sites, self.frame.groups
         if len(groups) == 1:
             return Scales({"phi": sites.spacing}, self.extent)
         sample = np.flatnonzero(sites.neighbors[:, 0] >= 0)
@@ -352,12 +334,9 @@ class VecchiaStructure:
 
         Tables with a column for each neighbour are widened to m columns with `padding`.
         """
-        if tables[0].ndim == 2:
+        if tables[0].ndim == 2 and any(table.shape[1] < self.m for table in tables):
             tables = [
-                table
-                if table.shape[1] == self.m
-                else np.pad(table, ((0, 0), (0, self.m - table.shape[1])), constant_values=padding)
-                for table in tables
+                np.pad(table, ((0, 0), (0, self.m - table.shape[1])), constant_values=padding) for table in tables
             ]
         return (np.concatenate(tables) if len(tables) > 1 else tables[0]).take(self._sites_of_rows, axis=0)
 
@@ -366,10 +345,8 @@ class VecchiaStructure:
 
         No row may be pooled.
         """
-        rows, neighbors = (
-            np.append(self.places.rows, -1),
-            self.per_row([panel.sites.neighbors for panel in self.panels], -1),
-        )
+        rows = np.append(self.places.rows, -1)
+        neighbors = self.per_row([panel.sites.neighbors for panel in self.panels], -1)
         for panel in self.panels if self.rows.labels else []:
             for k in range(panel.copies):
                 replicate_rows = rows[panel.span][k :: panel.copies]
@@ -377,86 +354,11 @@ class VecchiaStructure:
         return rows[neighbors]
 
     @cached_property
-    def single(self) -> np.ndarray:
-        """Whether each site can be served by a network that knows only even noise (one that is not `is_graded`).
-
-        The covariance must be plain, and the site and all its neighbours must have one reading each.
-        """
-        alone = np.append((self.places.counts == 1) & self.covariance.plain, True)
-        return alone[:-1] & alone[self.panels[0].sites.neighbors].all(axis=1) if self.places.repeats else alone[:-1]
-
-    @property
-    def _suits_networks(self) -> bool:
-        """Whether the model is of a kind that a network can serve: one term, with no replicates and no family."""
-        one_field = len(self.covariance.terms) == 1 and self.most_sites == len(self.places.starts)
-        return one_field and not self.covariance.latent
-
-    @property
-    def why_no_network(self) -> str:
-        """The reason to give the user where a network does not serve this model, or few of its sites, or not raw."""
-        if not self._suits_networks:
-            return "the networks serve one term, without replicates or a family"
-        if self.covariance.plain:
-            return "the network does not serve sites with repeated readings, or their neighbours"
-        if self.networks and self.networks.engine == "anchored" and not is_graded(self.networks):
-            return "a network of format 1 serves one isotropic term, without known errors"
-        return (
-            'only engine "anchored" serves anisotropy, time or known errors; uncorrected, it needs the ratios, angles '
-            "and ranges that shape the term to be fixed, and with errors r and sigma2"
-        )
-
-    def check_engine_suits(self, name: str) -> None:
-        """Raise an error if the named engine does not suit the sites, even where that engine is not needed."""
-        if name == "original":
-            self.engine(name)
-
-    def network(self, name: str) -> NetworkEngine | None:
-        """Return the engine of that name if it has a network that serves any of the sites, and otherwise None."""
-        engine = self.engine(name)
-        return engine if isinstance(engine, NetworkEngine) else None
-
-    def engine(self, name: str) -> Engine:
-        """Return the engine of that name, built on first use. The exact one replaces a network that cannot serve."""
-        if name not in self._engines:
-            self._engines[name] = (
-                ExactEngine(self.panels, self.covariance) if name == "exact" else self._new_network(name) or self.exact
-            )
-        return self._engines[name]
-
-    def _new_network(self, name: str) -> NetworkEngine | None:
-        """Build the named network engine, or return None if it would serve none of the sites."""
-        if not self._suits_networks:
-            return None
-        networks = self.networks if self.networks and self.networks.engine == name else shipped_networks(name)
-        if is_graded(networks) or SiteTraits.ungraded(self.panels[0].sites, self.single).served.any():
-            return _NETWORK_ENGINES[name](self.panels, self.covariance, networks, self.single)
-        return None
+    def engines(self) -> Engines:
+        """The engines on these panels, each of which is built when it is first asked for."""
+        return Engines(self.panels, self.places, self.covariance, self.networks, self.sample_size)
 
     @property
     def exact(self) -> ExactEngine:
         """The exact engine."""
-        engine = self.engine("exact")
-        assert isinstance(engine, ExactEngine)
-        return engine
-
-    def beyond_range(self, engine: str, theta: np.ndarray, check_m: bool = False) -> str | None:
-        """Return why the engine's network cannot be trusted at `theta`, or None if it can or there is no network.
-
-        `theta` is in standard form, while the message is in the user's units. With `check_m`, the number of neighbours
-        must also be one that the network was trained for.
-        """
-        if engine == "exact":
-            return None
-        if (network := self.network(engine)) is None:
-            return None if self._suits_networks and self.covariance.plain else self.why_no_network
-        low, high = network.trained_m
-        if check_m and (self.m < low or min(self.m, network.sites.n - 1) > high):
-            return f'm = {self.m} is outside the range of engine "{engine}" ({low} to {high})'
-        for name, value, (low, high) in zip(self.covariance.names, theta.tolist(), network.box, strict=True):
-            if value < low or value > high:
-                unit = self.frame.unit if name == "phi" else 1.0
-                return (
-                    f'{name} = {value * unit:.9g} is outside the range of engine "{engine}" '
-                    f"({low * unit:.7g} to {high * unit:.7g})"
-                )
-        return None
+        return self.engines.exact

@@ -44,7 +44,7 @@ class ModeSearch:
         self.given = checked_values(settings.fixed, "fixed", model)
         fixed = ParameterValues.of(self.given, model)
         check_enough_rows(model, fixed)
-        model.structure.check_engine_suits(settings.engine)
+        model.structure.engines.check_suits(settings.engine)
         priors = Priors.of(settings.priors, model, fixed)
         init = ParameterValues.of(checked_values(settings.init, "init", model), model).theta
         exact = MarginalPosterior(CountedLikelihood(model, "exact"), priors.theta.coordinates, priors, fixed)
@@ -123,9 +123,11 @@ class ModeSearch:
     def _raw_network_posterior(self) -> MarginalPosterior:
         """Return the uncorrected network's posterior, cut to its range, or the exact one if no network serves."""
         engine, target = self.settings.engine, self.target
-        if (network := self.model.structure.network(engine)) is None or not network.is_quick_with(target.fixed.theta):
+        if (network := self.model.structure.engines.network(engine)) is None or not network.is_quick_with(
+            target.fixed.theta
+        ):
             if engine != "exact":
-                self.fallbacks.append(self.model.structure.why_no_network)
+                self.fallbacks.append(self.model.structure.engines.why_no_network)
             return target
         if isinstance(cut := cut_to_network_range(self.model, engine, target.coordinates), str):
             raise ValueError(f'{cut}; use correct=True or engine="exact"')

@@ -24,7 +24,7 @@ def _features(draws: Draws, coordinates: Coordinates) -> np.ndarray:
     unbounded = coordinates.values(draws.thetas)
     linear = _standardised(np.column_stack([unbounded, np.log(draws.sigma2), draws.beta_mean[:, :4]]))
     shares = np.column_stack([coordinates.local_shares(draws.thetas), np.ones(len(unbounded))])
-    variances = draws.thetas[:, -1] if coordinates.covariance.has_variance else draws.sigma2
+    variances = coordinates.covariance.sigma2(draws.thetas) * draws.sigma2
     return _standardised(np.column_stack([linear, linear**2, shares * variances[:, None], draws.loglik]))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ablink._data.inputs import as_choice, as_count
-from ablink._likelihoods.structure import ENGINES
+from ablink._networks.selection import ENGINES
 
 
 @dataclass(frozen=True)

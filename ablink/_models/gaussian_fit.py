@@ -32,9 +32,9 @@ def _profile_likelihood(model: GaussianModel, settings: FitSettings, fixed: Para
     """
     exact = ProfileLikelihood.exact(model, fixed)
     if settings.correct:
-        model.structure.check_engine_suits(settings.engine)
+        model.structure.engines.check_suits(settings.engine)
         return exact
-    if (network := model.structure.network(settings.engine)) is None or not network.is_quick_with(fixed.theta):
+    if (network := model.structure.engines.network(settings.engine)) is None or not network.is_quick_with(fixed.theta):
         return exact
     cut = cut_to_network_range(model, settings.engine, exact.coordinates)
     if isinstance(cut, str):
@@ -115,12 +115,12 @@ def fit_gaussian(model: GaussianModel, settings: FitSettings) -> Outcome:
             math.sqrt(variance_given_theta + variance_through_theta) * model.regression.scale**2
         )
 
-    skipped = assessment.undetermined if len(model.units) > 3 else []
+    skipped = [] if model.covariance.plain else assessment.undetermined
     warning_texts = (
         messages.about_correlation(model, profile.coordinates, assessment.thetas, estimate.whitened, skipped)
         + assessment.warning_texts
     )
-    fallback = "" if settings.correct or source.engine == settings.engine else model.structure.why_no_network
+    fallback = "" if settings.correct or source.engine == settings.engine else model.structure.engines.why_no_network
     if source.engine == "exact":
         check = Check.of_exact_route(source.solve_count.exact_evaluations, fallback)
     else:

@@ -1,6 +1,5 @@
 """`GP`, the model that users build: a Matérn Gaussian process on their data, under Vecchia's approximation."""
 
-import copy
 import math
 from collections.abc import Mapping
 from functools import cached_property
@@ -28,9 +27,10 @@ from ablink._data.inputs import (
 from ablink._data.responses import Response
 from ablink._data.rows import Rows
 from ablink._likelihoods.latent_model import AnyModel, LatentModel, model_of
-from ablink._likelihoods.structure import ENGINES, VecchiaStructure
+from ablink._likelihoods.structure import VecchiaStructure
 from ablink._mcmc.settings import FitSettings, SampleSettings
 from ablink._models import driver, latent_fit
+from ablink._networks.selection import ENGINES
 from ablink._networks.trained import Networks
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
@@ -101,16 +101,9 @@ class GP:
         values, covariates = response.observed(y, rows), as_covariates(X, n)
         labels = warn_if_misaligned(coords=coords, y=y, X=X, **columns)
         loaded_networks = None if networks is None else Networks.load(networks)
-        structure = VecchiaStructure(
-            rows,
-            covariates,
-            form,
-            m,
-            bool(intercept),
-            np.arange(n) if given else None,
-            loaded_networks,
-            response,
-            row_labels=labels,
+        row_order = np.arange(n) if given else None
+        structure = VecchiaStructure.of(
+            rows, covariates, form, m, bool(intercept), row_order, loaded_networks, response, labels
         )
         if response.family is None:
             warn_of_copied_rows(structure.places, values)
@@ -252,10 +245,10 @@ class GP:
                 parameters.setdefault("dispersion", 1.0)
         theta, model = self._theta(parameters, sigma2), self._row_by_row
         structure = model.structure
-        if (solved := structure.engine(_serving_engine(model, engine, theta)).weights(theta, model.readings)) is None:
+        if (solved := structure.engines[_serving_engine(model, engine, theta)].weights(theta, model.readings)) is None:
             raise _singular_error(parameters)
         weights, logs = (structure.per_row(list(tables), 0) for tables in zip(*solved, strict=True))
-        return weights, logs - math.log(theta[-1]) if model.covariance.has_variance else logs
+        return weights, logs - math.log(model.covariance.sigma2(theta))
 
     def with_values(self, y: ArrayLike) -> "GP":
         """A model of a new response with the same sites, covariates and neighbours, which shares their set-up.
@@ -265,12 +258,9 @@ class GP:
         source = self._data if any(self._auto) else self._model
         values = source.structure.response.observed(y, source.structure.rows)
         warn_if_misaligned(coords=source.structure.row_labels, y=y)
-        child = copy.copy(self)
-        child._data = child._model = source.with_values(values)
-        child._choices = {}
-        for name in ("_row_by_row", "_model", "order", "neighbors") if any(self._auto) else ("_row_by_row",):
-            vars(child).pop(name, None)
-        source.structure.many_responses = True
+        child = type(self).__new__(type(self))
+        child._auto, child._data, child._choices = self._auto, source.with_values(values), {}
+        source.structure.engines.many_responses = True
         return child
 
     def sample(
@@ -335,7 +325,7 @@ class GP:
 
 def _serving_engine(model: AnyModel, engine: str, theta: np.ndarray) -> str:
     """Return `engine` if it can evaluate `theta`; otherwise warn, and return "exact"."""
-    if fault := model.structure.beyond_range(as_choice(engine, "engine", ENGINES), theta, check_m=True):
+    if fault := model.structure.engines.beyond_range(as_choice(engine, "engine", ENGINES), theta, check_m=True):
         warn(f"{fault}, so the exact value is returned")
         return "exact"
     return engine

@@ -43,7 +43,8 @@ class NetworkEngine(Engine):
         shortest, longest = (self.sites.spacing / end if end else math.inf for end in reversed(ranges.spacing))
         # In another metric the spacing changes with the shape, so each site is judged alone.
         phi = (shortest, longest) if self.covariance.isotropic else _DOMAINS[Kind.RANGE]
-        return phi, ranges.nu, ranges.r, *(_DOMAINS[parameter.kind] for parameter in self.covariance.parameters[3:])
+        trained = {"phi": phi, "nu": ranges.nu, "r": ranges.r}
+        return tuple(trained.get(stem) or _DOMAINS[kind] for _, stem, kind, _ in self.covariance.parameters)
 
     def outside(self, thetas: np.ndarray) -> np.ndarray:
         """Return a mask of the thetas that lie outside `box`."""

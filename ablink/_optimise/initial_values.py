@@ -24,9 +24,9 @@ def check_enough_rows(model: SpatialModel, fixed: ParameterValues) -> None:
 
 def cut_to_network_range(model: GaussianModel, engine: str, coordinates: Coordinates) -> Coordinates | str:
     """Return the coordinates with their limits cut to the range of the `engine`'s network, or why nothing is left."""
-    if (network := model.structure.network(engine)) is None:
-        return model.structure.why_no_network
-    if fault := model.structure.beyond_range(engine, coordinates.fixed):
+    if (network := model.structure.engines.network(engine)) is None:
+        return model.structure.engines.why_no_network
+    if fault := model.structure.engines.beyond_range(engine, coordinates.fixed):
         return f"the fixed {fault}"
     parameters = coordinates.covariance.parameters
     ends = np.array(
@@ -57,7 +57,7 @@ def single_term_starts(model: GaussianModel) -> np.ndarray:
     if panel.sites.n < 2:
         return guesses
     from_variogram = variogram_start(panel.sites.points, panel.by_site(model.readings.means)[:, model.p])
-    return np.array([[*from_variogram, *guesses[0, 3:]], *guesses])
+    return np.array([model.covariance.theta([from_variogram], {"sigma2": variance}), *guesses])
 
 
 def best_start(density: LogDensity, points: np.ndarray, cheap_density: LogDensity | None = None) -> np.ndarray:

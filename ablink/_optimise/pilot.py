@@ -11,6 +11,7 @@ import numpy as np
 
 from ablink._covariance import starts
 from ablink._covariance.coordinates import Coordinates, Scales
+from ablink._covariance.covariance import Blocks
 from ablink._covariance.forms import Form, form_of
 from ablink._covariance.kernel import Kernels
 from ablink._likelihoods.model import GaussianModel, SpatialModel
@@ -27,16 +28,16 @@ Model = TypeVar("Model", bound=SpatialModel)
 
 
 class PilotEstimate(NamedTuple):
-    """A theta of some of the terms, and the sites' spacing and extent under the neighbours that it was fitted with."""
+    """The values of some of the terms, and the sites' spacing and extent under the neighbours of their fit."""
 
-    theta: np.ndarray
+    blocks: Blocks
     scales: Scales
 
 
 def _cheap_profile(model: GaussianModel, form: Form, guide: np.ndarray) -> ProfileLikelihood:
     """Return the profile likelihood of `form` on a subsample, with a few neighbours that the theta `guide` chooses."""
-    structure = model.structure.guided(guide, min(model.structure.m, _NEIGHBORS), form)
-    structure.keep_to_a_sample(_SUBSAMPLE_SITES)
+    m = min(model.structure.m, _NEIGHBORS)
+    structure = model.structure.guided(guide, m=m, form=form, sample_size=_SUBSAMPLE_SITES)
     return ProfileLikelihood.exact(model.on(structure))
 
 
@@ -60,7 +61,7 @@ def _refined(model: GaussianModel, form: Form, theta: np.ndarray) -> PilotEstima
         theta = _maximised(profile, theta[None], _STEPS).theta
         if profile.coordinates.covariance.isotropic or _shape_change(profile, guide, theta) < _SHAPE_TOLERANCE:
             break
-    return PilotEstimate(theta, profile.coordinates.scales)
+    return PilotEstimate(profile.coordinates.covariance.blocks(theta), profile.coordinates.scales)
 
 
 def _first_term(model: GaussianModel, form: Form) -> PilotEstimate:
@@ -81,7 +82,7 @@ def add_term(model: GaussianModel, form: Form, previous: PilotEstimate) -> Pilot
     """Return the pilot estimate of `form`, from the `previous` estimate of all its terms but the last."""
     covariance = model.structure.guided(None, form=form).covariance
     trials, profile = [], None
-    for guess in starts.with_another_term(covariance, previous.theta, *previous.scales):
+    for guess in starts.with_another_term(covariance, previous.blocks, *previous.scales):
         if profile is None or covariance.terms[-1].separate_axes:  # guesses differ in shape only in time and height
             profile = _cheap_profile(model, form, guess)
         estimate = _maximised(profile, guess[None], _TRIAL_STEPS)
@@ -98,13 +99,9 @@ def _estimate_term_by_term(model: GaussianModel) -> np.ndarray:
     estimate = _first_term(model, form_of(kinds[:1]))
     for count in range(2, len(order) + 1):
         estimate = add_term(model, form_of(kinds[:count]), estimate)
-    theta = estimate.theta
-    index = np.arange(len(theta))
-    reordered = np.empty(len(theta))
-    reordered[
-        np.concatenate([*(index[covariance.columns[k]] for k in order), index[covariance.columns[-1].stop :]])
-    ] = theta
-    return covariance.folded(reordered[None], np.full(len(theta), np.nan), covariance.relabellings())[0]
+    terms, shared = estimate.blocks
+    theta = covariance.theta([terms[k] for k in np.argsort(order)], shared)
+    return covariance.folded(theta[None], np.full(len(theta), np.nan), covariance.relabellings())[0]
 
 
 def pilot(model: GaussianModel) -> np.ndarray:
@@ -121,9 +118,9 @@ def guided_by(model: Model, theta: np.ndarray) -> Model:
         model.covariance, Scales(dict.fromkeys(extent, model.structure.frame.tolerance), extent), unknown
     )
     if known := model.known_variance:  # which neighbours tell most depends on all their noise
-        theta = theta.copy()
-        theta[model.covariance.shares] *= theta[-1] / (theta[-1] + known)
-        theta[-1] += known
+        theta, sigma2 = theta.copy(), model.covariance.sigma2(theta)
+        theta[model.covariance.shares] *= sigma2 / (sigma2 + known)
+        theta[model.covariance.shared["sigma2"]] += known
     guide = coordinates.thetas(_GUIDE_ROUNDING * np.rint(coordinates.values(theta[None]) / _GUIDE_ROUNDING))[0]
     return model.on(model.structure.guided(None if model.covariance.isotropic else guide))
 
@@ -148,7 +145,7 @@ def profile_starts(profile: ProfileLikelihood) -> np.ndarray:
     """
     covariance, fixed = profile.coordinates.covariance, profile.fixed.theta
     thetas = candidate_starts(profile.source.model)
-    if np.isnan(fixed[: covariance.columns[-1].stop]).all():
+    if all(np.isnan(fixed[columns]).all() for columns in covariance.columns):
         return thetas
     alike = covariance.relabellings(fixed)
     orders = {min(tuple(order[same]) for same in alike) for order in covariance.relabellings()}

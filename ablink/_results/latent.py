@@ -33,7 +33,8 @@ class LatentPredictor(Predictor):
     def __init__(self, model: LatentModel, components: Components, m: int | None, usual_m: int) -> None:
         thetas = model.covariance.stacked(components.parameters) / model.units
         super().__init__(model, thetas, m, usual_m)
-        self.dispersion, self._family, self._sigma2 = typical_dispersion(components), model.family, thetas[:, -1]
+        self.dispersion, self._family = typical_dispersion(components), model.family
+        self._sigma2 = model.covariance.sigma2(thetas)
         self._dispersions = components.parameters.get("dispersion", np.full(len(thetas), np.inf))
 
     @cached_property

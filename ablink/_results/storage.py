@@ -97,15 +97,14 @@ def _read_model(file: Any) -> AnyModel:
     form = form_of(json.loads(data.attrs.get("anisotropies", "[null]")))
     response = Response.named(data.attrs.get("family"), data.attrs.get("transform"))
     response = replace(response, classes=tuple(json.loads(data.attrs.get("classes", "[]"))))
-    structure = VecchiaStructure(
+    structure = VecchiaStructure.of(
         rows, covariates, form, int(data.attrs["m"]), bool(data.attrs["intercept"]), order, None, response
     )
     model = model_of(structure, response.observed(data["y"][()], rows))
-    if "guide" in file:
-        structure.guide = (
-            model.covariance.stacked({name: dataset[()] for name, dataset in file["guide"].items()}) / model.units
-        )
-    return model
+    if "guide" not in file:
+        return model
+    guide = model.covariance.stacked({name: dataset[()] for name, dataset in file["guide"].items()}) / model.units
+    return model.on(structure.guided(guide))
 
 
 def _read_check(file: Any, approximate: bool) -> Check:

@@ -36,7 +36,7 @@ class NetworkBaseline:
 
     @property
     def _network(self) -> NetworkEngine:
-        network = self.model.structure.network(self.engine)
+        network = self.model.structure.engines.network(self.engine)
         assert network is not None
         return network
 

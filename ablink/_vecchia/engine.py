@@ -69,26 +69,18 @@ class Engine(ABC):
     def exact_solvers(self, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
         """Return, for each panel, a function that kriges the pooled values exactly to any of its sites."""
         values, noise = pooled
-        return [
-            site_solver(
-                panel.sites,
-                kernel,
-                panel.by_site(values),
-                Noise(noise.base, noise.factor, panel.each_site(noise.per_point)),
-                keep_weights,
-            )
-            for panel in self.panels
-        ]
+
+        def solver(panel: Panel) -> Solver:
+            by_site = Noise(noise.base, noise.factor, panel.each_site(noise.per_point))
+            return site_solver(panel.sites, kernel, panel.by_site(values), by_site, keep_weights)
+
+        return list(map(solver, self.panels))
 
 
 class SiteBySiteEngine(Engine):
-    """An engine that finds every site's weights anew for each theta.
+    """An engine that finds every site's weights anew for each theta."""
 
-    Attributes:
-        scale_up: The factor from sums over the sampled sites to sums over all; 1 until `sample_sites` thins them.
-    """
-
-    scale_up = 1.0
+    scale_up = 1.0  # the factor from sums over the sites that are solved to sums over all
 
     @abstractmethod
     def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
@@ -107,26 +99,14 @@ class SiteBySiteEngine(Engine):
         kernel = self.kernel(theta)
         values, noise = readings.pooled(kernel.nugget)
         solvers = self.solvers(theta, kernel, Pooled(np.empty((len(values), 0)), noise), True)
-        parts: list[list[Kriged]] = [[] for _ in solvers]
-        for (k, _), part in zip(
-            self.tasks, parallel_map(lambda task: solvers[task[0]](task[1]), self.tasks), strict=True
-        ):
+        parts: list[list[Weights]] = [[] for _ in solvers]
+        solved = parallel_map(lambda task: solvers[task[0]](task[1]), self.tasks)
+        for (k, _), part in zip(self.tasks, solved, strict=True):
             if part.singular:
                 return None
-            parts[k].append(part)
-        return [
-            (
-                np.concatenate([part.weights for part in panel_parts]),
-                np.log(np.concatenate([part.variances for part in panel_parts])),
-            )
-            for panel_parts in parts
-        ]
-
-    def sample_sites(self, site_count: int) -> None:
-        """Make the engine estimate its sums from about `site_count` sites from now on, if it has twice as many."""
-        if patches := sampled_patches(self.panels, site_count):
-            places = sum((span.stop - span.start) * self.panels[k].copies for k, span in patches)
-            self.tasks, self.scale_up = patches, sum(panel.sites.n * panel.copies for panel in self.panels) / places
+            parts[k].append((part.weights, np.log(part.variances)))
+        by_panel = [zip(*panel_parts, strict=True) for panel_parts in parts]
+        return [(np.concatenate(weights), np.concatenate(logs)) for weights, logs in by_panel]
 
     def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
         return partial(self._sums, readings)
@@ -151,19 +131,15 @@ class SiteBySiteEngine(Engine):
             log_determinants[index], grams[index] = total(by_task)
 
         parallel_map(evaluate, range(len(thetas)))
-        return (
-            (log_determinants, grams)
-            if self.scale_up == 1
-            else (self.scale_up * log_determinants, self.scale_up * grams)
-        )
+        return self.scale_up * log_determinants, self.scale_up * grams
 
 
-def sampled_patches(panels: list[Panel], site_count: int) -> list[tuple[int, slice]]:
+def sampled_patches(panels: list[Panel], site_count: int | None) -> list[tuple[int, slice]]:
     """Return evenly spread patches, as (panel index, span), that hold about `site_count` sites in all.
 
     The list is empty unless the panels have at least twice that many sites.
     """
-    if (step := sum(panel.sites.n for panel in panels) // site_count) < 2:
+    if site_count is None or (step := sum(panel.sites.n for panel in panels) // site_count) < 2:
         return []
     return [(k, span) for k, panel in enumerate(panels) for span in spans(panel.sites.n, _PATCH_SITES)][::step]
 

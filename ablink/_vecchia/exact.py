@@ -8,11 +8,13 @@ import math
 
 import numpy as np
 
-from ablink._covariance.kernel import Kernel, axis_pairs
+from ablink._covariance.covariance import Covariance
+from ablink._covariance.kernel import Kernel, axis_pairs, directions
 from ablink._data.regression import padded_columns
+from ablink._data.sites import Panel
 from ablink._support.summation import Summand
 from ablink._support.threads import parallel_map
-from ablink._vecchia.engine import SiteBySiteEngine, Solver
+from ablink._vecchia.engine import SiteBySiteEngine, Solver, sampled_patches
 from ablink._vecchia.kriging import workspace
 from ablink._vecchia.readings import Pooled, Readings
 from ablink._vecchia.statistics import Derivatives
@@ -21,7 +23,16 @@ from ablink.kernels.neighborhood import SMALLEST_PIVOT
 
 
 class ExactEngine(SiteBySiteEngine):
-    """The engine that solves every site's kriging equations, and the only one that has derivatives."""
+    """The engine that solves every site's kriging equations, and the only one that has derivatives.
+
+    With a `sample_size`, it estimates its sums from about so many sites, provided that it has twice as many.
+    """
+
+    def __init__(self, panels: list[Panel], covariance: Covariance, sample_size: int | None = None) -> None:
+        super().__init__(panels, covariance)
+        if patches := sampled_patches(panels, sample_size):
+            places = sum((span.stop - span.start) * panels[k].copies for k, span in patches)
+            self.tasks, self.scale_up = patches, sum(panel.sites.n * panel.copies for panel in panels) / places
 
     def solvers(self, theta: np.ndarray, kernel: Kernel, pooled: Pooled, keep_weights: bool = False) -> list[Solver]:
         return self.exact_solvers(kernel, pooled, keep_weights)
@@ -32,10 +43,8 @@ class ExactEngine(SiteBySiteEngine):
         They are in the form that `kernels.gradient.differentiate` leaves, and `unpack_derivatives` unpacks their total.
         """
         kernel, pairs, size = self.kernel(theta), axis_pairs(self.covariance), readings.columns
-        (values, noise), (noise_slopes, mean_slopes) = (
-            readings.pooled(kernel.nugget),
-            readings.place_derivatives(kernel.nugget),
-        )
+        values, noise = readings.pooled(kernel.nugget)
+        noise_slopes, mean_slopes = readings.place_derivatives(kernel.nugget)
         if mean_slopes is not None:  # the means' own derivatives are whitened beside them
             values, size = padded_columns(values[:, :size], mean_slopes), 2 * size
         model = *kernel.arrays, kernel.table.slopes(theta[self.covariance.smoothnesses].tolist()), pairs
@@ -43,7 +52,7 @@ class ExactEngine(SiteBySiteEngine):
             (noise._replace(per_point=panel.each_site(noise.per_point)), panel.each_site(noise_slopes))
             for panel in self.panels
         ]
-        count = 1 + 3 * len(kernel.sills) + len(pairs)  # of directions in which the covariance can change
+        count = len(directions(self.covariance))
 
         def solve(task: tuple[int, slice]) -> tuple[np.ndarray, ...]:
             (k, span), sums = task, (np.empty(1 + count), np.empty((1 + count, size, size)), np.zeros((count, count)))
@@ -64,14 +73,12 @@ class ExactEngine(SiteBySiteEngine):
         The first two are those of the places' means alone. The derivatives cover all the readings, since the contrasts
         within places are added to the first direction, which is the nugget's.
         """
-        contrasts = readings.contrast_derivatives(self.covariance.variances(theta.tolist())[-1])
+        contrasts = readings.contrast_derivatives(float(self.covariance.nuggets(theta[None])[0]))
         with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing
             log_dets, half_grams, lower_information = (self.scale_up * part for part in sums)
             full_grams, size = half_grams + half_grams.transpose(0, 2, 1), readings.columns
-            grams, information = (
-                full_grams[:, :size, :size].copy(),
-                lower_information + np.tril(lower_information, -1).T,
-            )
+            grams = full_grams[:, :size, :size].copy()
+            information = lower_information + np.tril(lower_information, -1).T
             if readings.reweighted:
                 grams[1] += full_grams[0, size:, :size] + full_grams[0, :size, size:]
             log_dets[1] += contrasts.log_det

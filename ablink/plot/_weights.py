@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ablink._data.options import as_choice
-from ablink._likelihoods.structure import ENGINES
 from ablink._models.gp import GP
+from ablink._networks.selection import ENGINES
 from ablink.plot._canvas import new_figure
 
 
@@ -33,7 +33,7 @@ def weights(gp: GP, *, engine: str = "anchored", **parameters: Any) -> Figure:
     `parameters` are as for `GP.kriging_weights`.
     """
     by_engine = {"exact": gp.kriging_weights(**parameters)[0][:, :10]}
-    if gp._row_by_row.structure.network(as_choice(engine, "engine", ENGINES)) is not None:
+    if gp._row_by_row.structure.engines.network(as_choice(engine, "engine", ENGINES)) is not None:
         by_engine[engine] = gp.kriging_weights(engine=engine, **parameters)[0][:, :10]
     figure = new_figure(4 + 3.5 * len(by_engine), 4)
     boxes, *clouds = figure.subplots(1, len(by_engine), width_ratios=(2, 1)[: len(by_engine)], squeeze=False)[0]

@@ -21,7 +21,11 @@ FORMAT_1 = Path(__file__).parents[1] / "stored" / "anchored-v1.h5"
 
 def parts(gp, parameters):
     model = gp._model
-    return model.structure.network("anchored"), model.readings, model.covariance.standard(parameters, model.units)
+    return (
+        model.structure.engines.network("anchored"),
+        model.readings,
+        model.covariance.standard(parameters, model.units),
+    )
 
 
 def exact_share(gp, parameters):
@@ -194,7 +198,7 @@ def test_bound_near_a_theta_it_still_gives_up_far_from_there(plain):
 def test_uncorrected_it_serves_only_a_fixed_shape(kind, enough):
     own = case(kind)
     gp = own.gp()
-    assert len(gp._model.structure.network("anchored").box) == len(gp._model.covariance.names)
+    assert len(gp._model.structure.engines.network("anchored").box) == len(gp._model.covariance.names)
     for free in enough:
         check = gp.fit(
             fixed={name: value for name, value in own.parameters.items() if name != free}, correct=False
@@ -212,4 +216,4 @@ def test_a_network_of_format_1_keeps_to_what_it_knows():
         ablink.GP(coords, y, m=6, networks=FORMAT_1, errors=0.1 + 0 * y).loglik(**TRUTH, sigma2=1, engine="anchored")
     rows = np.append(np.arange(200), [3] * 5)
     pooled = ablink.GP(coords[rows], y[rows] + np.linspace(0, 0.1, 205), m=6, networks=FORMAT_1)
-    assert exact_share(pooled, TRUTH) >= np.mean(~pooled._model.structure.single) > 0
+    assert exact_share(pooled, TRUTH) >= np.mean(~pooled._model.structure.engines.single) > 0

@@ -111,7 +111,7 @@ def test_with_values_equals_a_new_model(engine):
 def test_anchor_weights_are_kept_only_once_asked_for():
     gp = ablink.GP(*simulated(600))
     gp.loglik(**TRUTH, engine="anchored")
-    engine = gp._model.structure.engine("anchored")
+    engine = gp._model.structure.engines["anchored"]
     assert not engine._last.kept
     gp.with_values(np.arange(600)).loglik(**TRUTH, engine="anchored")
     assert engine._last.kept
