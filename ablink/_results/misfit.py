@@ -85,7 +85,8 @@ def _overdispersion_warning(
 def with_misfit_warnings(model: SpatialModel, outcome: Outcome) -> Outcome:
     """Return the outcome with any warnings of misfit added, judged at its most central component.
 
-    Presence and the negative binomial are not tested, since neither can vary more than it predicts.
+    Presence is not tested, since a 0 or 1 cannot vary more than its probability implies. The negative binomial is not
+    tested either, although its counts can vary more than it predicts.
     """
     family, transform = model.structure.response.family, model.structure.response.transform
     is_presence = model.structure.response.is_binomial and model.structure.rows.sizes.max() == 1
