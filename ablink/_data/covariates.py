@@ -34,10 +34,8 @@ def _is_categorical(column: Any) -> bool:
 
 def labels_in(column: Any, what: str) -> list[str]:
     """Return each row's class label, or "" where it has none."""
-    cells = [
-        cell if isinstance(cell, str | bytes | int | float | None) else str(cell)
-        for cell in as_column(column, what).tolist()
-    ]
+    plain_types = str | bytes | int | float | None
+    cells = [cell if isinstance(cell, plain_types) else str(cell) for cell in as_column(column, what).tolist()]
     labels = {cell: "" if cell is None or cell != cell else class_label(cell) for cell in set(cells)}
     return [labels[cell] for cell in cells]
 
@@ -98,13 +96,11 @@ def _numbers(column: Any, name: str) -> np.ndarray:
 
 def encoded(columns: Iterable[Any], names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> np.ndarray:
     """Return the columns as a matrix, with an indicator for every level but the first of those in `levels`."""
-    return side_by_side(
-        [
-            _indicators(column, name, levels[name]) if name in levels else _numbers(column, name)
-            for column, name in zip(columns, names, strict=True)
-        ],
-        "X",
-    )
+    blocks = [
+        _indicators(column, name, levels[name]) if name in levels else _numbers(column, name)
+        for column, name in zip(columns, names, strict=True)
+    ]
+    return side_by_side(blocks, "X")
 
 
 def default_names(count: int) -> list[str]:
@@ -129,6 +125,7 @@ def columns_of(data: Any, *, one_row: bool = False, wanted: Sequence[str] = ()) 
 
 
 def _of_length(X: np.ndarray, rows: int) -> np.ndarray:
+    """Return X, after checking its number of rows. An X with no columns is given that number."""
     if X.shape[1] == 0:
         return np.empty((rows, 0))
     if len(X) != rows:
@@ -166,6 +163,7 @@ def as_covariates(data: Any, rows: int) -> Columns:
 
 
 def _sources(like: Columns) -> list[str]:
+    """Return the names of the covariates that a fit was given, before its classes became indicators."""
     return source_names(like.names or (), like.levels)
 
 

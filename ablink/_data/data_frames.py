@@ -29,7 +29,7 @@ class Columns(NamedTuple):
 
 
 class NamedMatrix:
-    """As much of a data frame as `GP` needs in order to keep the names."""
+    """A matrix with names for its columns, which `GP` reads as it would a data frame."""
 
     def __init__(self, values: np.ndarray, columns: list[str]) -> None:
         self.values, self.columns = values, columns
@@ -99,10 +99,9 @@ def table_of(data: Any, wanted: Sequence[str] = ()) -> NamedColumns | None:
         records = [_fields(record) or {} for record in data]
         return NamedColumns([[record.get(label) for record in records] for label in fields], _names(list(fields)))
     if (labels := _labels_along(data, 1)) is not None and data.ndim == 2:
-        counted = list(labels) == list(range(len(labels)))
-        return NamedColumns(
-            as_array(data, "the array").T, None if counted else _names(labels) or tuple(map(str, labels))
-        )
+        are_default = list(labels) == list(range(len(labels)))
+        names = None if are_default else _names(labels) or tuple(map(str, labels))
+        return NamedColumns(as_array(data, "the array").T, names)
     if hasattr(data, "column_names"):  # Arrow
         return NamedColumns(data.columns, _names(data.column_names))
     if hasattr(type(data), "collect"):
@@ -112,21 +111,19 @@ def table_of(data: Any, wanted: Sequence[str] = ()) -> NamedColumns | None:
     labels = list(data.columns)
     if hasattr(data, "iloc"):
         return NamedColumns([data.iloc[:, k] for k in range(len(labels))], _names(labels))
-    return NamedColumns(
-        [data[label] for label in labels] if hasattr(data, "__getitem__") else np.asarray(data).T, _names(labels)
-    )
+    columns = [data[label] for label in labels] if hasattr(data, "__getitem__") else np.asarray(data).T
+    return NamedColumns(columns, _names(labels))
 
 
 def row_of(data: Any, wanted: Sequence[str]) -> NamedColumns | None:
     """Return a Series or 1-D DataArray as one row if its labels name columns and not sites; otherwise None."""
     if getattr(data, "ndim", None) != 1 or (labels := _labels_along(data, 0)) is None:
         return None
-    names = _names(list(labels))
-    if names and (
-        min(len(names), len(wanted)) > 1 or (set(wanted) <= set(names) and lone_column_name(data) != tuple(wanted))
-    ):
-        return NamedColumns(as_array(data, "the row")[:, None], names)
-    return None
+    if not (names := _names(list(labels))):
+        return None
+    names_all_wanted = set(wanted) <= set(names) and lone_column_name(data) != tuple(wanted)
+    is_row = min(len(names), len(wanted)) > 1 or names_all_wanted
+    return NamedColumns(as_array(data, "the row")[:, None], names) if is_row else None
 
 
 def as_column(data: Any, what: str) -> np.ndarray:
@@ -151,7 +148,7 @@ def as_matrix(table: NamedColumns, what: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class RowLabels:
-    """An input's index, kept without its values."""
+    """The row labels of a pandas or xarray input, kept without its values for a later `warn_if_misaligned`."""
 
     index: Any
 

@@ -32,9 +32,10 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
 class Dates(NamedTuple):
-    """`values` are in UTC, and NaT where missing. `order` is None if it made no difference.
+    """A parsed column of dates, whose `values` are in UTC, and NaT where missing.
 
-    It is `assumed` if the cells alone allow another.
+    `order` is that of day, month and year, such as "dmy", or None if it made no difference. It is `assumed` if the
+    cells alone allow another.
     """
 
     values: np.ndarray
@@ -61,7 +62,7 @@ class Wording(NamedTuple):
 
 
 class _Day(NamedTuple):
-    """Days since 1970 under each order that gives a date. A `plain` one reads the same under any."""
+    """A day's text, as days since 1970 under each order that gives a date. A `plain` one reads the same under any."""
 
     readings: dict[str, int]
     plain: bool

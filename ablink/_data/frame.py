@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ablink._data.places import rounding_error
+from ablink._data.regression import padded_columns
 
 EARTH_RADIUS_KM = 6371.0088
 _TIE_TOLERANCE = 1e-11  # the least `Frame.tolerance`, in the frame's units
@@ -99,6 +100,4 @@ class Frame:
     def points(self, coords: np.ndarray, time: np.ndarray | None = None) -> np.ndarray:
         """Return unit-free points, with rows padded by zeros to the multiple of four that the kernels take."""
         positions = np.hstack(list(axis_groups(coords, time, self.lonlat, "phi_z" in self.separate_axes).values()))
-        points = np.zeros((len(coords), -(-len(self.units) // 4) * 4))
-        points[:, : len(self.units)] = (positions - self.centre) / self.units
-        return points
+        return padded_columns((positions - self.centre) / self.units)

@@ -92,16 +92,13 @@ def _as_sites(coords: np.ndarray, lonlat: bool) -> np.ndarray:
         raise ValueError(f"coords must have shape (n, 1 to 3), one row for each site, not {coords.shape}{advice}")
     if len(coords) > MAX_SITES:
         raise ValueError(f"{len(coords):,} sites are past the limit of {MAX_SITES:,}")
-    if lonlat:
-        if coords.shape[1] == 1:
-            raise ValueError(
-                "with lonlat=True, coords must be (longitude, latitude) and perhaps a height, not 1 column"
-            )
-        if (beyond := np.abs(coords[:, 1]) > 90).any():
-            raise ValueError(
-                f"latitude is beyond 90 degrees in {rows_where(beyond)}: are the columns "
-                "swapped, or not in degrees? They must be longitude, then latitude"
-            )
+    if lonlat and coords.shape[1] == 1:
+        raise ValueError("with lonlat=True, coords must be (longitude, latitude) and perhaps a height, not 1 column")
+    if lonlat and (beyond := np.abs(coords[:, 1]) > 90).any():
+        raise ValueError(
+            f"latitude is beyond 90 degrees in {rows_where(beyond)}: are the columns "
+            "swapped, or not in degrees? They must be longitude, then latitude"
+        )
     return coords
 
 

@@ -84,10 +84,8 @@ def _collinearity_message(X: np.ndarray, k: int, combination: np.ndarray, names:
     sizes = np.abs(X).max(axis=0)
     partners = [names[j] for j in range(k) if abs(combination[j]) * sizes[j] > 1e-8 * sizes[k]]
     if np.ptp(X[:, k]) <= 1e-14 * sizes[k] and partners in ([], ["intercept"]):
-        advice = (
-            ", so it is collinear with the intercept; drop it, or pass intercept=False" if partners else "; drop it"
-        )
-        return f"covariate {names[k]} is constant{advice}"
+        advice = "so it is collinear with the intercept; drop it, or pass intercept=False"
+        return f"covariate {names[k]} is constant" + (f", {advice}" if partners else "; drop it")
     return f"covariate {names[k]} is collinear with {listed(partners)}; drop one of them"
 
 

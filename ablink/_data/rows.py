@@ -142,10 +142,8 @@ class Rows:
 
     def take(self, rows: np.ndarray) -> "Rows":
         """Return the rows at these indices."""
-        columns: dict[str, Any] = {
-            name: column[rows] for name in COLUMNS if (column := getattr(self, name)) is not None
-        }
-        return replace(self, coords=self.coords._replace(values=self.coords.values[rows]), **columns)
+        taken: dict[str, Any] = {name: column[rows] for name in COLUMNS if (column := getattr(self, name)) is not None}
+        return replace(self, coords=self.coords._replace(values=self.coords.values[rows]), **taken)
 
     def __len__(self) -> int:
         return len(self.coords.values)

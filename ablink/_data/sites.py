@@ -84,11 +84,10 @@ class Sites:
         sites = copy.copy(self)
         sites.m = m
         find = sites._finder(search)
-        sites.neighbors = (
-            cast(np.ndarray, _NeighborsOnDemand(find, (self.n, sites._neighbor_count)))
-            if for_one_pass
-            else find(slice(None))
-        )
+        if for_one_pass:
+            sites.neighbors = cast(np.ndarray, _NeighborsOnDemand(find, (self.n, sites._neighbor_count)))
+        else:
+            sites.neighbors = find(slice(None))
         return sites
 
     def _order_by(self, search: NeighborSearch) -> np.ndarray:
@@ -213,12 +212,12 @@ class Panel(NamedTuple):
         return values[self.span].reshape(self.sites.n, self.copies * values.shape[1])
 
     def each_site(self, values: np.ndarray) -> np.ndarray:
-        """Return one number a site, from one a place that a site's copies share. A single number for all is kept."""
+        """Reduce `values` from one for each place to one for each site. A single value for all is kept as it is."""
         return values if len(values) == 1 else np.ascontiguousarray(values[self.span][:: self.copies])
 
 
 class PanelPart(NamedTuple):
-    """Those of some places that lie in one panel: their `indices` among those places, and their sites and copies."""
+    """The part of a list of places that lies in one panel: their `indices` in the list, and their sites and copies."""
 
     panel: Panel
     indices: np.ndarray

@@ -134,7 +134,7 @@ def _times_of(distinct: list[Any], index: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _warn_of_packed_dates(times: np.ndarray) -> None:
-    """Numbers such as 20240131 and 20240201 are taken as 70 apart, as on the command line."""
+    """Warn if the times look like YYYYMMDD, since 20240131 and 20240201 are taken as numbers 70 apart."""
     if not times.size or times.min() < 1e7:
         return
     if all(is_year_first_date(f"{time:.0f}") and time % 1 == 0 for time in np.unique(times)):

@@ -88,21 +88,17 @@ class Log1p(Transform):
 
         sd, lognormal_mean = np.sqrt(variance), _capped_exp(mean + variance / 2)
         ratio = _mean_over_sd(mean, sd)
-        above, first, second = (
-            ndtr(ratio),
-            lognormal_mean * ndtr(ratio + sd),
-            _capped_exp(mean + variance) ** 2 * ndtr(ratio + 2 * sd),
-        )
+        above = ndtr(ratio)  # P(z > 0); `first` and `second` are the expectations of exp(z) and exp(2z) over that event
+        first = lognormal_mean * ndtr(ratio + sd)
+        second = _capped_exp(mean + variance) ** 2 * ndtr(ratio + 2 * sd)
         means, variances = np.maximum(first - above, 0), second - 2 * first + above - (first - above) ** 2
         # Those differences lose a small variance in rounding, where the back-transform is nearly linear anyway.
         nearly_linear, slope = sd < 1e-4, _capped_exp(np.maximum(mean, 0))
         positive_mean, positive_square = _positive_part_moments(mean, sd)[:2]
-        return (
-            np.where(nearly_linear, self.backward(mean) + slope * (positive_mean - np.maximum(mean, 0)), means),
-            np.where(
-                nearly_linear, slope**2 * np.where(ratio > 8, variance, positive_square - positive_mean**2), variances
-            ).clip(0),
-        )
+        linear_means = self.backward(mean) + slope * (positive_mean - np.maximum(mean, 0))
+        linear_variances = slope**2 * np.where(ratio > 8, variance, positive_square - positive_mean**2)
+        variances = np.where(nearly_linear, linear_variances, variances)
+        return np.where(nearly_linear, linear_means, means), variances.clip(0)
 
 
 def _positive_part_moments(mean: np.ndarray, sd: np.ndarray) -> list[np.ndarray]:

@@ -90,8 +90,6 @@ class Tree:
         """Return each query's m nearest points with a rank below its limit. `first_ranks` are the nodes' least."""
         neighbors = np.empty((len(queries), m), np.int32)
         index = (*self._arrays, ranks, first_ranks, self._first_labels, self.tolerance)
-        parallel_map(
-            lambda span: tree.nearest_earlier(*index, queries[span], limits[span], neighbors[span]),
-            spans(len(queries), 1024),
-        )
+        tasks = spans(len(queries), 1024)
+        parallel_map(lambda span: tree.nearest_earlier(*index, queries[span], limits[span], neighbors[span]), tasks)
         return neighbors

@@ -25,8 +25,7 @@ def sample_pairs(n: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     steps = np.exp(rng.uniform(0, np.log(n - 1), most)).astype(np.int64)
     first = rng.integers(n - steps)
-    keys = np.unique(first * n + first + steps)
-    return keys // n, keys % n
+    return np.divmod(np.unique(first * n + first + steps), n)
 
 
 def binned_variogram(distances: np.ndarray, halves: np.ndarray, bins: int) -> BinnedVariogram:
@@ -37,9 +36,5 @@ def binned_variogram(distances: np.ndarray, halves: np.ndarray, bins: int) -> Bi
     pairs, distance, semivariance = (np.bincount(index, w, bins + 1)[:bins] for w in (None, distances, halves))
     occupied = pairs > 0
     members = np.append(np.cumsum(occupied) - 1, -1)[index]
-    return BinnedVariogram(
-        distance[occupied] / pairs[occupied],
-        semivariance[occupied] / pairs[occupied],
-        pairs[occupied].astype(np.int64),
-        members,
-    )
+    pairs = pairs[occupied].astype(np.int64)
+    return BinnedVariogram(distance[occupied] / pairs, semivariance[occupied] / pairs, pairs, members)

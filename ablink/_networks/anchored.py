@@ -150,12 +150,8 @@ class AnchoredEngine(NetworkEngine):
         if (anchors := self._last) is None or not anchors.suits(metric, pattern):
             anchors = self._last = Anchors(self.sites, self._mixer, metric, pattern, self.single)
         bins = anchors.bin_table(shape.nugget, variances[:1] if pattern is None else variances, slopes)
-        return AnchorSetup(
-            anchors,
-            bins,
-            np.log(np.maximum(_MOST_SITE_DIVERGENCE, _MOST_BIN_DIVERGENCE / anchors.tiling.counts)),
-            values,
-        )
+        log_tolerances = np.log(np.maximum(_MOST_SITE_DIVERGENCE, _MOST_BIN_DIVERGENCE / anchors.tiling.counts))
+        return AnchorSetup(anchors, bins, log_tolerances, values)
 
     def _run_mixer(self, setup: AnchorSetup, thetas: np.ndarray) -> MixerOutput:
         """Run the network for each theta and bin. An anisotropic term's phi is first put in the anchors' metric."""
@@ -196,9 +192,8 @@ class AnchoredEngine(NetworkEngine):
         """Return each theta's sums: by mixing `features` in the served bins, and by exact solves at other sites."""
         if len(thetas) > _THETAS_PER_TASK:
             batch = partial(self._sums, readings, setup, tiling, features, groups)
-            log_dets, grams = zip(
-                *parallel_map(batch, [thetas[s] for s in spans(len(thetas), _THETAS_PER_TASK)]), strict=True
-            )
+            batches = [thetas[span] for span in spans(len(thetas), _THETAS_PER_TASK)]
+            log_dets, grams = zip(*parallel_map(batch, batches), strict=True)
             return np.concatenate(log_dets), np.concatenate(grams)
         outputs, totals, served, all_served = self._run_mixer(setup, thetas)
 

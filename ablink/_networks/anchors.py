@@ -57,11 +57,10 @@ class Anchors:
         self, sites: Sites, mixer: Mixer, metric: np.ndarray | None, noise: np.ndarray | None, single: np.ndarray
     ) -> None:
         self._sites, self._mixer, self._metric, self._noise = sites, mixer, metric, noise
-        traits = (
-            SiteTraits.of(sites, metric, noise).without_clumps(sites, metric)
-            if mixer.graded
-            else SiteTraits.ungraded(sites, single)
-        )
+        if mixer.graded:
+            traits = SiteTraits.of(sites, metric, noise).without_clumps(sites, metric)
+        else:
+            traits = SiteTraits.ungraded(sites, single)
         self.tiling = Tiling(traits)
         self._bins = SiteTraits(*(trait[self.tiling.representatives] for trait in traits))
         self.spans = spans(len(self.tiling.tile_bins), _SETUP_TILES)
@@ -156,9 +155,8 @@ class Anchors:
             misfits |= np.abs(np.log(noise_ratios)).max(axis=1) > np.log(_MOST_NOISE_RATIO)
         for trial in self._trials[:, bins]:
             log_errors = variances[:, 0] + np.einsum("tk,tkl->tl", trial[:, :split], variances[:, 1:]) - log_noise
-            mixed_weights = weights[:, 0] + np.einsum(
-                "tk,tkml->tml", trial[:, split:][:, : weights.shape[1] - 1], weights[:, 1:]
-            )
+            coefficients = trial[:, split:][:, : weights.shape[1] - 1]
+            mixed_weights = weights[:, 0] + np.einsum("tk,tkml->tml", coefficients, weights[:, 1:])
             divergences = log_errors**2 / 4 + np.sum(mixed_weights**2 * noise_ratios, axis=1) / (2 * np.exp(log_noise))
             misfits |= ~(divergences < _MOST_TRIAL_ERROR)
         return misfits & (slots >= 0)

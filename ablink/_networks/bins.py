@@ -127,13 +127,12 @@ class Tiling:
         self.tile_bins, first_tiles = np.repeat(np.arange(len(tiles)), tiles), np.cumsum(tiles) - tiles
         self.slots = np.full(tiles.sum() * TILE, -1)
         self.slots[np.arange(len(rows)) + self.each_row(first_tiles * TILE - self._starts)] = rows
-        self.segments = np.array(
-            [
-                (index, first + span.start, first + span.stop, min(span.stop * TILE, count) - span.start * TILE)
-                for index, (first, count) in enumerate(zip(first_tiles.tolist(), self.counts.tolist(), strict=True))
-                for span in spans(-(-count // TILE), SEGMENT_TILES)
-            ]
-        )
+        segments = [
+            (index, first + span.start, first + span.stop, min(span.stop * TILE, count) - span.start * TILE)
+            for index, (first, count) in enumerate(zip(first_tiles.tolist(), self.counts.tolist(), strict=True))
+            for span in spans(-(-count // TILE), SEGMENT_TILES)
+        ]
+        self.segments = np.array(segments)
 
     def without(self, lanes: np.ndarray) -> "Tiling":
         """Return a copy that no longer serves the sites in `lanes`, which is a mask over `slots`."""

@@ -69,10 +69,9 @@ class Mixer:
         self.variance_directions, count = len(self.variance_basis) - 1, len(self.anchors)
         sizes = self._network.inputs, self._network.outputs, self.weight_basis.shape[1], self.variance_basis.shape[1]
         outputs = 2 * (len(self.weight_basis) - 1 + self.variance_directions)
-        if sizes not in (
-            (anchored.INPUTS, outputs + 1, count, count + 2),
-            (anchored.FIRST_INPUTS, outputs, count, count + 1),
-        ):
+        graded_sizes = anchored.INPUTS, outputs + 1, count, count + 2
+        ungraded_sizes = anchored.FIRST_INPUTS, outputs, count, count + 1
+        if sizes not in (graded_sizes, ungraded_sizes):
             raise ValueError("the anchored network does not match its anchors and bases: its file is damaged")
 
     def __call__(

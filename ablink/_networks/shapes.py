@@ -43,9 +43,8 @@ class ShapeFinder:
     def __call__(self, theta: np.ndarray) -> Shape:
         covariance, values, nugget = self._covariance, theta.tolist(), self._least_variance
         if self._uneven:
-            steps = round(
-                math.log1p(min(covariance.variances(values)[-1] / self._least_variance, 1e300)) / _NUGGET_STEP
-            )
+            ratio = min(covariance.variances(values)[-1] / self._least_variance, 1e300)
+            steps = round(math.log1p(ratio) / _NUGGET_STEP)
             nugget = max(self._least_variance * math.expm1(_NUGGET_STEP * steps), _LEAST_NUGGET)
         if covariance.isotropic:
             return Shape((), nugget)

@@ -45,12 +45,8 @@ class Networks:
     def save(self, path: StrPath) -> None:
         """Write the networks to an HDF5 file, with their layers in single precision."""
         with hdf5.writing(path, KIND, FORMAT_VERSION) as file:
-            file.attrs.update(
-                engine=self.engine,
-                seed=self.seed,
-                recipe=json.dumps(self.recipe),
-                validation=json.dumps(self.validation),
-            )
+            file.attrs.update(engine=self.engine, seed=self.seed)
+            file.attrs.update(recipe=json.dumps(self.recipe), validation=json.dumps(self.validation))
             file.create_group("ranges").attrs.update(asdict(self.ranges))
             for name, array in self.arrays.items():
                 hdf5.write_array(file, f"arrays/{name}", array)

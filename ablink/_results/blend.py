@@ -68,20 +68,10 @@ class Blend(NamedTuple):
         is empty, it is filled with each component's means and variances.
         """
         moments = np.empty((4, solved.values.shape[1]))
-        target_noise, nuggets = (
-            (np.zeros(moments.shape[1]), 0 * self.nuggets) if noise is None else (noise, self.nuggets)
-        )
-        mixture_moments(
-            *solved,
-            target_noise,
-            self.weights,
-            self.log_factors,
-            nuggets,
-            self.betas,
-            self.beta_roots,
-            moments,
-            normals,
-        )
+        target_noise = np.zeros(moments.shape[1]) if noise is None else noise
+        nuggets = 0 * self.nuggets if noise is None else self.nuggets
+        mixture = self.weights, self.log_factors, nuggets, self.betas, self.beta_roots
+        mixture_moments(*solved, target_noise, *mixture, moments, normals)
         return moments
 
     def normals(self, solved: KrigedComponents, noise: np.ndarray | None) -> np.ndarray:
@@ -100,9 +90,8 @@ class Blend(NamedTuple):
         excess, beta = trial.values[:, :, :-1], self.betas.mean(axis=1)
         spread = np.einsum("kna,ab->knb", excess, self.beta_roots[:, :, first])
         means = np.concatenate([(trial.values[:, :, -1] - np.einsum("kna,a->kn", excess, beta))[:, :, None], spread], 2)
-        features = np.hstack(
-            [(means / exact[1][:, None]).reshape(len(levels), -1), (trial.log_variances.T - levels).T / 2]
-        )
+        mean_features = (means / exact[1][:, None]).reshape(len(levels), -1)
+        features = np.hstack([mean_features, (trial.log_variances.T - levels).T / 2])
         features -= features[first]
         products = np.einsum("if,jf->ij", features, features)
 

@@ -24,9 +24,8 @@ def _log_probabilities(
 ) -> np.ndarray:
     """Return the log probability of each count `y` under each of the normals, (normals, sites)."""
     terms = family.terms(y, sizes, dispersion)._replace(dispersed=False)
-    return np.array(
-        [TiltedMoments.of(terms, means, sds**2).log_normalisers for _, means, sds in zip(*normals, strict=True)]
-    )
+    tilted = (TiltedMoments.of(terms, means, sds**2) for _, means, sds in zip(*normals, strict=True))
+    return np.array([moments.log_normalisers for moments in tilted])
 
 
 def probability_moments(normals: NormalMixture) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +70,8 @@ class Counts(NamedTuple):
         abscissae, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_POINTS)
         sizes, total = self.sizes[sites], np.zeros(len(sites))
         thresholds = self.family.thresholds(counts, ndtr(abscissae), sizes, self.dispersion)
-        for share, means, sds in zip(
-            self.normals.shares, self.normals.means[:, sites], self.normals.sds[:, sites], strict=True
-        ):
+        shares, all_means, all_sds = self.normals
+        for share, means, sds in zip(shares, all_means[:, sites], all_sds[:, sites], strict=True):
             narrow, conditional = sds * np.ptp(abscissae) < np.ptp(thresholds, axis=0), np.empty(thresholds.shape)
             etas = means[narrow] + sds[narrow] * abscissae[:, None]
             conditional[:, narrow] = self.family.at_most(counts[narrow], etas, sizes[narrow], self.dispersion)
@@ -88,9 +86,8 @@ class Counts(NamedTuple):
         The search goes from a guess in steps that double until they pass it, and then by bisection.
         """
         largest = self._largest_counts
-        guess = np.minimum(
-            np.floor(self.sizes * self.family.link.backward(self.normals.quantile(np.array([q])))), largest
-        )
+        rate = self.family.link.backward(self.normals.quantile(np.array([q])))
+        guess = np.minimum(np.floor(self.sizes * rate), largest)
         low, high, step = np.full(len(largest), -1.0), largest.copy(), np.ceil(np.sqrt(guess + 1) / 2)
         while len(sites := np.flatnonzero(high - low > 1)):
             tried = np.clip(guess[sites], low[sites] + 1, high[sites] - 1)
@@ -102,9 +99,8 @@ class Counts(NamedTuple):
         return high
 
     def quantile(self, q: np.ndarray) -> np.ndarray:
-        return np.array([self._quantile_at(level) for level in q.ravel().tolist()]).reshape(
-            *q.shape[:-1], len(self.sizes)
-        )
+        quantiles = np.array([self._quantile_at(level) for level in q.ravel().tolist()])
+        return quantiles.reshape(*q.shape[:-1], len(self.sizes))
 
     def above(self, values: np.ndarray) -> np.ndarray:
         return 1 - self._cdf(np.floor(values) + 0 * self.sizes, np.arange(len(self.sizes)))
@@ -124,9 +120,8 @@ class Counts(NamedTuple):
         for steps_left in range(_CRPS_STEPS, 0, -1):
             sites, counts, heights = (array[counts < last[sites]] for array in (sites, counts, heights))
             growth = ((last[sites] + 1) / (counts + 1)) ** (1 / steps_left)
-            widths = np.where(
-                last[sites] - counts <= steps_left, 1, np.maximum(np.rint((counts + 1) * (growth - 1)), 1)
-            )
+            growing_widths = np.maximum(np.rint((counts + 1) * (growth - 1)), 1)
+            widths = np.where(last[sites] - counts <= steps_left, 1, growing_widths)
             counts, previous = counts + widths, heights
             heights = (self._cdf(counts, sites) - level) ** 2
             total[sites] += (previous * (widths - 1) + heights * (widths + 1)) / 2

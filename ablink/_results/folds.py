@@ -37,11 +37,8 @@ def _warn_if_small(rows: Rows, block: float, count: int) -> None:
     Under `lonlat`, a side that would make sense in degrees was probably meant in degrees.
     """
     plane = np.unique(rows.coords.values[:, :2], axis=0)
-    if (
-        rows.lonlat
-        and block <= _MOST_DEGREES
-        and 2 * _KM_A_DEGREE * block < np.linalg.norm(np.ptp(on_sphere(plane), axis=0))
-    ):
+    could_be_degrees = rows.lonlat and block <= _MOST_DEGREES
+    if could_be_degrees and 2 * _KM_A_DEGREE * block < np.linalg.norm(np.ptp(on_sphere(plane), axis=0)):
         warn(
             f"block is in km on the sphere, and blocks of {block:g} km are very small beside the region of the sites; "
             f"for {block:g} degrees, give block={_KM_A_DEGREE * block:.0f}"
@@ -59,10 +56,11 @@ def assign_folds(rows: Rows, folds: int, groups: Any, block: Any, rng: np.random
         raise ValueError("give groups or block, not both")
     if groups is not None:
         units, noun = coded_labels(groups, "groups", len(rows))[0], "groups"
-    else:
-        units, noun = (np.arange(len(rows)), "rows") if block is None else (_block_numbers(rows, block), "blocks")
-    if block is not None:
+    elif block is not None:
+        units, noun = _block_numbers(rows, block), "blocks"
         _warn_if_small(rows, float(block), int(units.max()) + 1)
+    else:
+        units, noun = np.arange(len(rows)), "rows"
     if len(sizes := np.bincount(units)) < folds:
         advice = "use fewer folds" if block is None else "use fewer folds, or smaller blocks"
         raise ValueError(f"{folds} folds need as many {noun}, and there are {len(sizes)}; {advice}")

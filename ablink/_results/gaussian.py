@@ -44,9 +44,7 @@ class GaussianPredictor(Predictor):
         searches = [search for search in self._searches if isinstance(search, ThinnedSearch) and search.has_groups]
         if searches:
             typical = self.kernels[self._thetas.central()]
-            self._groups = PooledGroups(
-                self.panels, searches, Sources(self.points, self.replicates), self.readings, typical
-            )
+            self._groups = PooledGroups(self.panels, searches, super().sources, self.readings, typical)
 
     @property
     def sources(self) -> Sources:
@@ -71,10 +69,8 @@ class GaussianPredictor(Predictor):
         if self._may_use_all and len(self.points) <= MOST_DENSE_SITES:
             with suppress(Singular):
                 kernels = {k: self.kernels[k] for k in components}
-                return {
-                    k: SharedFactor(self.points, self.readings.pooled(kernel.nugget), kernel)
-                    for k, kernel in kernels.items()
-                }
+                pooled = {k: self.readings.pooled(kernel.nugget) for k, kernel in kernels.items()}
+                return {k: SharedFactor(self.points, pooled[k], kernels[k]) for k in components}
         return {}
 
     def _solve(self, targets: Targets, components: Sequence[int], factors: dict[int, SharedFactor]) -> KrigedComponents:
@@ -99,10 +95,9 @@ class GaussianPredictor(Predictor):
         keep_weights: bool = False,
     ) -> Kriged:
         """Krige the readings to the targets' field, without its nugget, under component k."""
-        values, noise = readings.pooled(self.kernels[k].nugget)
-        return krige(
-            points, values, targets.points, neighbors, self.kernels[k], noise, _NO_NOISE, keep_weights=keep_weights
-        )
+        kernel = self.kernels[k]
+        values, noise = readings.pooled(kernel.nugget)
+        return krige(points, values, targets.points, neighbors, kernel, noise, _NO_NOISE, keep_weights=keep_weights)
 
     def _solved(self, results: Sequence[Kriged], targets: Targets, components: Sequence[int]) -> KrigedComponents:
         return KrigedComponents.of(results, targets.design, [float(self.kernels[k].sills.sum()) for k in components])
@@ -114,9 +109,8 @@ class GaussianPredictor(Predictor):
         """
         rng, count, copies = np.random.default_rng(0), len(self.points), max(panel.copies for panel in self.panels)
         places = rng.integers(count, size=_TRIAL_TARGETS)
-        partners = (
-            places + copies * np.exp(rng.uniform(0, np.log(count / copies), _TRIAL_TARGETS)).astype(int)
-        ) % count
+        steps = np.exp(rng.uniform(0, np.log(count / copies), _TRIAL_TARGETS)).astype(int)
+        partners = (places + copies * steps) % count
         points = self.points[places] + rng.random((_TRIAL_TARGETS, 1)) * (self.points[partners] - self.points[places])
         far = points[:_FAR_TARGETS, : self.box.shape[1]]
         far += rng.normal(size=far.shape) * np.geomspace(3, 0.01, _FAR_TARGETS)[:, None]
@@ -176,20 +170,18 @@ class GaussianPredictor(Predictor):
                 results.append(kriged._replace(values=graph.means(kriged, means), variances=graph.variances(kriged)))
                 bar.update()
         solved = self._solved(results, targets, components)
-        blocks = [
-            (KrigedComponents(*(rows[:, span].copy() for rows in solved)), targets.take(span))
-            for span in spans(count, 4096)
-        ]
-        return np.hstack([self._mixed(*block, latent) for block in blocks])
+        blocks = []
+        for span in spans(count, 4096):
+            part = KrigedComponents(*(rows[:, span].copy() for rows in solved))
+            blocks.append(self._mixed(part, targets.take(span), latent))
+        return np.hstack(blocks)
 
     def simulate(
         self, targets: Targets, sizes: np.ndarray, draws: int, latent: bool, rng: np.random.Generator
     ) -> np.ndarray:
         simulation, result = ConditionalSimulation(self, targets, draws), np.empty((draws, len(targets.points)))
-        points, readings = (
-            self.sources.points[simulation.source_ids],
-            self._source_readings.subset(simulation.source_ids),
-        )
+        points = self.sources.points[simulation.source_ids]
+        readings = self._source_readings.subset(simulation.source_ids)
         for k, batches in simulation.batches_by_component(len(self.components), rng):
             component, kernel = self.components[k], self.kernels[k]
             kriged = self._kriged(k, points, readings, targets, simulation.neighbors, keep_weights=True)

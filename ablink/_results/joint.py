@@ -36,9 +36,8 @@ def _order_targets(
         search = neighbor_search(sites, predictor.guide)
         # By distance from the data, targets at the sites would all tie, and be taken in a sweep that extrapolates.
         target_sites = Sites(predictor.frame, targets.points[rows], predictor.m)
-        order = sites.positions[
-            len(places) + target_sites.rows[neighbor_search(target_sites, predictor.guide).maxmin_order()]
-        ]
+        target_order = neighbor_search(target_sites, predictor.guide).maxmin_order()
+        order = sites.positions[len(places) + target_sites.rows[target_order]]
         ranks, numbers = np.zeros(sites.n, np.int32), np.full(sites.n + 1, -1, np.int32)
         ranks[order] = 1 + np.arange(len(order))
         numbers[sites.positions[: len(places)]], numbers[order] = places, len(data) + done + np.arange(len(order))
@@ -64,11 +63,8 @@ def _order_among_strings(predictor: Predictor, targets: Targets) -> tuple[np.nda
         done += len(order)
     order, earlier = np.concatenate(orders), np.concatenate(neighbors)
     source_ids, sources = compact_neighbors(predictor.neighbors(targets.take(order)))
-    return (
-        source_ids,
-        order,
-        np.hstack([np.where(earlier < 0, -1, len(source_ids) + earlier), sources]).astype(np.int32),
-    )
+    earlier = np.where(earlier < 0, -1, len(source_ids) + earlier)
+    return source_ids, order, np.hstack([earlier, sources]).astype(np.int32)
 
 
 def unrolled_variances(earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray, first: int = 0) -> np.ndarray:
@@ -78,10 +74,8 @@ def unrolled_variances(earlier: np.ndarray, weights: np.ndarray, innovations: np
     variance is in `innovations`. `kernels.sparse.marginal_variances` has the method.
     """
     variances, arrays = np.empty(len(innovations) - first), (earlier, weights, innovations, _SMALL_COEFFICIENT)
-    parallel_map(
-        lambda span: marginal_variances(*arrays, first + span.start, variances[span]),
-        spans(len(variances), _VARIANCES_PER_TASK),
-    )
+    tasks = spans(len(variances), _VARIANCES_PER_TASK)
+    parallel_map(lambda span: marginal_variances(*arrays, first + span.start, variances[span]), tasks)
     return variances
 
 
@@ -114,9 +108,8 @@ class TargetGraph(NamedTuple):
             source_ids, order, neighbors = _order_among_strings(predictor, distinct)
         else:
             source_ids = compact_neighbors(predictor.neighbors(distinct))[0]
-            order, neighbors = _order_targets(
-                predictor, predictor.sources.points[source_ids], predictor.sources.replicates[source_ids], distinct
-            )
+            points, codes = predictor.sources
+            order, neighbors = _order_targets(predictor, points[source_ids], codes[source_ids], distinct)
         points = np.concatenate([predictor.sources.points[source_ids], distinct.points[order]])
         return cls(source_ids, points, neighbors, inverse_permutation(order)[index])
 

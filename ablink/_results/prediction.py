@@ -80,11 +80,8 @@ class Prediction:
     def __repr__(self) -> str:
         if not len(self):
             return f"<{type(self).__name__} at 0 sites>"
-        spans = (
-            f"{name} {values.min():.4g} to {values.max():.4g}"
-            for name, values in (("mean", self.mean), ("sd", self.sd))
-        )
-        return f"<{type(self).__name__} at {len(self):,} sites: {', '.join(spans)}>"
+        mean, sd = (f"{values.min():.4g} to {values.max():.4g}" for values in (self.mean, self.sd))
+        return f"<{type(self).__name__} at {len(self):,} sites: mean {mean}, sd {sd}>"
 
     def quantile(self, q: ArrayLike) -> np.ndarray:
         """The quantile at probability `q`: (sites,), or (len(q), sites) for several."""

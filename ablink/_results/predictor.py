@@ -79,12 +79,8 @@ class Predictor(ABC):
     def __init__(self, model: SpatialModel, thetas: np.ndarray, m: int | None, usual_m: int) -> None:
         """With no `m` from the user, a target has `usual_m` neighbours, and half as many again among strings."""
         structure, regression = model.structure, model.regression
-        self.frame, self.panels, self.box, self.response = (
-            structure.frame,
-            structure.unguided,
-            structure.box,
-            structure.response,
-        )
+        self.frame, self.box = structure.frame, structure.box
+        self.panels, self.response = structure.unguided, structure.response
         self.scale, self.offset = regression.scale, regression.offset
         self._inverse, self._intercept = structure.design.inverse, structure.intercept
         self._panel_and_copy = {

@@ -54,11 +54,8 @@ def precision_products(model: GaussianModel, theta: np.ndarray) -> tuple[np.ndar
     pooled = readings.pooled(kernel.nugget)
     products, diagonals = np.zeros(pooled.values.shape), []
     for panel, solve in zip(engine.panels, engine.exact_solvers(kernel, pooled, keep_weights=True), strict=True):
-        values, panel_products, diagonal = (
-            panel.by_site(pooled.values),
-            panel.by_site(products),
-            np.zeros(panel.sites.n),
-        )
+        values, panel_products = panel.by_site(pooled.values), panel.by_site(products)
+        diagonal = np.zeros(panel.sites.n)
         for chunk in spans(panel.sites.n, _CHUNK):
             kriged = solve(np.arange(chunk.start, chunk.stop))
             neighbors, residuals = panel.sites.neighbors[chunk], values[chunk] - kriged.values
@@ -87,10 +84,8 @@ def _gaussian_left_out(model: GaussianModel, components: Components) -> Iterator
         products, diagonal = precision_products(model, component.theta)
         products /= component.sigma2
         # A site that alone determines a coefficient cannot be predicted, and is left a vast variance.
-        precisions = np.maximum(
-            diagonal / component.sigma2 - component.beta_variance(products),
-            1e-12 * diagonal / component.sigma2,
-        )
+        precisions = diagonal / component.sigma2 - component.beta_variance(products)
+        precisions = np.maximum(precisions, 1e-12 * diagonal / component.sigma2)
         residuals, variances = (scale * component.residuals(products) / precisions)[rows], scale**2 / precisions[rows]
         means = (transform.forward(model.y) if transform else model.y) - residuals
         yield means, variances, _normal_log_density(residuals, variances) + _log_slopes(model)
@@ -137,9 +132,8 @@ def leave_one_out(model: SpatialModel, outcome: Outcome) -> LeaveOneOut:
             "mean nothing; go by the log score"
         )
     left_out = Prediction._of(moments, response, model.structure.rows.sizes, dispersion)
-    return LeaveOneOut(
-        **vars(left_out), residual=model.y - left_out.mean, log_density=math.log(count) - mixing.log_weight
-    )
+    log_density = math.log(count) - mixing.log_weight
+    return LeaveOneOut(**vars(left_out), residual=model.y - left_out.mean, log_density=log_density)
 
 
 def pointwise_log_densities(model: SpatialModel, draws: dict[str, np.ndarray]) -> np.ndarray:

@@ -112,9 +112,8 @@ def _pairs_along(
     frame = structure.frame
     along = _axes(frame, direction)
     stretch = weights * np.where(along, 1, _SIDEWAYS)
-    pairs = _candidate_pairs(
-        points * stretch / stretch.max(), structure.rows.codes[structure.places.rows], frame.tolerance
-    )
+    replicates = structure.rows.codes[structure.places.rows]
+    pairs = _candidate_pairs(points * stretch / stretch.max(), replicates, frame.tolerance)
     offsets = points[pairs[1]] - points[pairs[0]]
     ahead, aside = (np.linalg.norm((offsets * weights)[:, axes], axis=1) for axes in (along, ~along))
     kept = aside <= _CONE * ahead

@@ -18,9 +18,8 @@ def products(left: np.ndarray, right: np.ndarray, lower: bool = False) -> np.nda
 
 def triangular_products(left: np.ndarray, lower: np.ndarray) -> np.ndarray:
     """Return left @ lower.T, skipping most of the zeros of the lower triangular matrix."""
-    return np.hstack(
-        [products(left[:, : band.stop], lower[band, : band.stop]) for band in spans(len(lower), _BAND_ROWS)]
-    )
+    bands = spans(len(lower), _BAND_ROWS)
+    return np.hstack([products(left[:, : band.stop], lower[band, : band.stop]) for band in bands])
 
 
 def gram(rows: np.ndarray) -> np.ndarray:

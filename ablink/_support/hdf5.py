@@ -132,9 +132,8 @@ def reading(path: StrPath, kind: str, newest: int, digest_from: float = math.inf
             with h5py.File(stream, "r") as file:
                 stated_kind = file.attrs.get("format")
                 if not isinstance(stated_kind, str) or stated_kind != kind:
-                    raise _Unreadable(
-                        f"{path} is not an {kind} file" + (f"; it says {stated_kind!r}" if stated_kind else "")
-                    )
+                    claim = f"; it says {stated_kind!r}" if stated_kind else ""
+                    raise _Unreadable(f"{path} is not an {kind} file{claim}")
                 if (version := int(file.attrs["format_version"])) > newest:
                     raise _Unreadable(
                         f"{path} has format version {version}, and this ablink reads up to {newest}: upgrade ablink"

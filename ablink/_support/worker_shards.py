@@ -153,9 +153,8 @@ class WorkerShards:
         tasks, loss = {}, None
         try:
             for address, indices in held.items():
-                tasks[address] = self._submit(
-                    function, [self._futures[index] for index in indices], address, threads[address]
-                )
+                pieces = [self._futures[index] for index in indices]
+                tasks[address] = self._submit(function, pieces, address, threads[address])
             for address, indices in held.items():
                 try:
                     results += self._results(tasks[address], address)

@@ -68,12 +68,8 @@ def _outputs(
     neighbors: np.ndarray, values: np.ndarray, keep_weights: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Allocate the kriged values, the variances and, if they are kept, the weights."""
-    count = len(neighbors)
-    return (
-        np.empty((count, values.shape[1])),
-        np.empty(count),
-        np.empty(neighbors.shape) if keep_weights else _NO_WEIGHTS,
-    )
+    weights = np.empty(neighbors.shape) if keep_weights else _NO_WEIGHTS
+    return np.empty((len(neighbors), values.shape[1])), np.empty(len(neighbors)), weights
 
 
 def krige(
@@ -124,24 +120,13 @@ def site_solver(
     same_noise = noise.at(slice(None)) if len(noise.per_point) == 1 else None
 
     def solve(rows: Rows) -> Kriged:
+        targets, near = points[rows], neighbors[rows]
         target_noise = noise.at(rows) if same_noise is None else same_noise
         if not isinstance(rows, slice):
-            return krige(
-                points, values, points[rows], neighbors[rows], kernel, noise, target_noise, keep_weights=keep_weights
-            )
-        span_neighbors = neighbors[rows]  # a span is already one task
-        outputs = _outputs(span_neighbors, values, keep_weights)
-        pivot = vecchia.condition(
-            points,
-            values,
-            points[rows],
-            span_neighbors,
-            _ONE,
-            *model,
-            target_noise,
-            *workspace(span_neighbors.shape[1]),
-            *outputs,
-        )
+            return krige(points, values, targets, near, kernel, noise, target_noise, keep_weights=keep_weights)
+        # A span is already one task.
+        work, outputs = workspace(near.shape[1]), _outputs(near, values, keep_weights)
+        pivot = vecchia.condition(points, values, targets, near, _ONE, *model, target_noise, *work, *outputs)
         return Kriged(*outputs, not pivot > neighborhood.SMALLEST_PIVOT)
 
     return solve

@@ -51,10 +51,8 @@ class MetricSearch:
 
         def find(rows: np.ndarray | slice) -> np.ndarray:
             positions = self._tree_positions[rows]
-            neighbors, sorting = (
-                np.empty((len(positions), m), np.int32),
-                np.argsort(positions),
-            )  # the tree's order is kind to the cache
+            neighbors = np.empty((len(positions), m), np.int32)
+            sorting = np.argsort(positions)  # the tree's order is kind to the cache
             for chunk in spans(len(positions), _CHUNK):
                 neighbors[sorting[chunk]] = self.sites[in_the_tree(positions[sorting[chunk]])]
             return neighbors
@@ -99,10 +97,8 @@ class CovarianceSearch:
         Each array of `candidates` has a row for each query, with the nearest first. With `in_turn`, a candidate is
         judged by what it adds to those already picked; otherwise by its correlation with the query.
         """
-        neighbors, interleaved = (
-            np.empty((len(queries), m), np.int32),
-            np.stack(candidates, axis=2).reshape(len(queries), -1),
-        )
+        neighbors = np.empty((len(queries), m), np.int32)
+        interleaved = np.stack(candidates, axis=2).reshape(len(queries), -1)
         kernel, pool_size = self._kernel, min(2 * m + _SPARE_CANDIDATES, interleaved.shape[1])
         model = pool_size, *kernel.arrays, max(kernel.nugget, JITTER * float(kernel.sills.sum())), in_turn
         parallel_map(

@@ -60,17 +60,15 @@ class _Part(NamedTuple):
         """Number the distinct pairs among `members`, which index `points`, and compute their lags."""
         pairs = np.zeros((len(members), members.shape[1] * (members.shape[1] - 1) // 2), np.uint32)
         endpoints = np.empty((pairs.size + batch.BLOCK + 1, 2), np.int32)
-        sort_keys = (
-            members.ravel().astype(np.int16) if len(points) < 2**15 else members.ravel()
-        )  # NumPy radix-sorts int16
+        # NumPy sorts int16 by radix, which is quicker.
+        sort_keys = members.ravel().astype(np.int16) if len(points) < 2**15 else members.ravel()
         count = batch.number_pairs(members, np.argsort(sort_keys, kind="stable"), pairs, endpoints)
         endpoints = endpoints[: -(-count // batch.BLOCK) * batch.BLOCK]
         endpoints[0] = endpoints[count:] = 0
         lags = np.empty((len(endpoints) // batch.BLOCK, points.shape[1], batch.BLOCK))
         for axis, coordinates in enumerate(np.ascontiguousarray(points.T)):
-            lags[:, axis] = (coordinates.take(endpoints[:, 0]) - coordinates.take(endpoints[:, 1])).reshape(
-                len(lags), -1
-            )
+            differences = coordinates.take(endpoints[:, 0]) - coordinates.take(endpoints[:, 1])
+            lags[:, axis] = differences.reshape(len(lags), -1)
         return cls(first, members, pairs, lags)
 
 
@@ -84,9 +82,8 @@ class PackedPlaces:
         members = np.full((len(places), m + m % 2 + 1), -1, np.int32)
         members[:, -1] = places
         for panel, rows, sites, copies in homes:
-            members[rows, : panel.sites.neighbors.shape[1]] = panel.places(
-                panel.sites.neighbors[sites], copies[:, None]
-            )
+            neighbors = panel.places(panel.sites.neighbors[sites], copies[:, None])
+            members[rows, : neighbors.shape[1]] = neighbors
         needed, members[members >= 0] = np.unique(members[members >= 0], return_inverse=True)
         points = np.concatenate([home.panel.sites.points[home.sites] for home in by_panel(panels, needed)])
         points = points[:, : max(len(engine.covariance.frame.units), 2)]
@@ -116,11 +113,10 @@ class PackedPlaces:
             diagonal = np.empty((len(pooled[0].values), LANES64))
             for lane, (lane_pooled, sill) in enumerate(zip(pooled, sills.sum(axis=1)[lanes].tolist(), strict=True)):
                 diagonal[:, lane] = sill + lane_pooled.noise.at(slice(None))
-            values = (
-                self._in_lanes([lane_pooled.values for lane_pooled in pooled])
-                if self._readings.reweighted
-                else self._unweighted_values
-            )
+            if self._readings.reweighted:
+                values = self._in_lanes([lane_pooled.values for lane_pooled in pooled])
+            else:
+                values = self._unweighted_values
             for first, members, pairs, lags in self._parts:
                 covariances = _scratch_lanes(len(lags) * batch.BLOCK * LANES64)
                 batch.covariances(lags, metrics, *table, sills, covariances)

@@ -66,9 +66,8 @@ class Readings:
         """Return the readings of these places, in the order given."""
         counts = None if self.counts is None else self.counts[places]
         rows = places if counts is None else runs(self._starts[places], counts)
-        return Readings(
-            self.values[rows], self.columns, counts, None if self.variances is None else self.variances[rows]
-        )
+        variances = None if self.variances is None else self.variances[rows]
+        return Readings(self.values[rows], self.columns, counts, variances)
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -98,11 +97,9 @@ class Readings:
     @cached_property
     def _unweighted(self) -> tuple[np.ndarray, np.ndarray]:
         """The places' unweighted means, and each mean's noise variance as a share of the nugget."""
-        return (
-            (self.values, _ONE)
-            if self.counts is None
-            else (self.sums(self.values) / self.counts[:, None], 1 / self.counts)
-        )
+        if self.counts is None:
+            return self.values, _ONE
+        return self.sums(self.values) / self.counts[:, None], 1 / self.counts
 
     @property
     def means(self) -> np.ndarray:

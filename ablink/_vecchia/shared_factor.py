@@ -47,9 +47,8 @@ class SharedFactor:
         """
         products, squares = np.empty((len(targets), -(-kept // 8) * 8)), np.empty(len(targets))
         kernel, rows = self._kernel, np.ascontiguousarray(rows)
-        project_covariances(
-            self._points, _scaled(targets, kernel), *kernel.table, kernel.sills, rows, products, squares
-        )
+        scaled_targets = _scaled(targets, kernel)
+        project_covariances(self._points, scaled_targets, *kernel.table, kernel.sills, rows, products, squares)
         return products[:, :kept], squares
 
     def krige(self, targets: np.ndarray) -> Kriged:

@@ -106,9 +106,8 @@ class Derivatives(NamedTuple):
     def along(self, changes: np.ndarray) -> "Derivatives":
         """Apply the chain rule for new coordinates, each of which moves the old ones by a row of `changes`."""
         information = np.einsum("ik,jk->ij", changes, np.einsum("jl,kl->jk", changes, self.information))
-        return Derivatives(
-            np.einsum("ik,k->i", changes, self.log_det), np.einsum("ik,kab->iab", changes, self.gram), information
-        )
+        log_det, gram = np.einsum("ik,k->i", changes, self.log_det), np.einsum("ik,kab->iab", changes, self.gram)
+        return Derivatives(log_det, gram, information)
 
     def squares(self, beta: np.ndarray) -> np.ndarray:
         """Return the derivatives of `SufficientStatistics.squares` at `beta`, (k,)."""

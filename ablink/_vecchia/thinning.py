@@ -40,21 +40,16 @@ class ThinnedSearch:
     """
 
     def __init__(self, sites: Sites, search: NeighborSearch) -> None:
-        self._search, self._metric_searches = (
-            search,
-            _by_metric(search) or [MetricSearch(sites, np.eye(sites.tree.axes))],
-        )
-        if _similar_shapes(self._metric_searches):
-            self._metric_searches = self._metric_searches[-1:]
-        self._groups = [Groups(metric.tree) for metric in self._metric_searches]
+        searches = _by_metric(search) or [MetricSearch(sites, np.eye(sites.tree.axes))]
+        if _similar_shapes(searches):
+            searches = searches[-1:]
+        self._search, self._metric_searches = search, searches
+        self._groups = [Groups(metric.tree) for metric in searches]
         self._leaders = [
-            metric.sites[np.append(groups.leaders, -1)]
-            for metric, groups in zip(self._metric_searches, self._groups, strict=True)
+            metric.sites[np.append(groups.leaders, -1)] for metric, groups in zip(searches, self._groups, strict=True)
         ]
-        positions = self._metric_searches[0].sites
-        self._group_numbers = np.concatenate(
-            [positions[:-1], np.arange(sites.n, 2 * sites.n - 1, dtype=np.int32), positions[-1:]]
-        )
+        joined_groups = np.arange(sites.n, 2 * sites.n - 1, dtype=np.int32)
+        self._group_numbers = np.insert(searches[0].sites, sites.n, joined_groups)  # before the -1 for padding
 
     @property
     def has_groups(self) -> bool:
