@@ -12,7 +12,6 @@ from ablink._files.unpacking import BLOCK_BYTES, Blocks, check_unpacked_size
 
 _SIDECARS = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qpj", ".qmd", ".tfw", ".ovr", ".msk", ".xml")
 DOCUMENTS = re.compile(r"(readme|licen[cs]e)(\.\w+)?|.*\.(pdf|html?|md|docx?|png|jpe?g)", re.IGNORECASE)
-_KIND = "a workbook or zip file"
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 # zipfile puts no bound on what one read of these expands to, so they are read in steps of so many packed bytes.
 _SMALL_STEPS = {zipfile.ZIP_BZIP2: 64, zipfile.ZIP_LZMA: 4096}
@@ -64,10 +63,8 @@ class Archive:
     def _extracted(self, name: str) -> Source:
         title = f"{self._source.title}:{name}"
         check_unpacked_size(title, self.declared_size(name))
-        source = Source(
-            title, Path(self.paths[name].name), self._source.parts[1:], companions=partial(self._companions, name)
-        )
-        return source.holding(self.blocks(name))
+        path, companions = Path(self.paths[name].name), partial(self._companions, name)
+        return Source(title, path, self._source.parts[1:], companions=companions).holding(self.blocks(name))
 
     def _companions(self, name: str) -> list[Source]:
         path = self.paths[name]
@@ -81,7 +78,7 @@ class Archive:
 @contextmanager
 def open_archive(source: Source) -> Iterator[Archive]:
     with source.open() as stream:
-        with unreadable_as_error(source.title, _KIND):
+        with unreadable_as_error(source.title, "a workbook or zip file"):
             file = zipfile.ZipFile(stream)
         with file:
             yield Archive(source, file)

@@ -76,17 +76,17 @@ def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Gri
         return known, np.ravel_multi_index(tuple(known.locate(coords, lonlat).T[::-1]), known.shape)
     distinct, index = np.unique(coords, axis=0, return_inverse=True)
     flat = len(np.unique(distinct[:, :2], axis=0)) == len(distinct)
-    found = grid_through(distinct[:, :2] if flat else distinct)
-    return found and (found[0], found[1][index.ravel()])
+    on_grid = grid_through(distinct[:, :2] if flat else distinct)
+    return on_grid and (on_grid[0], on_grid[1][index.ravel()])
 
 
 def arrange(sites: np.ndarray, rows: np.ndarray, labels: Layers, lonlat: bool, known: Grid | None) -> Arrangement:
     """For the targets at these `rows` of the sites, with their `labels`. No two ever share a place."""
     stored = {name: _storable(name, values) for name, values in labels.items()}
     scattered = Arrangement(sites, None, rows, stored, {})
-    if (found := _cells_of(sites[rows], lonlat, known)) is None:
+    if (on_grid := _cells_of(sites[rows], lonlat, known)) is None:
         return scattered
-    grid, places = found
+    grid, places = on_grid
     stacked: Layers = {}
     size = math.prod(grid.shape)
     if len(np.unique(places)) < len(rows):

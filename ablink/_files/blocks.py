@@ -10,10 +10,10 @@ from typing import IO, Any, overload
 
 import numpy as np
 
-BLOCK_ROWS = 4096
+BLOCK_ROWS = 4096  # the most rows whose cells are Python objects at one time
 
 _SEPARATOR = "\x00"  # a text file never holds this character
-_BYTES_IN_MEMORY = 2**22
+_BYTES_IN_MEMORY = 2**22  # of a table's text; the rest goes to a scratch file
 
 
 class BlockStore:

@@ -62,8 +62,8 @@ class Cells:
         """The first row whose text `matches`, and how many do."""
         first, count, start = 0, 0, 0
         for cells in self._text_blocks(index):
-            if found := set(filter(matches, set(cells))):
-                rows = [row for row, cell in enumerate(cells, start) if cell in found]
+            if matching := set(filter(matches, set(cells))):
+                rows = [row for row, cell in enumerate(cells, start) if cell in matching]
                 first, count = first if count else rows[0], count + len(rows)
             start += len(cells)
         return first, count
@@ -222,8 +222,8 @@ class Cells:
         if isinstance(column, np.ndarray):
             values = self._without_codes(index)
             _, firsts, codes = np.unique(values, return_index=True, return_inverse=True)
-            found = [None if np.isnan(values[row]) else class_label(self._text(index, row)) for row in firsts]
-            return np.array(found, object)[codes].tolist()
+            distinct_labels = [None if np.isnan(values[row]) else class_label(self._text(index, row)) for row in firsts]
+            return np.array(distinct_labels, object)[codes].tolist()
         labels = {cell: None if self._is_missing(cell) else class_label(cell) for cell in set(column)}
         return [labels[cell] for cell in column]
 
@@ -232,9 +232,9 @@ class Cells:
         absent, unseen = -1, -2
         codes, labels = level_codes(levels), self.classes(name)
         coded = np.fromiter((absent if label is None else codes.get(label, unseen) for label in labels), np.int32)[rows]
-        if len(strangers := rows[coded == unseen]):
+        if len(unseen_rows := rows[coded == unseen]):
             raise ValueError(
-                f"{self._where(self.table.index(name), strangers[0])} is a level that the fit did not see; it saw "
+                f"{self._where(self.table.index(name), unseen_rows[0])} is a level that the fit did not see; it saw "
                 f"{listed(levels, 30)}. To leave such results empty, declare it with --missing"
             )
         return np.where(coded[:, None] == absent, np.nan, coded[:, None] == np.arange(1, len(levels)))

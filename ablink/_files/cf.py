@@ -12,14 +12,8 @@ from ablink._files.source import unreadable_as_error
 from ablink._support.limits import check_memory
 
 # What the netCDF library leaves in cells that were never written. Its guide says to assume none for bytes.
-_DEFAULT_FILLS = {
-    "i2": -(2**15) + 1,
-    "i4": -(2**31) + 1,
-    "i8": -(2**63) + 2,
-    "u2": 2**16 - 1,
-    "u4": 2**32 - 1,
-    "u8": 2**64 - 2,
-}
+_SIGNED_FILLS = {"i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2}
+_DEFAULT_FILLS = _SIGNED_FILLS | {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 _BYTES_PER_CHUNK = 4000  # that HDF5 allocates for each chunk in a read, however small the chunk
 _VERTICAL_NAMES = {"z", "depth", "height", "altitude", "alt", "pressure", "pres", "air_pressure", "sea_water_pressure"}
@@ -92,9 +86,8 @@ class Variable:
             if packed.dtype.kind == "f":
                 with np.errstate(over="ignore"):
                     return numbers.astype(packed.dtype)
-            return (
-                numbers.astype(packed.dtype) if packed.dtype != stored.dtype and numbers.dtype.kind != "f" else numbers
-            )
+            has_other_sign = packed.dtype != stored.dtype and numbers.dtype.kind != "f"
+            return numbers.astype(packed.dtype) if has_other_sign else numbers
 
         absent = np.zeros(packed.shape, bool)
         for code in (*as_packed(self._attribute("_FillValue")), *as_packed(self._attribute("missing_value"))):

@@ -6,16 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ablink._files import cf_systems
 from ablink._files.cf import Variable
-from ablink._files.cf_systems import (
-    Location,
-    by_longitude_and_latitude,
-    by_x_and_y,
-    has_units,
-    is_rotated,
-    length_unit,
-    plain_word,
-)
+from ablink._files.cf_systems import Location, has_units, is_rotated, length_unit, plain_word
 from ablink._files.raster import check_axes
 from ablink._support.errors import listed, warn
 
@@ -26,6 +19,7 @@ _NAMES = {
     "lon": {"lon", "long", "longitude"},
     "lat": {"lat", "latitude"},
 }
+_KIND_OF_NAME = {name: kind for kind, names in _NAMES.items() for name in names}
 _LARGEST_INDEX = 2e5  # the whole Earth has fewer cells of 250 m around it
 _COMPASS_UNITS = {"lon": r"deg(ree)?s?(e|east)", "lat": r"deg(ree)?s?(n|north)"}
 
@@ -35,10 +29,8 @@ def coordinate_kind(variable: Variable) -> str | None:
     if not variable.is_numeric:
         return None
     units = plain_word(variable.text("units"))
-    by_standard_name, by_name = (
-        next((kind for kind, names in _NAMES.items() if plain_word(word) in names), None)
-        for word in (variable.text("standard_name"), variable.name)
-    )
+    by_standard_name = _KIND_OF_NAME.get(plain_word(variable.text("standard_name")))
+    by_name = _KIND_OF_NAME.get(plain_word(variable.name))
     by_units = next((kind for kind, pattern in _COMPASS_UNITS.items() if re.fullmatch(pattern, units)), None)
     by_axis = {"x": "x", "y": "y"}.get(variable.text("axis").lower())
     if is_rotated(variable):  # whose writers often give it degrees east all the same
@@ -77,16 +69,9 @@ class CFCoordinates:
         declared = variable.text("coordinates").split() if variable else []
 
         def merit(axis: Variable) -> tuple[bool, ...]:
-            by_name = any(plain_word(axis.name) in names for names in _NAMES.values())
+            by_name = plain_word(axis.name) in _KIND_OF_NAME
             is_declared = axis.is_axis or axis.name in declared
-            return (
-                bool(axis.dims),
-                is_declared,
-                axis.is_axis,
-                "standard_name" in axis.attrs,
-                by_name,
-                axis.name in named,
-            )
+            return is_declared, axis.is_axis, "standard_name" in axis.attrs, by_name, axis.name in named
 
         def best(kind: str) -> list[Variable]:
             fitting = [
@@ -98,8 +83,8 @@ class CFCoordinates:
             highest = max(map(merit, fitting), default=None)
             return [axis for axis in fitting if merit(axis) == highest]
 
-        found = {first: [best(first), best(second)] for first, second in (("lon", "lat"), ("x", "y"))}
-        return {kind: pair for kind, pair in found.items() if all(pair)}
+        candidates = {first: [best(first), best(second)] for first, second in (("lon", "lat"), ("x", "y"))}
+        return {kind: pair for kind, pair in candidates.items() if all(pair)}
 
     def _mapping(self, variable: Variable, axis: Variable) -> dict[str, Any]:
         """The attributes of the variable's grid mapping. CF's long form lists the axes to which each one applies."""
@@ -121,7 +106,7 @@ class CFCoordinates:
             if "lon" in pairs:
                 location = self._if_better_than_degrees(variable, x, y, pairs["lon"][0][0])
             else:
-                location = by_x_and_y(x, y, self._mapping(variable, x))
+                location = cf_systems.by_x_and_y(x, y, self._mapping(variable, x))
         x_candidates, y_candidates = pairs["x" if location else "lon"]
         x, y = x_candidates[0], y_candidates[0]
         if rivals := [axis.name for axis in (*x_candidates[1:], *y_candidates[1:])]:
@@ -129,7 +114,7 @@ class CFCoordinates:
                 f"{variable.title} does not say which coordinates {variable.name} has; {x.name} and {y.name} were "
                 f"taken, and not {listed(rivals)}. To choose, pass --coords"
             )
-        return location or by_longitude_and_latitude(x, y, self._mapping(variable, x))
+        return location or cf_systems.by_longitude_and_latitude(x, y, self._mapping(variable, x))
 
     def _if_better_than_degrees(self, variable: Variable, x: Variable, y: Variable, lon: Variable) -> Location | None:
         """The location by x and y, if they are a grid's axes and are known to be more than its cells' numbers."""
@@ -144,7 +129,7 @@ class CFCoordinates:
         if not (mapping or is_projected or length_unit(x)):
             return None
         try:
-            location = by_x_and_y(x, y, mapping)
+            location = cf_systems.by_x_and_y(x, y, mapping)
         except ValueError:  # their units or their mapping cannot be read, and longitude and latitude need neither
             return None
         return location if location.system or is_projected else None

@@ -46,8 +46,7 @@ class Location(NamedTuple):
 
     def read(self) -> list[np.ndarray]:
         """The values of x and y, with NaN where they are missing."""
-        pairs = zip((self.x, self.y), self.factors, strict=True)
-        return [variable.floats() * factor for variable, factor in pairs]
+        return [self.x.floats() * self.factors[0], self.y.floats() * self.factors[1]]
 
 
 def plain_word(text: str) -> str:
@@ -149,7 +148,7 @@ def _without_system(x: Variable, y: Variable) -> Location:
             )
         warn(f"{x.name} and {y.name} in {title} are in {x.text('units')}, so they were taken as longitude and latitude")
         return _in_degrees(x, y, System(None, True, title))
-    x_metres, y_metres = (length_unit(axis) for axis in (x, y))
+    x_metres, y_metres = length_unit(x), length_unit(y)
     if x_metres and y_metres:
         return Location(x, y, (1, y_metres / x_metres), System(None, False, title, metres=x_metres))
     if has_units(x) and has_units(y) and plain_word(x.text("units")) != plain_word(y.text("units")):
@@ -163,15 +162,13 @@ def _without_system(x: Variable, y: Variable) -> Location:
 def by_x_and_y(x: Variable, y: Variable, mapping: dict[str, Any]) -> Location:
     """The location of axes that are not marked as true longitude and latitude, under a grid mapping's attributes."""
     system = _system(x.title, _with_origin_in_metres(mapping, x, y))
-    if system is None:
+    if system is None or (system.lonlat and is_rotated(x) and not system.is_rotated):
         return _without_system(x, y)
     if system.lonlat:
-        if is_rotated(x) and not system.is_rotated:
-            return _without_system(x, y)
         return _in_degrees(x, y, system)
     assert system.crs
     unit = metres_per_unit(system.crs)
-    x_metres, y_metres = (_metres(axis, mapping) for axis in (x, y))
+    x_metres, y_metres = _metres(x, mapping), _metres(y, mapping)
     return Location(x, y, ((x_metres or y_metres or unit) / unit, (y_metres or x_metres or unit) / unit), system)
 
 

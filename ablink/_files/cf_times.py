@@ -64,9 +64,8 @@ def _epoch(parts: re.Match[str], calendar: str) -> Any:
 
 def _real_dates(epoch: Any, elapsed: np.ndarray) -> np.ndarray:
     """The moments that lie so many microseconds after an epoch of the world's own calendar."""
-    origin = require("cftime", "netcdf").datetime(
-        1970, 1, 1, calendar=epoch.calendar, has_year_zero=epoch.has_year_zero
-    )
+    cftime = require("cftime", "netcdf")
+    origin = cftime.datetime(1970, 1, 1, calendar=epoch.calendar, has_year_zero=epoch.has_year_zero)
     return (np.datetime64("1970-01-01", "us") + np.timedelta64(epoch - origin)) + elapsed.astype("m8[us]")
 
 
@@ -108,9 +107,10 @@ def _dates(variable: Variable, counts: np.ndarray) -> tuple[np.ndarray, list[str
     elapsed = np.rint(counts * (step / tick)).astype(np.int64) * tick
     with warnings.catch_warnings(action="ignore"):  # of years before 1, which CF frowns on but Julian days count from
         epoch = _epoch(parts, calendar)
-        dates, moved = (
-            (_real_dates(epoch, elapsed), False) if calendar in _REAL_CALENDARS else _model_dates(epoch, elapsed)
-        )
+        if calendar in _REAL_CALENDARS:
+            dates, moved = _real_dates(epoch, elapsed), False
+        else:
+            dates, moved = _model_dates(epoch, elapsed)
     if np.any((dates < _FIRST) | (dates > _LAST)):
         raise ValueError("some lie outside the years 1 to 9999")
     if moved:

@@ -21,25 +21,25 @@ def _candidates(ordered: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.union1d(present, ends[np.abs(ends) >= _FILL_VALUES])
 
 
-def _evidence(code: float, count: int, others: np.ndarray, counts: np.ndarray) -> str | None:
-    """Why a value that occurs `count` times is not like the `others`, which are distinct, sorted and have `counts`."""
-    gap, spread = max(others[0] - code, code - others[-1]), others[-1] - others[0]  # the gap is negative inside
+def _evidence(code: float, count: int, ordinary: np.ndarray, counts: np.ndarray) -> str | None:
+    """Why a value that occurs `count` times is not like the `ordinary` ones, which are distinct, sorted and have `counts`."""
+    gap, spread = max(ordinary[0] - code, code - ordinary[-1]), ordinary[-1] - ordinary[0]  # the gap is negative inside
     small = -10 < code < 100  # ordinary data hold these often, so they need more evidence
-    if small and len(others) < 2:
+    if small and len(ordinary) < 2:
         return None  # such as a column of -1 and 1
-    at = int(np.searchsorted(others, code))
+    at = int(np.searchsorted(ordinary, code))
     near = slice(max(at - _NEIGHBORS, 0), at + _NEIGHBORS)
-    step = np.median(np.diff(others[near])) if len(others) > 1 else 0.0
+    step = np.median(np.diff(ordinary[near])) if len(ordinary) > 1 else 0.0
     # On a grid, or among counts, the outermost value lies one step from the next.
     on_grid, most_near = np.isclose(gap, step, rtol=0.01), counts[near].max()
     if gap > (2 if -10 < code < 9999 else 0.2) * spread and not on_grid:
         return "lies far from its other values"
-    if code < 0 <= others[0] and not on_grid and (code != -1 or count > 2):
+    if code < 0 <= ordinary[0] and not on_grid and (code != -1 or count > 2):
         return "is its only negative value"
     # A cap, such as 99.9% or a correlation of -1, is frequent too, but the data come right up to it.
     if code != -1 and gap > 3 * step and count > max(most_near, 2):
         return "is repeated, and lies apart from its other values"
-    if (code < -1 or (code == -1 and others[0] >= 0)) and len(others) > 2 and count >= 5 * max(most_near, 2):
+    if (code < -1 or (code == -1 and ordinary[0] >= 0)) and len(ordinary) > 2 and count >= 5 * max(most_near, 2):
         return "is far more frequent than the values around it"
     return None
 
@@ -54,6 +54,6 @@ def suspected_codes(values: np.ndarray, dtype: np.dtype) -> dict[float, str]:
     is_code = np.isin(distinct, codes)
     if is_code.all():
         return {}
-    others, other_counts = distinct[~is_code], counts[~is_code]
+    ordinary, ordinary_counts = distinct[~is_code], counts[~is_code]
     pairs = zip(distinct[is_code].tolist(), counts[is_code].tolist(), strict=True)
-    return {code: reason for code, count in pairs if (reason := _evidence(code, count, others, other_counts))}
+    return {code: reason for code, count in pairs if (reason := _evidence(code, count, ordinary, ordinary_counts))}

@@ -13,7 +13,7 @@ from ablink._support.errors import require, warn
 
 WGS84 = "EPSG:4326"
 _UNKNOWN_DATUMS = ("unknown", "undefined", "not specified", "unnamed")
-_SAME_METRES, _SAME_DEGREES = 1.0, 1e-5
+_SAME_METRES, _SAME_DEGREES = 1.0, 1e-5  # two systems agree if going from one to the other moves a site no further
 
 
 class System(NamedTuple):
@@ -93,8 +93,8 @@ def metres_per_unit(crs: str) -> float:
 
 
 def _datum(crs: Any) -> str | None:
-    found = re.search(r'\b(?:DATUM|ENSEMBLE)\["([^"]+)"', crs.to_wkt(version="WKT2_2019"))
-    name = found[1].lower().replace("_", " ").removesuffix(" ensemble") if found else "unknown"
+    stated = re.search(r'\b(?:DATUM|ENSEMBLE)\["([^"]+)"', crs.to_wkt(version="WKT2_2019"))
+    name = stated[1].lower().replace("_", " ").removesuffix(" ensemble") if stated else "unknown"
     return None if name.startswith(_UNKNOWN_DATUMS) else name
 
 

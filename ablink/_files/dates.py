@@ -90,7 +90,7 @@ class DateColumn:
                 unknown = {cell: row for cell, row in first_rows.items() if cell not in known}
                 with warnings.catch_warnings(action="ignore"):  # the examples have drawn any warning already
                     # If the order makes no difference, the first is always among those that read every day.
-                    _, found = parse(unknown, settled.order or ORDERS[0])
-                yield np.array([found[cell] if cell in found else known[cell] for cell in texts], np.int64)
+                    _, parsed = parse(unknown, settled.order or ORDERS[0])
+                yield np.array([parsed[cell] if cell in parsed else known[cell] for cell in texts], np.int64)
 
         return settled._replace(values=gathered(ticks(), len(self.column), np.int64).view(settled.values.dtype))

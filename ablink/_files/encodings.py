@@ -15,7 +15,7 @@ Line = tuple[int, str]
 LONGEST_LINE = 50_000_000  # characters
 MOST_PADDING = 2**20  # zero bytes at a file's end
 
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**18  # that are read and decoded at a time
 _DISK_SECTOR = 512  # bytes; a crash or a broken download leaves whole sectors of zeros
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -61,8 +61,8 @@ class _Guesser:
         if text.isascii():
             return text
 
-        def line_of(found: re.Match[str]) -> int:
-            return line + _with_plain_ends(found.string[: found.start()]).count("\n")
+        def line_of(match: re.Match[str]) -> int:
+            return line + _with_plain_ends(match.string[: match.start()]).count("\n")
 
         strays = len(text) - len(_STRAY.sub("", text))
         self._strays += strays

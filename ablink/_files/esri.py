@@ -169,16 +169,16 @@ class EsriGrid:
 
     def _check_last_number(self, words: deque[str]) -> None:
         """A file with no final line end may have lost the last digits of its last number."""
-        *others, last = words
+        *earlier, last = words
         if self._is_missing(last):
             return
-        others = [word for word in others if not self._is_missing(word)]
-        decimals = set(map(_decimals, others))
+        earlier = [word for word in earlier if not self._is_missing(word)]
+        decimals = set(map(_decimals, earlier))
         if len(decimals) == 1 and _decimals(last) < min(decimals):
             raise ValueError(
                 f"{self._title} seems damaged or cut short: it stops at {last!r}, with fewer decimals than the numbers "
                 "before and no line end; if it is whole, add a line end"
             )
         has_all_decimals = _decimals(last) > 0 and decimals == {_decimals(last)}
-        if not has_all_decimals and any(len(word.lstrip("-")) > len(last.lstrip("-")) for word in others):
+        if not has_all_decimals and any(len(word.lstrip("-")) > len(last.lstrip("-")) for word in earlier):
             warn(f"{self._title} has no final line end, so its last number, {last}, may have been cut short")

@@ -9,11 +9,11 @@ from ablink._files.encodings import MOST_PADDING, zeros_error
 from ablink._files.source import Source, unreadable_as_error
 from ablink._files.table import Request
 
-_SAMPLES, _SAMPLE_BYTES = 64, 2**14
+_SAMPLES, _SAMPLE_BYTES = 64, 2**14  # the most samples in which line ends are counted, and the size of each
 _ROW_END = re.compile(rb"[\r\n]{1,4}")  # with any empty line that follows
 _ROW_BYTES, _CELL_BYTES = 150, 24  # for a row, and for each of its cells in use
 _DIGITS_ALIKE = str.maketrans("123456789", "0" * 9, "+-")
-_CELLS_PER_PATTERN = 3
+_CELLS_PER_PATTERN = 3  # a column is regular if it has at least this many cells for each pattern of digits
 
 
 def estimated_rows(source: Source) -> float:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from ablink._files.archive import Archive, open_archive
 from ablink._files.geojson import read_geojson
-from ablink._files.geotiff import open_gdal_raster
+from ablink._files.geotiff import open_esri, open_geotiff
 from ablink._files.netcdf import open_netcdf
 from ablink._files.parquet import read_parquet
 from ablink._files.parquet_parts import read_parquet_folder, read_zipped_parts, zipped_parts
@@ -24,7 +24,7 @@ from ablink._support.errors import listed, warn
 
 Part = TypeVar("Part")
 
-_GDAL_RASTERS = ("GTiff", "AAIGrid")
+_GDAL_RASTERS = {"GTiff": open_geotiff, "AAIGrid": open_esri}
 _DATA_NAME = re.compile(
     r".*\.([ct]sv|txt|dat|xyz|xls[xmb]?|ods|parquet|gpkg|shp|(geo)?json|tiff?|asc|nc|zip|gz|xz|bz2)", re.IGNORECASE
 )
@@ -110,7 +110,7 @@ def _member_table(source: Source, archive: Archive, request: Request, depth: int
     def read(name: str) -> Table:
         member = archive.member(name)
         try:
-            return _table(member, request, depth + 1)
+            return _checked(_table(member, request, depth + 1), request)
         except ValueError as error:
             if not isinstance(error, NoSuchColumn) and _starts_as_wanted_table(member, request):
                 raise _FaultyRows(str(error)) from None
@@ -128,35 +128,34 @@ def _sheet_table(source: Source, archive: Archive | None, request: Request) -> T
         return _the_one_that_fits(source, "sheet", book.names, lambda name: book.read(name, request))
 
 
+def _layer_table(source: Source, kind: str, request: Request) -> Table:
+    with open_vector(source, kind) as file:
+        return _the_one_that_fits(source, "layer", file.names, lambda name: _checked(file.read(name, request), request))
+
+
 def _table(source: Source, request: Request, depth: int = 0) -> Table:
     kind = format_of(source)
     if kind == "zip":
         with open_archive(source) as archive:
             if archive.is_workbook:
-                table = _sheet_table(source, archive, request)
-            elif not source.parts and zipped_parts(archive):
-                table = read_zipped_parts(source.title, archive, request)
-            else:
-                table = _member_table(source, archive, request, depth)
-    elif kind == "workbook":
-        table = _sheet_table(source, None, request)
-    elif kind == "json":
-        table = read_geojson(source, request)
-    elif kind in VECTOR_SUFFIXES:
-        with open_vector(source, kind) as layers:
-            table = _the_one_that_fits(
-                source, "layer", layers.names, lambda name: _checked(layers.read(name, request), request)
-            )
-    elif kind in _GDAL_RASTERS:
-        with open_gdal_raster(source, kind) as raster:
-            table = raster.table(_bands(source, raster), request)
-    elif kind == "netcdf":
+                return _sheet_table(source, archive, request)
+            if not source.parts and zipped_parts(archive):
+                return read_zipped_parts(source.title, archive, request)
+            return _member_table(source, archive, request, depth)
+    if kind == "workbook":
+        return _sheet_table(source, None, request)
+    if kind == "json":
+        return read_geojson(source, request)
+    if kind in VECTOR_SUFFIXES:
+        return _layer_table(source, kind, request)
+    if kind in _GDAL_RASTERS:
+        with _GDAL_RASTERS[kind](source) as raster:
+            return raster.table(_bands(source, raster), request)
+    if kind == "netcdf":
         with open_netcdf(source) as file:
-            table = file.table(source.chosen("variable", file.names), request)
-    else:
-        source.chosen("part", [])
-        table = read_parquet(source, request) if kind == "parquet" else read_text(source, request)
-    return _checked(table, request)
+            return file.table(source.chosen("variable", file.names), request)
+    source.chosen("part", [])  # these formats have no parts, so naming one is an error
+    return read_parquet(source, request) if kind == "parquet" else read_text(source, request)
 
 
 def _checked(table: Table, request: Request) -> Table:
@@ -177,7 +176,7 @@ def read_table(file: str, request: Request) -> Table:
     """The rows of FILE or FILE:PART, in any format, or of a folder of Parquet parts."""
     if file and Path(file).is_dir():
         return _checked(read_parquet_folder(Path(file), request), request)
-    return _table(source_of(file), request)
+    return _checked(_table(source_of(file), request), request)
 
 
 def _pick(source: Source, kind: str, names: list[str], name: str) -> int:
@@ -208,7 +207,7 @@ def open_raster(file: str, name: str) -> Iterator[tuple[Raster, int]]:
             source = list(rasters.values())[_pick(source, "member", list(rasters), name)]
         kind = format_of(_as_raster(source))
         if kind in _GDAL_RASTERS:
-            raster = stack.enter_context(open_gdal_raster(source, kind))
+            raster = stack.enter_context(_GDAL_RASTERS[kind](source))
             bands = _bands(source, raster)
             yield raster, bands[_pick(source, "band", [raster.bands[band] for band in bands], name)]
         else:

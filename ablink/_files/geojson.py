@@ -127,11 +127,8 @@ def read_geojson(source: Source, request: Request) -> Table:
     if any(collection.get("crs") != first.get("crs") for collection in collections):
         raise ValueError(f"{title} joins collections with different coordinate systems; bring them to one first")
     names = list(dict.fromkeys(name for shared in dict.fromkeys(row.names for row in features) for name in shared))
-    check_memory(
-        20 * len(features) * len(names),
-        f"a table of the {len(features):,} features and {len(names):,} properties of {title}",
-        "leave out the properties that are not in use",
-    )
+    task = f"a table of the {len(features):,} features and {len(names):,} properties of {title}"
+    check_memory(20 * len(features) * len(names), task, "leave out the properties that are not in use")
     values: dict[str, list[Any]] = {name: [None] * len(features) for name in names}
     for row, feature in enumerate(features):
         for name, value in zip(feature.names, feature.values, strict=True):

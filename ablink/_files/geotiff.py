@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -65,7 +65,7 @@ def _files_beside(path: Path, *names: str) -> list[Path]:
 
 
 @contextmanager
-def _open_esri(source: Source) -> Iterator[Raster]:
+def open_esri(source: Source) -> Iterator[Raster]:
     """ablink reads the cells. GDAL reads the files beside them, which come in many dialects, for a one-cell copy."""
     rasterio, title, text = require("rasterio", "geotiff"), source.title, EsriGrid(source)
     with source.on_disk() as path, tempfile.TemporaryDirectory(prefix="ablink-") as folder, rasterio.Env():
@@ -108,7 +108,7 @@ def _check_blocks(title: str, file: Any) -> None:
 
 
 @contextmanager
-def _open_geotiff(source: Source) -> Iterator[Raster]:
+def open_geotiff(source: Source) -> Iterator[Raster]:
     rasterio, title = require("rasterio", "geotiff"), source.title
     with source.on_disk() as path, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         _check_whole(title, path)
@@ -146,11 +146,6 @@ def _open_geotiff(source: Source) -> Iterator[Raster]:
                 return np.ma.array(values.data, mask=absent)
 
             yield _raster(title, file, file.shape, bands, read)
-
-
-def open_gdal_raster(source: Source, driver: str) -> AbstractContextManager[Raster]:
-    """Opens a raster in the format that GDAL calls `driver`: "GTiff" or "AAIGrid"."""
-    return _open_esri(source) if driver == "AAIGrid" else _open_geotiff(source)
 
 
 def profile(grid: Grid, bands: int) -> dict[str, Any]:

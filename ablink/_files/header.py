@@ -12,10 +12,10 @@ from ablink._support.errors import warn
 Record = tuple[int, list[str]]
 """A line's number, and its cells."""
 
-SEARCHED = 500  # lines
+SEARCHED = 500  # the lines at a file's top among which its header is sought
 NO_HEADER = "; it has no header, so name them by number"
 _SAMPLE = 20  # rows that show what a column holds
-_MOST_UNIT_ROWS = 2
+_MOST_UNIT_ROWS = 2  # under a header, that may be skipped as holding units
 UNITS_SEARCHED = 1 + _SAMPLE  # the rows under a header that `without_units` looks at
 
 
@@ -52,7 +52,7 @@ def _distinct(names: list[str]) -> int:
 
 def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Header | None:
     """The record that names most of what is wanted and best fits the rows below. Numbers alone prove nothing."""
-    found = []
+    candidates = []
     for at, (line, cells) in enumerate(records):
         names = _names(cells, request.names, blanks)
         named = request.names & set(map(plain_name, names))
@@ -60,8 +60,8 @@ def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Head
             below = [len(row) == len(names) for _, row in records[at + 1 : at + 1 + _SAMPLE]]
             fit = round(sum(below) / len(below) if below else 0.5) * min(len(names), 2)
             score = (len(named), fit, not cells[0].startswith("#"), 0 if blanks else _distinct(names))
-            found.append(Header(score, line, names))
-    return max(found, key=lambda header: header.score, default=None)
+            candidates.append(Header(score, line, names))
+    return max(candidates, key=lambda header: header.score, default=None)
 
 
 def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[str]) -> bool:

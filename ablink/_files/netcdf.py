@@ -81,7 +81,7 @@ class NetCDF:
         plane = _grid_dimensions(location)
         if plane:
             check_axes(self._title, *(variable.sizes[dim] for dim in plane))
-        if not plane or not (found := _grid(location.read(), location.system)):
+        if not plane or not (regular := _grid(location.read(), location.system)):
             raise ValueError(f"{self._title} is not on a grid with an axis each for x and y; regrid it first")
         x, y = plane
         for dim in variable.dims:
@@ -94,13 +94,13 @@ class NetCDF:
             return values.transpose(order).reshape(1, rows.stop - rows.start, columns.stop - columns.start)
 
         block = variable.chunks.get(y, 1), variable.chunks.get(x, 1)
-        return Raster(self._title, [name], *found, location.system, read, block)
+        return Raster(self._title, [name], *regular, location.system, read, block)
 
     def _leading(self, names: list[str], named: set[str]) -> list[Variable]:
         """The variables whose dimensions the rows have: those in use, or else those that need no further name."""
         variables = [self._variables[name] for name in names]
-        if used := [variable for variable in variables if variable.name in named and not variable.is_time]:
-            return used
+        if in_use := [variable for variable in variables if variable.name in named and not variable.is_time]:
+            return in_use
         variables = [variable for variable in variables if variable.name in self._main] or variables
         variables = [variable for variable in variables if not variable.is_time] or variables
         asked = {dim for name in named for dim in self._variables[name].varying}
@@ -124,9 +124,8 @@ class NetCDF:
         x, y = location.x, location.y
         plane = layout.reach([*x.dims, *y.dims])
         # Targets may use no more than the stations' heights, and still want a row for each time.
-        labels = [
-            variable for name, variable in variables.items() if name in named and self._is_beside(variable, plane)
-        ]
+        named_variables = [variable for name, variable in variables.items() if name in named]
+        labels = [variable for variable in named_variables if self._is_beside(variable, plane)]
         further = [dim for variable in (*leading, *labels) for dim in variable.dims if dim not in plane]
         dims = layout.innermost([*further, *fullest.dims, *plane])
         reach = layout.reach(dims)
@@ -170,9 +169,9 @@ class NetCDF:
         if not is_raster:
             return table
         is_one_map = _grid_dimensions(location) and rows.count == axes[0].size * axes[1].size
-        found = _grid(axes, location.system) if is_one_map else None
+        regular = _grid(axes, location.system) if is_one_map else None
         values = [names.index(variable.name) for variable in leading if variable.name in names]
-        return valid_cells(replace(table, grid=found and found[0]), values)
+        return valid_cells(replace(table, grid=regular and regular[0]), values)
 
 
 def _grid_dimensions(location: Location) -> tuple[str, str] | None:

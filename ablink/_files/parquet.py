@@ -97,9 +97,8 @@ class Part:
     def __init__(self, source: Source, keys: dict[str, str]) -> None:
         self._types, parquet = require("pyarrow", "parquet").types, require("pyarrow.parquet", "parquet")
         self.title = source.title
-        opened = partial(
-            parquet.ParquetFile, _ClosedBetweenReads(source), page_checksum_verification=True, pre_buffer=False
-        )
+        stream = _ClosedBetweenReads(source)
+        opened = partial(parquet.ParquetFile, stream, page_checksum_verification=True, pre_buffer=False)
         with unreadable_as_error(self.title, "Parquet"):
             footer = opened()
             metadata, self._schema = footer.metadata, footer.schema_arrow

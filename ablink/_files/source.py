@@ -18,7 +18,7 @@ from ablink._files.unpacking import BLOCK_BYTES, Blocks, DamagedStream, decompre
 from ablink._support.errors import listed
 
 MOST_LAYERS = 8  # of compression; an archive can be made to hold itself
-_HEAD = 4096  # bytes
+_HEAD = 4096  # the bytes at a file's start from which its format is told
 _COMPANION = re.compile(r"(\.\w+)?\.(shp|dbf|shx|prj|cpg|tfw|tiff?w|wld|ovr|msk|aux|aux\.xml)|\.\w+-wal", re.IGNORECASE)
 # GDAL and its wrappers read a path as a URL, in which ; ! ? and others have a meaning. These characters have none.
 _PLAIN_CHARACTERS = r"\w .()+,=@~-"
@@ -171,9 +171,9 @@ class Source:
         part = self.parts[0]
         alike = [name for name in names if plain_name(part) in map(plain_name, (name, PurePosixPath(name).name))]
         numbered = names[int(part) - 1 : int(part)] if part.isdecimal() else []
-        found = [part] if part in names else alike or numbered
-        if found:
-            return list(found)
+        matching = [part] if part in names else alike or numbered
+        if matching:
+            return list(matching)
         raise ValueError(f"{self.title} has no {kind} {part!r}; it has {listed(names, 30) or 'none'}")
 
 

@@ -118,14 +118,14 @@ class Table:
 
     def index(self, name: str) -> int:
         """The column of this name, or failing that of this number, from 1."""
-        found = self._named(name)
-        if len(found) > 1:
+        matching = self._named(name)
+        if len(matching) > 1:
             raise ValueError(
-                f"{self.title} has {len(found)} columns named {name!r}; give the one you mean by its number: "
-                + listed([k + 1 for k in found])
+                f"{self.title} has {len(matching)} columns named {name!r}; give the one you mean by its number: "
+                + listed([k + 1 for k in matching])
             )
-        if found:
-            return found[0]
+        if matching:
+            return matching[0]
         if name.isdecimal() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
         raise NoSuchColumn(f"{self.title} has no column {name!r}; {self.listing}")
@@ -168,6 +168,5 @@ class Table:
             return replace(self, coords=tuple(names), system=system)
         while any(map(self.has, names)):
             names = [f"site_{name}" for name in names]
-        return replace(
-            self, names=self.names + names, columns=[*self.columns, *axes], coords=tuple(names), system=system
-        )
+        columns = [*self.columns, *axes]
+        return replace(self, names=self.names + names, columns=columns, coords=tuple(names), system=system)

@@ -26,8 +26,8 @@ _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?')  # a first line that Excel read
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[A-Z]|[A-Z/0]+[!?])\s*")  # such as #N/A or #DIV/0!
 _GEO_EAS_COUNT = re.compile(r"[ \t]*([1-9]\d{0,3})([ \t][-+.\deE \t]*)?")  # a grid's shape may follow it
 _GEO_EAS_MISSING = re.compile(r"-?(1(\.0*)?[eE]\+?0?31|0?\.10*[eE]\+?0?32)")
-_BLOCK_BYTES = 2**20
-_HEAD_CHARACTERS = 200_000
+_BLOCK_BYTES = 2**20  # of the file, after which a block of rows is stored even if it is not full
+_HEAD_CHARACTERS = 200_000  # once the first lines hold so many, fewer of them are searched for the header
 _LONGEST_NAME = 10_000  # characters
 _COMMENTS_SEARCHED = 100  # at each end of the comments that open a file
 
@@ -52,7 +52,7 @@ def _head(lines: Iterable[Line]) -> list[Line]:
 
 def _find_dialect(title: str, head: list[Line], request: Request, delimiters: Sequence[str]) -> tuple[Header, str]:
     """The header and the delimiter that suit the first lines best."""
-    found, too_wide = [], None
+    dialects, too_wide = [], None
     for delimiter in delimiters:
         try:
             # Line by line, since a title may hold a quote that it never closes; but a name may run over a line end.
@@ -66,8 +66,8 @@ def _find_dialect(title: str, head: list[Line], request: Request, delimiters: Se
             continue
         # Only a cell's start can show whether it is a name or a number.
         if candidates := [(line, [cell[:_LONGEST_NAME] for cell in cells]) for line, cells in candidates]:
-            found.append((find_header(candidates, request, blanks=delimiter == " "), delimiter))
-    best = max(found, key=lambda dialect: dialect[0].score, default=None)
+            dialects.append((find_header(candidates, request, blanks=delimiter == " "), delimiter))
+    best = max(dialects, key=lambda dialect: dialect[0].score, default=None)
     if too_wide and (best is None or len(best[0].names) == 1):
         raise too_wide
     if best is None:
@@ -131,9 +131,8 @@ def _read_geo_eas(title: str, lines: Lines, request: Request) -> Table | None:
     def rows() -> Iterator[Record]:
         for line, cells in chain([first], body):
             if len(cells) != width:
-                raise ValueError(
-                    f"{title}, line {line}: {len(cells)} fields for {width} names; {_mending(line, lines)}"
-                )
+                advice = _mending(line, lines)
+                raise ValueError(f"{title}, line {line}: {len(cells)} fields for {width} names; {advice}")
             yield line, ["" if _GEO_EAS_MISSING.fullmatch(cell) else cell for cell in cells]
 
     return _filled(Table(title, names, [], [], delimiter=" "), rows(), width, lines, request)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ VECTOR_SUFFIXES = {"GPKG": ".gpkg", "Shapefile": ".shp", "ESRIJSON": ".json"}
 """The formats that are read here, with the suffix by which GDAL knows each."""
 
 _KIND = "a file of features"
-_BYTES_PER_FEATURE, _BYTES_PER_NUMBER, _BYTES_PER_TEXT = 300, 16, 70
+_BYTES_PER_FEATURE, _BYTES_PER_NUMBER, _BYTES_PER_TEXT = 300, 16, 70  # rough costs in memory of reading each
 
 
 def _column(values: np.ndarray, stored: str) -> Column:
@@ -65,23 +66,17 @@ class VectorFile:
         check_rows(title, count, _BYTES_PER_FEATURE + row_bytes)
         with unreadable_as_error(title, _KIND):
             stored = self._stored_columns(name, about)
-            others = [field for field in names if field not in stored] if stored else None
-            read, features, geometries, fields = self._pyogrio.raw.read(
-                self._path,
-                layer=name,
-                columns=others,
-                encoding=request.encoding,
-                return_fids=True,
-                datetime_as_string=True,
-            )
-        if any(len(column) != len(features) for column in stored.values()):
-            raise damaged(title, f"only {len(features):,} of its features can be read")
-        columns = list(map(_column, fields, map(str, read["dtypes"])))
+            remaining = [field for field in names if field not in stored] if stored else None
+            read_layer = partial(self._pyogrio.raw.read, self._path, layer=name, encoding=request.encoding)
+            meta, ids, geometries, fields = read_layer(columns=remaining, return_fids=True, datetime_as_string=True)
+        if any(len(column) != len(ids) for column in stored.values()):
+            raise damaged(title, f"only {len(ids):,} of its features can be read")
+        columns = list(map(_column, fields, map(str, meta["dtypes"])))
         if stored:  # some versions of pyogrio return the chosen columns in another order
-            stored |= zip(map(str, read["fields"]), columns, strict=True)
+            stored |= zip(map(str, meta["fields"]), columns, strict=True)
             columns = [stored[field] for field in names]
         remark = "; its .dbf file is missing" if about["driver"] == "ESRI Shapefile" and not names else ""
-        table = Table(title, names, columns, range(1, len(features) + 1), "feature", remark=remark)
+        table = Table(title, names, columns, range(1, len(ids) + 1), "feature", remark=remark)
         return table if geometries is None else with_geometry(table, geometries, system_of(about["crs"], title))
 
 

@@ -25,7 +25,7 @@ from ablink._support.limits import check_memory, machine_memory
 _BASE_BUDGET = 800e6
 _BUDGET_PER_BYTE = {".xlsx": 12, ".ods": 12, ".xlsb": 40, ".xls": 40}
 _BYTES_PER_CELL = 150  # as a value and then as text, in this process
-_CALAMINE_CELL = 32  # bytes
+_CALAMINE_CELL = 32  # the bytes that calamine allocates for a cell
 _CELL_PARTS = re.compile(r"(content|xl/(sharedStrings|styles|workbook|worksheets/[^/]+))\.(xml|bin)", re.IGNORECASE)
 _SMALLER = "delete any stray cells far from the table (Ctrl+End goes to the last), or save the table as CSV"
 
@@ -129,9 +129,8 @@ def open_workbook(source: Source, archive: Archive | None) -> Iterator[Workbook]
     require("python_calamine", "excel")
     if archive:
         size = _checked_size(source.title, archive)
-        suffix = (
-            ".ods" if "content.xml" in archive.paths else ".xlsb" if "xl/workbook.bin" in archive.paths else ".xlsx"
-        )
+        excel_suffix = ".xlsb" if "xl/workbook.bin" in archive.paths else ".xlsx"
+        suffix = ".ods" if "content.xml" in archive.paths else excel_suffix
     else:
         size, suffix = source.size, ".xls"
         check_memory(2 * size, f"reading {source.title}", "save its table as CSV")
