@@ -1,1 +1,1 @@
-"""The command line: arguments, and the files that it reads and writes."""
+"""The `ablink` command line, which turns arguments and files into calls of the library. `main.py` is its entry."""

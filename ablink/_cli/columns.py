@@ -1,4 +1,4 @@
-"""Which of a file's columns play which part in a model. This is stored with a fit, and read back to predict."""
+"""Assigns a file's columns to their roles in a model. The roles are stored with a fit, and read back to predict."""
 
 from dataclasses import asdict, dataclass, replace
 from itertools import compress
@@ -14,21 +14,26 @@ from ablink._support.errors import listed
 
 METADATA_KEY = "columns"
 MEASURES = ("errors", "trials", "exposure")  # these describe an observation, and not the field
-ROW_ROLES = COLUMNS  # each is an option, a field of `Roles` and an argument of `GP`
+ROW_ROLES = COLUMNS  # time, replicates and the `MEASURES`: each an option, a field of `Roles` and an argument of `GP`
 
 
 class Inputs(NamedTuple):
-    """Rows as a model takes them, with NaN, NaT or None where missing. `columns` are by their `ROW_ROLES`."""
+    """A file's rows as the arrays that a model takes, with NaN, NaT or None where a value is missing.
+
+    `coords` is (rows, axes) and `X` is (rows, covariates). `columns` holds an array for each of the `ROW_ROLES` in use.
+    """
 
     coords: np.ndarray
     X: np.ndarray
     columns: dict[str, Any]
 
     def at(self, rows: np.ndarray) -> "Inputs":
+        """Return the inputs of these rows, which are given as indices or as a mask."""
         return Inputs(self.coords[rows], self.X[rows], {role: values[rows] for role, values in self.columns.items()})
 
     @property
     def complete(self) -> np.ndarray:
+        """A mask of the rows that have no missing value."""
         gaps = np.isnan(self.coords).any(axis=1) | np.isnan(self.X).any(axis=1)
         for values in self.columns.values():
             gaps |= ~values.astype(bool) if values.dtype == object else np.isnan(values)
@@ -44,9 +49,10 @@ def _labels(cells: Cells, name: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Roles:
-    """`levels` lists each text covariate's classes; the first is the baseline.
+    """The names of the columns that hold a model's coordinates, response (`value`), covariates, time and so on.
 
-    The time is `dated` unless it is plain numbers, and `date_order` is what the fit's file or options settled.
+    `levels` lists each categorical covariate's classes; the first is the baseline. The time is `dated` unless it is
+    plain numbers, and `date_order` is the order of day, month and year that the fit's file or options settled.
     """
 
     coords: list[str]
@@ -62,31 +68,39 @@ class Roles:
     exposure: str | None = None
 
     def to_metadata(self) -> dict[str, Any]:
+        """Return the roles as an entry for a result's `metadata`."""
         return {METADATA_KEY: asdict(self)}
 
     @property
     def design_names(self) -> list[str]:
+        """The names of X's columns, in which each categorical covariate has become its indicators."""
         return encoded_names(self.covariates, self.levels)
 
     @property
     def row_columns(self) -> dict[str, str]:
-        """The column of each of the `ROW_ROLES` that has one."""
+        """The name of the column for each of the `ROW_ROLES` that has one."""
         return {role: name for role in ROW_ROLES if (name := getattr(self, role))}
 
     @property
     def height(self) -> str | None:
+        """The name of the third coordinate's column, if there is one."""
         return self.coords[2] if len(self.coords) > 2 else None
 
     @property
     def beside_plane(self) -> list[str]:
-        """The columns that a flat map does not give, covariates apart."""
+        """The names of the height's column and the `row_columns`: what a 2-D grid lacks, apart from covariates."""
         return [*self.coords[2:], *self.row_columns.values()]
 
     def is_in(self, role: str, name: str) -> bool:
+        """Return whether the column `name` is the one that has this role, which is one of the `ROW_ROLES`."""
         return role in self.row_columns and plain_name(self.row_columns[role]) == plain_name(name)
 
     def renamed(self, coords: list[str], covariates: list[str], **columns: Any) -> "Roles":
-        """Under another file's names. Unless `covariates` are given too, one that has another role follows that."""
+        """Return the roles under another file's names for the columns. `columns` gives new names by role.
+
+        If `covariates` is empty they keep their names, except that one which is also a coordinate or has another role
+        takes that column's new name.
+        """
         for option, new, old in (
             ("--coords", coords, self.coords),
             ("--covariates", covariates or self.covariates, self.covariates),
@@ -108,6 +122,7 @@ class Roles:
         return cells.numbers(name, "; the fit's times are plain numbers" if role == "time" else "")
 
     def read(self, cells: Cells, rows: np.ndarray) -> Inputs:
+        """Return the model's inputs at these `rows` of a file, with categorical covariates as indicators."""
         # These come first, so that a covariate that is also the time is known as dates.
         columns = {role: self._column(cells, role, name)[rows] for role, name in self.row_columns.items()}
         blocks = [
@@ -127,9 +142,9 @@ def assign_roles(
     labelled: bool = False,
     **columns: Any,
 ) -> tuple[Roles, np.ndarray]:
-    """The roles, and the rows that have all of them. `columns` are named by their `ROW_ROLES`.
+    """Check the columns that a user named, and return their `Roles` and the indices of the rows that are complete.
 
-    A `labelled` value is text.
+    `columns` gives a column's name for each of the `ROW_ROLES` in use. `labelled` says that the response is text.
     """
     table, forced = cells.table, set(map(plain_name, categorical))
     covariates = covariates + [name for name in categorical if plain_name(name) not in map(plain_name, covariates)]

@@ -1,4 +1,4 @@
-"""The first run's wait for Numba: it is explained, and shared with a second process.
+"""Explains the first run's wait for Numba, and shortens it by compiling some kernels in a second process.
 
 Numba compiles under one lock, so threads cannot share that work. As a program, this module compiles the kernels that a
 fit needs last, and leaves them in the cache. If it is late or fails, the fit compiles them itself.
@@ -20,10 +20,12 @@ from ablink._support.threads import thread_count
 from ablink.kernels import batch, dense, gradient, mixture
 from ablink.kernels.cache import obstacle_to_saving
 
+# Numba's types: `_1` to `_4` are float arrays with so many axes, and `_I32`, `_U32` and `_I64` are integer matrices.
 _1, _2, _3, _4 = (types.Array(types.float64, axes, "C") for axes in range(1, 5))
 _I32, _U32, _I64 = (types.Array(kind, 2, "C") for kind in (types.int32, types.uint32, types.int64))
 _INDICES, _NOISE = types.int64[::1], types.Tuple((types.float64, types.float64, _1))
-# Tuples, since the cache files code under its signature as that was written, and a call looks for a tuple.
+# The kernels that the second process compiles, with their arguments' types.
+# These are tuples, since the cache stores code under its signature as written, and a call looks for a tuple.
 # After the first they are in reverse order of need, so that the two processes meet in the middle.
 AHEAD: dict[Any, tuple[Any, ...]] = {
     gradient.differentiate: (
@@ -39,6 +41,8 @@ AHEAD: dict[Any, tuple[Any, ...]] = {
 
 
 class _FirstCompilation(event.Listener):
+    """A listener that announces the first compilation of a kernel, and with `ahead` starts the second process."""
+
     def __init__(self, ahead: bool) -> None:
         self._ahead, self._said = ahead, threading.Lock()
         self.helper: subprocess.Popen[bytes] | None = None
@@ -56,11 +60,9 @@ class _FirstCompilation(event.Listener):
             return  # a second process could not hand its code over
         console.tell(f"{wait}; later runs reuse them.")
         if self._ahead and thread_count() > 1 and not getattr(sys, "frozen", False):
+            command, silent = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
             with suppress(OSError):
-                silent = subprocess.DEVNULL
-                self.helper = subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__], stdin=silent, stdout=subprocess.PIPE, stderr=silent
-                )
+                self.helper = subprocess.Popen(command, stdin=silent, stdout=subprocess.PIPE, stderr=silent)
 
     def on_end(self, ended: Any) -> None:
         # A fit needs the helper's first and longest kernel next, and waiting for that is quicker than beginning it.
@@ -70,7 +72,10 @@ class _FirstCompilation(event.Listener):
 
 @contextmanager
 def attended(ahead: bool) -> Iterator[None]:
-    """Within this block, compiling says why it takes long. With `ahead` it gets help, which ends with the block."""
+    """Within this block, the first compilation of a kernel tells the user why the run is slow.
+
+    With `ahead` it also starts a second process that compiles the kernels in `AHEAD`. That ends with the block.
+    """
     listener, thresholds = _FirstCompilation(ahead), gc.get_threshold()
     gc.set_threshold(100_000)  # the compiler makes millions of objects, and collecting them takes seconds
     try:

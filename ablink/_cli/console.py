@@ -1,4 +1,4 @@
-"""What the commands say: results on standard output, and everything else on standard error."""
+"""Prints the commands' output: results on standard output, and everything else on standard error."""
 
 import io
 import json
@@ -32,11 +32,12 @@ def _set_errors(stream: io.TextIOWrapper, errors: str | None) -> None:
 
 
 def tell(message: str) -> None:
+    """Print a message for the user on standard error."""
     print(message, file=sys.stderr, flush=True)
 
 
 def warning_printer() -> Callable[..., None]:
-    """A replacement for `warnings.showwarning` that prints each warning once.
+    """Return a replacement for `warnings.showwarning` that prints each warning once.
 
     A command may predict twice, for its scores and its plot. Those warnings differ only in a count or a percentage.
     """
@@ -51,23 +52,25 @@ def warning_printer() -> Callable[..., None]:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
+    """Return a number or a nested dict with None in place of NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_json(report: dict[str, Any]) -> None:
+    """Print a report as valid JSON, in which numbers that are not finite are null."""
     print(json.dumps(_strict(report), indent=2))
 
 
 def print_summary(result: Result) -> None:
-    """Its warnings have gone to standard error already."""
+    """Print a result's summary in the command line's words, without the warnings, which were printed already."""
     lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
     print(with_options("\n".join(lines)))
 
 
 def print_scores(scores: dict[str, float]) -> None:
+    """Print the scores of held-out predictions on one line. `scores` also has the number of rows, as "n"."""
     errors = ", ".join(f"{name.upper()} {scores[name]:.4g}" for name in ("rmse", "mae", "crps"))
     errors += f", log score {scores['log_score']:.4g}" + (f", Brier {scores['brier']:.4g}" if "brier" in scores else "")
     intervals = f"interval score {scores['interval_score']:.4g}, 95% coverage {scores['coverage']:.3f}"

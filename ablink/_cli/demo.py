@@ -1,4 +1,4 @@
-"""`ablink demo`: the main job, on a simulated field."""
+"""`ablink demo` simulates a field, samples its posterior, and scores predictions at held-out sites."""
 
 import argparse
 import time
@@ -14,10 +14,9 @@ _PHI, _NU, _R = 0.05, 1.0, 0.85
 
 
 def run(arguments: argparse.Namespace) -> None:
-    print(
-        f"A simulated field of {_SITES:,} sites: phi = {_PHI}, nu = {_NU}, r = {_R}, sigma2 = 1, beta = (2, 0.5)",
-        flush=True,
-    )
+    """Run `ablink demo`, and print the posterior's summary, its held-out scores and its time."""
+    truth = f"phi = {_PHI}, nu = {_NU}, r = {_R}, sigma2 = 1, beta = (2, 0.5)"
+    print(f"A simulated field of {_SITES:,} sites: {truth}", flush=True)
     rng = np.random.default_rng(arguments.seed)
     coords, X = rng.random((_SITES + _HELD_OUT, 2)), rng.normal(size=_SITES + _HELD_OUT)
     y = 2 + 0.5 * X + simulate(coords, phi=_PHI, nu=_NU, r=_R, seed=rng)

@@ -1,4 +1,4 @@
-"""The empty cells of a raster that is the file of targets: they are left out, unless `--fill` asks for them."""
+"""Handles the empty cells of a raster of prediction sites, which are left out unless `--fill` asks for them."""
 
 import math
 from collections.abc import Collection
@@ -28,7 +28,7 @@ def tell_of_empty_cells(table: Table, roles: Roles, supplied: Collection[str]) -
 
 
 def with_every_cell(table: Table, roles: Roles) -> Table:
-    """The raster's table with a row for each cell of its grid, in the grid's order.
+    """Return a raster's table with a row for each cell of its grid, empty ones too, in the grid's order.
 
     An empty cell has only its coordinates, and any time, replicate or height that all the other cells share.
     """

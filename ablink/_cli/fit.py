@@ -1,4 +1,4 @@
-"""`ablink fit`: from a file of observations to a saved result."""
+"""`ablink fit` reads a file of observations, fits a model, and prints, scores, plots or saves the result."""
 
 import argparse
 import io
@@ -25,7 +25,7 @@ from ablink._support.errors import listed, require
 
 
 def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
-    """Each row's group, counted in the order of first appearance; -1 where it has none."""
+    """Return each row's group in the column `name`, numbered in order of first appearance, or -1 if it has none."""
     labels = cells.classes(cells.table.label(name))
     numbers: dict[str | None, int] = {None: -1}
     groups = np.array([numbers.setdefault(labels[row], len(numbers) - 1) for row in rows.tolist()])
@@ -35,11 +35,15 @@ def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
 
 
 def _held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarray) -> np.ndarray:
-    """The rows of evenly spaced groups from the first, but never all the rows of a class."""
+    """Return a mask of the rows to hold out: a `share` of the `groups`, evenly spaced from the first.
+
+    A group stays in if a class of a categorical covariate would otherwise have no row left to fit.
+    """
     if share is None:
         return np.zeros(len(X), bool)
     if not 0 < share < 1:
         raise ValueError(f"--holdout must lie between 0 and 1, such as 0.1, not {share:g}")
+    # A group is held out when the running total of shares reaches a whole number; 1e-9 allows for rounding.
     due = np.floor(np.arange(-1, groups.max() + 1) * share + 1e-9)
     held = np.append(np.diff(due) > 0, False)  # by group; the last entry serves -1, the rows that have none
     for name, levels in roles.levels.items():
@@ -53,6 +57,7 @@ def _held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarr
 
 
 def _covariance(scales: int | None, anisotropy: str, auto: bool) -> Form | str:
+    """Return the `covariance` argument of `GP` that --scales, --anisotropy and --auto ask for."""
     words = [word.strip().lower() for word in anisotropy.split(",")]
     if auto:
         if scales is not None or words != ["none"]:
@@ -69,6 +74,7 @@ def _covariance(scales: int | None, anisotropy: str, auto: bool) -> Form | str:
 
 
 def _check_plot(path: Path) -> None:
+    """Raise now, before the fit, if a plot could not be drawn or written to this path."""
     require("matplotlib", "plot").use("Agg")
     formats = require("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
     if path.suffix[1:].lower() not in formats:
@@ -77,6 +83,7 @@ def _check_plot(path: Path) -> None:
 
 
 def _save_report(result: Result, label: str, path: Path, reworded: Callable[[object], str]) -> None:
+    """Write a result's one-page report to an image file, with its summary passed through `reworded`."""
     from ablink import plot
 
     figure, image = plot.report(result, label=label), io.BytesIO()
@@ -87,7 +94,7 @@ def _save_report(result: Result, label: str, path: Path, reworded: Callable[[obj
 
 
 def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list[str], str]:
-    """As the options name them, or else as the file has them."""
+    """Return the names of the coordinates' and the response's columns, from the options or else the file's own."""
     rasters = [name for name, _ in arguments.raster]
     coords = table.split(arguments.coords, rasters) or list(table.coords[:2])
     value = arguments.value or table.value
@@ -100,11 +107,15 @@ def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list
 
 
 def _has_labels(arguments: argparse.Namespace, cells: Cells, value: str) -> bool:
+    """Return whether the response is binomial and its column holds text, such as yes and no."""
     return arguments.family == "binomial" and cells.is_text(cells.table.index(value))
 
 
 def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarray, System | None]:
-    """The file with the rasters' values, its columns' roles, its complete rows, and its coordinate system."""
+    """Read the file of observations, and add a column for each --raster.
+
+    Returns its cells, its columns' roles, the indices of its complete rows, and its coordinate system if that is known.
+    """
     stated = [System(None, True, "--lonlat") if arguments.lonlat else None, system_of(arguments.crs, "--crs")]
     columns = {role: name for role in ROW_ROLES if (name := getattr(arguments, role).strip())}
     wanted = [arguments.coords, arguments.value, arguments.covariates, arguments.categorical, *columns.values()]
@@ -122,6 +133,7 @@ def _observations(arguments: argparse.Namespace) -> tuple[Cells, Roles, np.ndarr
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run `ablink fit`. The outputs' paths are checked first, so that a mistake in one does not waste a fit."""
     check_distinct(arguments, [arguments.networks], [arguments.out, arguments.plot])
     covariance = _covariance(arguments.scales, arguments.anisotropy, arguments.auto)
     if arguments.out:
@@ -146,9 +158,7 @@ def run(arguments: argparse.Namespace) -> None:
         gp = GP(sites, y[~held], covariates, **columns, **model, **response)
         options = {"engine": arguments.engine, "fixed": dict(arguments.fix)}
         sampling = {"draws": arguments.draws, "chains": arguments.chains, "seed": arguments.seed}
-        result: Result = (
-            gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
-        )
+        result = gp.fit(**options) if arguments.mle else gp.sample(**options, **sampling, progress=not arguments.quiet)
     result.metadata.update(roles.to_metadata())
     if system and system.crs:
         result.metadata[CRS_KEY] = system.crs

@@ -1,4 +1,4 @@
-"""Where a command's sites are: their one coordinate system, and the rasters' values there."""
+"""Settles the coordinate system of a command's sites, and samples the rasters of covariates at them."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -22,6 +22,7 @@ Rasters = dict[str, tuple[Raster, int]]
 
 @contextmanager
 def open_rasters(options: Sequence[tuple[str, str]]) -> Iterator[Rasters]:
+    """Open the rasters that --raster gives as (covariate, file) pairs, for the length of the block."""
     if len({plain_name(name) for name, _ in options}) < len(options):
         raise ValueError("--raster gives one name twice; each covariate needs its own")
     with ExitStack() as stack:
@@ -29,16 +30,20 @@ def open_rasters(options: Sequence[tuple[str, str]]) -> Iterator[Rasters]:
 
 
 def sites_of(cells: Cells, coords: Sequence[str]) -> np.ndarray:
+    """Return the columns named `coords` as an array (rows, axes)."""
     return np.column_stack([cells.numbers(name) for name in coords])
 
 
 def file_system(cells: Cells, coords: Sequence[str]) -> System | None:
-    """The file's system, if these columns hold its built-in coordinates or a rounded copy of them."""
+    """Return the file's coordinate system if the columns `coords` hold its built-in coordinates, perhaps rounded.
+
+    Otherwise the file says nothing about those columns, and this returns None.
+    """
     table = cells.table
     if table.system is None or len(coords) < 2:
         return None
     named, built_in = sites_of(cells, coords[:2]), sites_of(cells, table.coords[:2])
-    rounding = 0.01 if table.system.lonlat else 1.0
+    rounding = 0.01 if table.system.lonlat else 1.0  # the difference allowed, in degrees or in planar units
     if not np.any(np.abs(named - built_in) > rounding):
         return table.system
     if not np.any(np.abs(named[:, ::-1] - built_in) > rounding):
@@ -47,12 +52,15 @@ def file_system(cells: Cells, coords: Sequence[str]) -> System | None:
 
 
 def _is_projected(system: System) -> bool:
-    """An engineering system, such as a site's own grid, is not: small numbers are usual there."""
+    """Return whether a system is a map projection. A local engineering grid is not: small numbers are usual there."""
     return system.crs is not None and not system.lonlat and not system.crs.startswith("ENGCRS")
 
 
 def one_system(systems: Sequence[System | None], rasters: Rasters, sites: np.ndarray) -> System | None:
-    """What the options, the files and the rasters all agree on."""
+    """Return the coordinate system on which the stated `systems` and the rasters agree, or None if none is known.
+
+    It raises if two differ, and warns if the system is projected while the `sites` look like degrees.
+    """
     systems = [*systems, *(raster.system for raster, _ in rasters.values())]
     if sites.shape[1] < 2 and (rasters or any(system and system.crs for system in systems)):
         raise ValueError("a coordinate system or a raster needs two coordinates, and there is only one")
@@ -71,9 +79,10 @@ def _span(x: np.ndarray, y: np.ndarray) -> str:
 
 
 def add_rasters(cells: Cells, rasters: Rasters, sites: np.ndarray, lonlat: bool) -> None:
-    """A column for each raster, of its values at the sites."""
+    """Add a column to `cells` for each raster, with its values at the sites. Raises if no site lies on a raster."""
     for name, (raster, band) in rasters.items():
-        if np.isfinite(sites).all(axis=1).any() and not (raster.grid.locate(sites, lonlat) >= 0).all(axis=1).any():
+        located = np.isfinite(sites).all(axis=1)
+        if located.any() and not (raster.grid.locate(sites, lonlat) >= 0).all(axis=1).any():
             raise ValueError(
                 f"no site lies on {raster.title}, which spans {_span(*map(raster.grid.edges, (0, 1)))}; the sites span "
                 f"{_span(*sites.T[:2])}. Are they in one coordinate system, with x first?"
@@ -81,7 +90,7 @@ def add_rasters(cells: Cells, rasters: Rasters, sites: np.ndarray, lonlat: bool)
         if cells.table.has(name):
             console.tell(f"Taking {name} from {raster.title}, and not from the column in {cells.table.title}.")
         values = raster.sample(band, sites, lonlat)
-        if lacking := np.sum(np.ma.filled(np.isnan(values), True) & np.isfinite(sites).all(axis=1)):
+        if lacking := np.sum(np.ma.filled(np.isnan(values), True) & located):
             console.tell(
                 f"{lacking:,} of {len(sites):,} {cells.table.rows_word} lie on empty cells of {raster.title} or "
                 f"outside it, so their {name} is missing."

@@ -1,4 +1,4 @@
-"""The `ablink` command: its arguments, and how a failure ends."""
+"""Defines the `ablink` command's arguments, runs a subcommand, and turns a failure into a one-line message."""
 
 import argparse
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ablink._cli import compiling, console, demo, fit, predict
-from ablink._cli.options import add_file_options, count_or_auto, number, numbers, setting, with_numbers_joined
+from ablink._cli.options import add_file_options, add_repeatable, count_or_auto, number, numbers, with_numbers_joined
 from ablink._covariance.forms import ANISOTROPIES
 from ablink._data.families import FAMILIES
 from ablink._data.transforms import TRANSFORMS
@@ -39,6 +39,8 @@ _FILE = "text, Excel, Parquet, points or a raster; FILE:PART picks a sheet, laye
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser with one-line errors and no abbreviations, which reads any negative number as a value."""
+
     def __init__(self, **options: Any) -> None:
         # With no abbreviations, a later option cannot break a script.
         super().__init__(**options, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -74,14 +76,7 @@ def _add_fit(command: argparse.ArgumentParser) -> None:
     add("--mle", action="store_true", help="maximum likelihood in place of a posterior")
     add("--engine", choices=ENGINES, default="anchored", help="default: %(default)s")
     add("--networks", type=Path, metavar="FILE", help="your own trained networks")
-    add(
-        "--fix",
-        type=setting,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="hold a parameter, such as nu, angle or phi_2",
-    )
+    add_repeatable(command, "--fix", "hold a parameter, such as nu, angle or phi_2")
     add("--m", type=count_or_auto, default=30, help="neighbours, or auto (default: %(default)s)")
     add("--draws", type=int, default=1000, help="for each chain (default: %(default)s)")
     add("--chains", type=int, default=4, help="default: %(default)s")
@@ -109,14 +104,7 @@ def _add_predict(command: argparse.ArgumentParser) -> None:
         help="the cells' size in the coordinates' units, or one for each axis",
     )
     add("--bounds", type=number, nargs="+", metavar="EDGE", help="XMIN YMIN XMAX YMAX (default: the data's)")
-    add(
-        "--set",
-        type=setting,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="one value of a covariate, time, replicate, error or height, for all cells",
-    )
+    add_repeatable(command, "--set", "one value of a covariate, time, replicate, error or height, for all cells")
     add("--level", type=number, default=0.95, help="the probability between lower and upper (default: %(default)s)")
     add("--threshold", type=number, help="add the probability of exceeding this")
     add("--latent", action="store_true", help="predict the field without the nugget, or a probability or rate")
@@ -131,13 +119,8 @@ def _add_demo(command: argparse.ArgumentParser) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="ablink",
-        description="Bayesian kriging of large spatial data.",
-        epilog="\n".join(
-            ["examples:\n  ablink demo", _FIT_EXAMPLES.splitlines()[1], _PREDICT_EXAMPLES.splitlines()[1]]
-        ),
-    )
+    epilog = "\n".join(["examples:\n  ablink demo", _FIT_EXAMPLES.splitlines()[1], _PREDICT_EXAMPLES.splitlines()[1]])
+    parser = _Parser(prog="ablink", description="Bayesian kriging of large spatial data.", epilog=epilog)
     parser.add_argument("--version", action="version", version=f"ablink {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name, run, add, purpose, examples in (
@@ -153,6 +136,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Run the chosen subcommand, and return the exit status: 0, 1 after an error, or 130 after an interruption."""
     try:
         with warnings.catch_warnings(), compiling.attended(ahead=arguments.run is not predict.run):
             warnings.simplefilter("default", ABlinkWarning)
@@ -170,6 +154,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the `ablink` command on `argv`, by default the process's own arguments, and return its exit status."""
     with console.forgiving_streams():
         words = with_numbers_joined(sys.argv[1:] if argv is None else argv, "--spacing")
         return _run(_parser().parse_args(words))

@@ -1,4 +1,4 @@
-"""The options that several commands share."""
+"""Declares, parses and checks the options that several commands share."""
 
 import argparse
 from collections.abc import Collection, Sequence
@@ -15,12 +15,12 @@ _DECIMALS = {"point": ".", "comma": ","}
 
 
 def number(text: str) -> float:
-    """Also with the minus sign that is pasted from a typeset page."""
+    """Parse a number, which may have the Unicode minus sign that is pasted from a typeset page."""
     return float(text.replace("\u2212", "-"))
 
 
 def numbers(text: str) -> list[float]:
-    """The numbers in one word that `with_numbers_joined` has made."""
+    """Parse the numbers in one argument that `with_numbers_joined` has made."""
     return [number(word) for word in text.split() or [text]]
 
 
@@ -33,7 +33,7 @@ def _is_number(word: str) -> bool:
 
 
 def with_numbers_joined(words: Sequence[str], option: str) -> list[str]:
-    """The command's words, with the numbers that follow `option` as one word.
+    """Return the command's arguments, with the numbers that follow `option` joined into one.
 
     If argparse were told that the option takes several values, it would take a file's name after them as one more.
     """
@@ -47,6 +47,7 @@ def with_numbers_joined(words: Sequence[str], option: str) -> list[str]:
 
 
 def count_or_auto(text: str) -> int | str:
+    """Parse an option that is a whole number or the word auto."""
     try:
         return "auto" if text.strip().lower() == "auto" else int(text)
     except ValueError:
@@ -54,17 +55,22 @@ def count_or_auto(text: str) -> int | str:
 
 
 def setting(text: str) -> tuple[str, str]:
+    """Parse NAME=VALUE into the name and the value's text."""
     name, equals, value = text.partition("=")
     if not (equals and name.strip()):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
     return name.strip(), value.strip()
 
 
+def add_repeatable(command: argparse.ArgumentParser, option: str, purpose: str, metavar: str = "NAME=VALUE") -> None:
+    """Add an option that may be given many times, and whose value is a list of (name, value) pairs."""
+    command.add_argument(option, type=setting, action="append", default=[], metavar=metavar, help=purpose)
+
+
 def add_file_options(command: argparse.ArgumentParser) -> None:
+    """Add the options that `fit` and `predict` share: --crs, --raster, --json and those for reading a file."""
     command.add_argument("--crs", help="the coordinates' system, such as EPSG:28992, if no file states it")
-    command.add_argument(
-        "--raster", type=setting, action="append", default=[], metavar="NAME=FILE", help="a covariate; repeatable"
-    )
+    add_repeatable(command, "--raster", "a covariate; repeatable", "NAME=FILE")
     group = command.add_argument_group("reading the file (each is detected unless given)")
     group.add_argument("--delimiter", choices=DELIMITERS, help="what separates the fields")
     group.add_argument("--decimal", choices=_DECIMALS, help="the decimal mark")
@@ -80,7 +86,11 @@ def open_cells(
     unless_located: Sequence[str] = (),
     supplied: Collection[str] = (),
 ) -> Cells:
-    """The command's file. Of the `wanted` lists of columns, it need not have the rasters' or the `supplied` ones."""
+    """Read the command's file, and return its cells.
+
+    Each of `wanted` is a comma-separated list of columns. The file need not have those that a raster gives, or whose
+    plain names are in `supplied`. The columns `unless_located` are wanted if it has no coordinates of its own.
+    """
     supplied = {*supplied, *(plain_name(name) for name, _ in arguments.raster)}
     lists = [",".join(piece for piece in text.split(",") if plain_name(piece) not in supplied) for text in wanted]
     request = Request(lists, unless_located, arguments.delimiter, arguments.encoding, arguments.missing)
@@ -91,7 +101,7 @@ def open_cells(
 def check_distinct(
     arguments: argparse.Namespace, inputs: Sequence[Path | None], outputs: Sequence[Path | None]
 ) -> None:
-    """No output may be one of `inputs`, the command's file, a raster or another output."""
+    """Raise if one of `outputs` would overwrite one of `inputs`, the command's file, a raster or another output."""
     files = [arguments.file, *(file for _, file in arguments.raster)]
     taken = [path.resolve() for path in (*inputs, *(path_and_parts(file)[0] for file in files if file)) if path]
     for path in filter(None, outputs):

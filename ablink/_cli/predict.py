@@ -1,4 +1,4 @@
-"""`ablink predict`: from a saved result to a file of predictions, at given sites or on a grid."""
+"""`ablink predict` loads a saved result, predicts at given sites or on a grid, and writes the predictions."""
 
 import argparse
 from typing import Any
@@ -20,7 +20,10 @@ from ablink._support.errors import listed, warn
 
 
 def _arranged(targets: TargetTable, rows: np.ndarray, kind: str, lonlat: bool) -> Arrangement:
-    """An error if this kind of file cannot keep the targets apart."""
+    """Return how these rows of the targets are laid out in a NetCDF or GeoTIFF file, as `kind` says.
+
+    It raises if the file is a GeoTIFF and the targets are not one map on a regular 2-D grid.
+    """
     coords, _, columns = targets.inputs.at(rows)
     names = {"time": "time", "replicates": "replicate"}
     labels = {name: columns[role] for role, name in names.items() if role in columns}
@@ -39,6 +42,7 @@ def _arranged(targets: TargetTable, rows: np.ndarray, kind: str, lonlat: bool) -
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run `ablink predict`. A target with a missing input gets an empty result."""
     new_grid = wants_new_grid(arguments)
     if (arguments.file and new_grid) or not (arguments.file or new_grid or arguments.raster):
         raise ValueError("give either a file of sites, or a grid by --raster, --grid, --spacing or --bounds")
@@ -83,9 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
         in_use = roles.coords + roles.covariates
         in_use += [name for role, name in roles.row_columns.items() if role != "replicates"]
         numeric = [name for name in in_use if name not in roles.levels and table.has(name)]
-        output.write_csv(
-            arguments.out, cells, numeric, {name: placed(layer, rows, count) for name, layer in layers.items()}
-        )
+        results = {name: placed(layer, rows, count) for name, layer in layers.items()}
+        output.write_csv(arguments.out, cells, numeric, results)
     if arguments.json:
         console.print_json({"out": str(arguments.out), "sites": count, "predicted": len(rows)})
     elif not arguments.quiet:

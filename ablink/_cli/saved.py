@@ -1,4 +1,4 @@
-"""What `ablink predict` needs to know of a saved result."""
+"""Extracts from a saved result what `ablink predict` needs in order to read its targets."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,9 +14,16 @@ from ablink._results.result import Result
 
 
 class Saved(NamedTuple):
-    """`design_names` are those by which the result matches the columns of X, if it has any.
+    """The facts about a saved result's data that its targets must match.
 
-    `labels` are those of its replicates, and `metres` is the unit of planar sites that have no `crs`, if it is known.
+    Attributes:
+        roles: The names of the fit's columns.
+        sites: The fit's coordinates, (rows, axes).
+        lonlat: Whether those are longitudes and latitudes.
+        crs: Their coordinate reference system, if it is known.
+        design_names: The names by which the result matches the columns of X, if it has any.
+        labels: The labels of its replicates.
+        metres: The length of a unit of planar coordinates that have no `crs`, if it is known.
     """
 
     roles: Roles
@@ -29,7 +36,10 @@ class Saved(NamedTuple):
 
 
 def saved_in(result: Result) -> Saved:
-    """The roles are as `ablink fit` stored them, or come from the names that a result made in Python has."""
+    """Return the facts about a result's data that its targets must match.
+
+    The roles are those that `ablink fit` stored. For a result made in Python, they come from its own names.
+    """
     structure = result._model.structure
     rows, covariates = structure.rows, structure.covariates
     coords, lonlat = rows.coords, rows.lonlat
@@ -44,12 +54,5 @@ def saved_in(result: Result) -> Saved:
     }
     roles = replace(roles, **columns, dated=rows.dated)
     crs = result.metadata.get(CRS_KEY)
-    return Saved(
-        roles,
-        coords.values,
-        lonlat,
-        crs if isinstance(crs, str) else None,
-        covariates.names,
-        rows.labels,
-        result.metadata.get(UNIT_KEY),
-    )
+    crs = crs if isinstance(crs, str) else None
+    return Saved(roles, coords.values, lonlat, crs, covariates.names, rows.labels, result.metadata.get(UNIT_KEY))

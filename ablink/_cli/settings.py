@@ -1,4 +1,4 @@
-"""The columns that `ablink predict` takes from its options: one value for all the targets."""
+"""Builds the constant columns that options of `ablink predict` give, such as one time for all the targets."""
 
 import argparse
 import math
@@ -23,7 +23,7 @@ Settings = dict[str, str]
 
 
 def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
-    """Those of --set, where a role's own word, such as time, also names its column."""
+    """Return the values of --set by their columns' plain names. A role's word, such as time, also names its column."""
     words = {"z": roles.height, "height": roles.height, "replicate": roles.replicates}
     columns = roles.row_columns | {word: name for word, name in words.items() if name}
     columns |= {plain_name(name): name for name in roles.covariates + roles.beside_plane}
@@ -31,7 +31,10 @@ def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
 
 
 def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str, str], dict[str, str]]:
-    """What the options of the `ROW_ROLES` say, by role: the names of columns, and what may be values instead."""
+    """Sort the text of --time, --errors and the other `ROW_ROLES` into names of columns and possible constants.
+
+    Returns two dicts by role, in that order. `names_column` settles a possible constant once the file is open.
+    """
     names: dict[str, str] = {}
     values: dict[str, str] = {}
     supplied = {plain_name(name) for name, _ in arguments.raster + arguments.set}
@@ -49,7 +52,7 @@ def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str,
 
 
 def names_column(table: Table, role: str, text: str) -> bool:
-    """Whether an option that may be a value is a column's name, or in a table of sites its number."""
+    """Return whether an option's `text` names a column of the table, or in a table of sites gives its number."""
     if table.has(text):
         return True
     if table.grid or not (text.isdecimal() and 1 <= int(text) <= len(table.names)):
@@ -59,11 +62,13 @@ def names_column(table: Table, role: str, text: str) -> bool:
 
 
 def tell_if_assumed(dates: Dates, name: str) -> None:
+    """Tell the user if the dates in the column `name` were ambiguous, and so were read in the fit's order."""
     if dates.assumed:
         console.tell(f"Reading the dates in {name} in the fit's order, {dates.order}; --date-order changes that.")
 
 
 def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
+    """Return a column that repeats `value` for every row of `cells`, as a class, a date or a number by its role."""
     count = len(cells.table.places)
     if name in roles.levels and class_label(value) not in level_codes(roles.levels[name]):
         raise ValueError(f"{name}={value} is a level that the fit did not see; it saw {listed(roles.levels[name], 30)}")
@@ -84,7 +89,7 @@ def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
 
 
 def add_constants(cells: Cells, roles: Roles, names: list[str], settings: Settings) -> None:
-    """A column for each of `names` that is set. A grid must have the others already."""
+    """Add a constant column to `cells` for each of `names` that is in `settings`. Raises if a grid lacks another."""
     for name in names:
         if (value := settings.get(plain_name(name))) is not None:
             cells.add(name, _constant(name, value, cells, roles))

@@ -1,4 +1,4 @@
-"""Where `ablink predict` predicts, and the other columns there: from a file, a raster or a new grid."""
+"""Builds the targets of `ablink predict`, with their covariates and other columns, from a file, raster or grid."""
 
 import argparse
 import copy
@@ -25,7 +25,11 @@ from ablink._support.errors import listed, warn
 
 
 class TargetTable(NamedTuple):
-    """A row of `inputs` for each of `cells`. They lie on `grid`, if one is known."""
+    """The sites at which to predict, both as a table of `cells` and as the model's `inputs`, row for row.
+
+    `roles` names the table's columns. `grid` is the grid on which the sites lie and `system` their coordinate system,
+    if those are known.
+    """
 
     cells: Cells
     roles: Roles
@@ -35,17 +39,19 @@ class TargetTable(NamedTuple):
 
 
 def wants_new_grid(arguments: argparse.Namespace) -> bool:
+    """Return whether --grid, --spacing or --bounds asks for a grid to be built."""
     return any(option is not None for option in (arguments.grid, arguments.spacing, arguments.bounds))
 
 
 def _supplied(arguments: argparse.Namespace, roles: Roles) -> set[str]:
-    """The plain names of the columns that come from --raster and --set."""
+    """Return the plain names of the columns that come from --raster and --set."""
     return {plain_name(name) for name, _ in arguments.raster} | set(settings_of(arguments, roles))
 
 
 def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Settings, on_grid: bool) -> None:
-    others = [name for name in roles.beside_plane if name not in roles.covariates]
-    known = set(map(plain_name, roles.covariates + others))
+    """Raise if --set or --raster names a column that it cannot give, or if both give the same one."""
+    non_covariates = [name for name in roles.beside_plane if name not in roles.covariates]
+    known = set(map(plain_name, roles.covariates + non_covariates))
     rasters = {plain_name(name) for name, _ in arguments.raster}
     if not on_grid and set(settings) - set(map(plain_name, roles.beside_plane)):
         raise ValueError("--set is for grids; a file of sites gives its own covariates")
@@ -55,20 +61,20 @@ def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Setti
     ):
         if unknown := sorted(given - known):
             choices = listed(roles.covariates) or "none"
-            if others:
-                choices += f", and the other columns {listed(others)}"
+            if non_covariates:
+                choices += f", and the other columns {listed(non_covariates)}"
             raise ValueError(f"{option} names {listed(unknown)}, but the covariates are {choices}{hint}")
     if both := sorted(rasters & set(settings)):
         raise ValueError(f"--set and --raster both give {listed(both)}; keep one")
 
 
 def _with_height(coords: list[str], roles: Roles) -> list[str]:
-    """The fit's third coordinate keeps its name if only two are given."""
+    """Return the names `coords`, followed by that of the fit's third coordinate if only two are given."""
     return coords + roles.coords[2:] if len(coords) == 2 else coords
 
 
 def _target_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
-    """The file's own coordinates, or else the columns that are named as the fit's."""
+    """Return the names of the targets' coordinates: the file's built-in ones, or else those that the fit had."""
     coords, height = saved.roles.coords[:2], saved.roles.height
     # A fit that knows no system may have been made from the columns of these names, and not from the geometry.
     located = bool(table.coords) and bool(saved.crs or not all(map(table.has, coords)))
@@ -80,7 +86,10 @@ def _target_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
 
 
 def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
-    """A fit's column called 2, for want of a header or as a year is, is not the second of a file that has names."""
+    """Raise if a fit's column has a number for its name, and this file would take that number as a position.
+
+    Such a name comes from a year, or from a file without a header. The names in `elsewhere` are not read from the file.
+    """
     options = {"coords": roles.coords, "covariates": roles.covariates}
     options |= {role: [name] for role, name in roles.row_columns.items() if role not in MEASURES}
     for option, names in options.items():
@@ -93,7 +102,10 @@ def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
 
 
 def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]) -> tuple[Cells, Roles]:
-    """The file's cells, and the roles under its own names for them. The roles that are `unsure` may have no column."""
+    """Read the file of targets, and return its cells and the roles under its own names for the columns.
+
+    The roles in `unsure` have an option that may be a constant, so the file need not have a column for them.
+    """
     roles, supplied = saved.roles, _supplied(arguments, saved.roles)
     elsewhere = supplied | set(map(plain_name, (*roles.coords, *roles.row_columns.values())))
     covariates = [name for name in roles.covariates if plain_name(name) not in elsewhere]
@@ -110,12 +122,12 @@ def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]
 
 
 def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> tuple[Cells, Roles]:
+    """Return a table of the cells' centres in a new grid, or else in the first raster's, and the columns' roles."""
     names = [name.strip() for name in arguments.coords.split(",") if name.strip()]
     roles = saved.roles.renamed(_with_height(names, saved.roles) or saved.roles.coords, [])
     if wants_new_grid(arguments):
-        counts, spacing = (
-            sizes[0] if sizes and len(sizes) == 1 else sizes for sizes in (arguments.grid, arguments.spacing)
-        )
+        sizes = arguments.grid, arguments.spacing
+        counts, spacing = (values[0] if values and len(values) == 1 else values for values in sizes)
         solid = not saved.lonlat or np.size(counts) == 3 or np.size(spacing) == 3 or np.size(arguments.bounds) == 6
         height_given = plain_name(roles.height or "") in _supplied(arguments, roles)
         sites = saved.sites if solid and not height_given else saved.sites[:, :2]
@@ -134,7 +146,10 @@ def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> t
 
 
 def _stated_systems(arguments: argparse.Namespace, saved: Saved) -> list[System | None]:
-    """By the fit and by --crs. Without a library to read them, no input or output can have a CRS either."""
+    """Return the coordinate systems that the fit and --crs state.
+
+    A CRS is skipped if the library that reads it is missing, since no input or output can then have one either.
+    """
     systems: list[System | None] = [System(None, True, "the fit")] if saved.lonlat else []
     if saved.metres:
         systems.append(System(None, False, "the fit", saved.metres))
@@ -146,6 +161,7 @@ def _stated_systems(arguments: argparse.Namespace, saved: Saved) -> list[System 
 
 
 def _check_degrees(system: System | None, saved: Saved) -> None:
+    """Warn if the targets are in degrees but the fit was planar, or raise if its sites cannot be degrees."""
     if system is None or not system.lonlat or saved.lonlat:
         return
     if not could_be_degrees(saved.sites):
@@ -154,7 +170,11 @@ def _check_degrees(system: System | None, saved: Saved) -> None:
 
 
 def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
-    """The latent field needs none. Unless they are asked for, other targets need no errors or trials of their own."""
+    """Return the roles without those of errors, trials and exposure that this prediction does not use.
+
+    Any that is set to a constant stays. Otherwise --latent uses none, and errors and trials are dropped if no option
+    names them and the table has no column for them.
+    """
     unused: dict[str, Any] = {}
     for role in MEASURES:
         if not (name := getattr(roles, role)) or plain_name(name) in settings:
@@ -168,6 +188,7 @@ def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: T
 
 
 def targets_of(arguments: argparse.Namespace, saved: Saved) -> TargetTable:
+    """Return the targets that the arguments of `ablink predict` describe, with every column that the fit needs."""
     stated = _stated_systems(arguments, saved)
     names, values = role_options(arguments, saved)
     names |= {role: role for role in MEASURES if role in values and not getattr(saved.roles, role)}

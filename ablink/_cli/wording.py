@@ -1,4 +1,4 @@
-"""The library's messages in the command line's words."""
+"""Rewords the library's messages for the command line, with options for arguments and a file's lines for rows."""
 
 import re
 import warnings
@@ -21,6 +21,7 @@ _OPTIONS = {
 
 
 def with_options(text: str) -> str:
+    """Return the text with Python's arguments written as options: `latent=True` becomes `--latent`."""
     for pattern, option in _OPTIONS.items():
         text = re.sub(pattern.replace(" ", r"\s"), option, text)  # the text may have been wrapped
     return text
