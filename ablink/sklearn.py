@@ -96,11 +96,10 @@ class _Estimator(BaseEstimator):
         """Return the coordinates, all the covariates with classes as indicators, and the other columns by role."""
         names = self._names()
         coords = as_matrix(NamedColumns([columns[k] for k in self._coords]), "coords")
-        design = encoded(
-            [columns[k] for k in self._covariate_columns], [names[k] for k in self._covariate_columns], self._levels
-        )
+        covariates = self._covariate_columns
+        design = encoded([columns[k] for k in covariates], [names[k] for k in covariates], self._levels)
         roles = {role: columns[k] for role, k in self._roles.items()}
-        return coords, design if self._covariate_columns else np.empty((len(coords), 0)), roles
+        return coords, design if covariates else np.empty((len(coords), 0)), roles
 
     def _response(self, y: Any) -> tuple[Any, str | None]:
         """Return y as `GP` takes it, and the name of its family, which is None for a Gaussian response."""
@@ -136,16 +135,8 @@ class _Estimator(BaseEstimator):
             sites = NamedMatrix(coords, [names[k] for k in self._coords])
         covariates: Any = NamedMatrix(design[:, self._independent], [labels[k] for k in self._independent])
         values, family = self._response(y)
-        gp = GP(
-            sites,
-            values,
-            covariates,
-            family=family,
-            covariance=self.covariance,
-            m=self.m,
-            lonlat=self.lonlat,
-            **by_role,
-        )
+        model: dict[str, Any] = {"family": family, "covariance": self.covariance, "m": self.m, "lonlat": self.lonlat}
+        gp = GP(sites, values, covariates, **model, **by_role)
         options: dict[str, Any] = {"engine": self.engine, "fixed": self.fixed}
         if self.method == "posterior":
             seed = int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -209,22 +200,24 @@ class ABlinkRegressor(RegressorMixin, _Estimator):
         self.errors = errors
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The predictive mean, and with `return_std` also the sd of a new observation."""
+        """Return the predictive mean at X's rows, and with `return_std` also the sd of a new observation."""
         prediction = self._prediction(X)
         return (prediction.mean, prediction.sd) if return_std else prediction.mean
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The R² of the predictive mean."""
+        """Return the R² of the predictive mean."""
         refuse_masked(y=y)
         warn_if_misaligned(X=X, y=y)
         return super().score(X, y, sample_weight)
 
 
 class ABlinkClassifier(ClassifierMixin, _Estimator):
-    """Two classes, by logistic regression with a spatial field. Its arguments are `ABlinkRegressor`'s, but for errors.
+    """A classifier for two classes, by logistic regression with a spatial field.
+
+    It takes the arguments of `ABlinkRegressor`, except `errors`.
 
     Attributes:
-        classes_: Sorted. The model is of the second one's probability.
+        classes_: The two classes, sorted. The model is of the second one's probability.
         result_: The `ablink.Fit` or `ablink.Posterior`.
     """
 
@@ -245,17 +238,17 @@ class ABlinkClassifier(ClassifierMixin, _Estimator):
         return codes, "binomial"
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The probabilities of `classes_`, (rows, 2), averaged over the uncertainty of the field."""
+        """Return the probabilities of `classes_`, (rows, 2), averaged over the uncertainty of the field."""
         second = self._prediction(X).mean
         return np.column_stack([1 - second, second])
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The likelier class of each row."""
+        """Return the likelier class of each row."""
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """The share of the rows whose class is predicted."""
+        """Return the share of the rows whose class is predicted correctly."""
         refuse_masked(y=y)
         warn_if_misaligned(X=X, y=y)
         return super().score(X, y, sample_weight)

@@ -1,4 +1,4 @@
-"""Pictures of fits and predictions. Needs the plot extra. Each function returns its Matplotlib figure."""
+"""Plots fits and predictions, with the plot extra installed. Each function returns its Matplotlib figure."""
 
 from typing import TYPE_CHECKING
 

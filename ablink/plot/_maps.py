@@ -15,7 +15,7 @@ def finish_map(axes: Axes, mappable: Any, title: str, names: Sequence[str], y: n
 
     `names` are those of its two axes. The range of `y` sets the aspect of longitudes to latitudes.
     """
-    middle = np.radians(min(abs(y.min() + y.max()) / 2, 70))
+    middle = np.radians(min(abs(y.min() + y.max()) / 2, 70))  # the cap keeps polar maps from growing too tall
     aspects = {("lon", "lat"): 1 / np.cos(middle), ("x", "y"): "equal"}  # a height may have another unit
     axes.set(xlabel=names[0], ylabel=names[1], aspect=aspects.get((names[0], names[1]), "auto"))
     axes.set_title(title, **LITERAL)
@@ -30,7 +30,7 @@ def draw_layer(axes: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, tit
 
 
 def maps(grid: Any) -> Figure:
-    """The mean and sd of a grid from `predict_grid`. In 3-D it shows the middle layer; `grid.sel` picks others."""
+    """Map the mean and sd of a grid from `predict_grid`. In 3-D it shows the middle layer; `grid.sel` picks others."""
     if not {"mean", "sd"} <= set(getattr(grid, "data_vars", ())) or grid["mean"].ndim not in (2, 3):
         raise ValueError("maps needs a grid from predict_grid, in two or three dimensions")
     if grid["mean"].ndim == 3:  # a grid that is one cell thick is a section

@@ -141,9 +141,10 @@ def _draw_left_out(figure: Any, result: Result, shown: Slice) -> None:
 
 
 def report(result: Result, *, label: str = "y") -> Figure:
-    """One page: summary, maps, variograms, leave-one-out checks and any traces. `label` names the response.
+    """Draw a result on one page: its summary, maps, variograms, leave-one-out checks and any traces.
 
-    The maps are of one replicate, time and height, which their heading states. They leave out cells far from any site.
+    `label` names the response. The maps are of one replicate, time and height, which their heading states. They leave
+    out cells far from any site.
     """
     chains, panels, shown = ChainDraws.of(result), model_panels(result), representative_slice(result)
     if _covers_an_area(result):

@@ -17,7 +17,10 @@ _MOST_COLUMNS = 7  # parameters side by side
 
 
 class ChainDraws(NamedTuple):
-    """The (chains, draws) of each parameter to show, and which are angles. `note` tells of any that are left out."""
+    """The posterior draws that a trace plot shows, as an array (chains, draws) for each parameter's name.
+
+    `angles` names the parameters that are angles, and `note` is a caption about any coefficients that are left out.
+    """
 
     draws: dict[str, np.ndarray]
     angles: set[str]
@@ -69,7 +72,7 @@ def _draw_trace(trace: Axes, density: Axes, name: str, values: np.ndarray, skewe
 
 
 def traces(posterior: Posterior) -> Figure:
-    """Each chain's trace and histogram, for the covariance's free parameters and up to eight coefficients.
+    """Plot each chain's trace and histogram, for the covariance's free parameters and up to eight coefficients.
 
     Angles lie around their mean, so they may pass 0 or 180.
     """

@@ -19,10 +19,8 @@ def _long_axis(result: Result) -> float | None:
     covariance = result._model.covariance
     values = covariance.unwrapped(result._outcome.components.parameters)
     shares = {entry.term: np.mean(values.get(entry.name, 1)) for entry in covariance.parameters if entry.stem == "r"}
-    angles = [
-        (shares[entry.term], values[entry.name].mean()) for entry in covariance.parameters if entry.stem == "angle"
-    ]
-    return float(max(angles)[1]) if angles else None
+    angles = [entry for entry in covariance.parameters if entry.stem == "angle"]
+    return float(max((shares[entry.term], values[entry.name].mean()) for entry in angles)[1]) if angles else None
 
 
 def model_panels(result: Result) -> dict[str, Curves]:
@@ -33,9 +31,7 @@ def model_panels(result: Result) -> dict[str, Curves]:
     stems, angle = {entry.stem for entry in result._model.covariance.parameters}, _long_axis(result)
     directions: dict[str, Direction] = {"": None}
     if angle is not None:
-        directions = {
-            f"{name}, {round(turn) % 180}°": turn for name, turn in (("along", angle), ("across", angle + 90))
-        }
+        directions = {f"along, {round(angle) % 180}°": angle, f"across, {round(angle + 90) % 180}°": angle + 90}
     panels = {"space": {name: _curve(result, direction) for name, direction in directions.items()}}
     for direction, range_stems in (("vertical", {"phi_z", "ratio_z"}), ("time", {"phi_time"})):
         if stems & range_stems:
@@ -67,6 +63,7 @@ def _chosen_panels(result: Result, directions: Sequence[Direction]) -> dict[str,
 
 
 def _draw_curves(axes: Axes, curves: Curves) -> None:
+    """Draw empirical variograms as dots and fitted ones as lines, on log scales."""
     for k, (name, binned) in enumerate(curves.items()):
         if binned is None or not (shown := binned.distance > 0).any():
             axes.plot([], [], " ", label=f"{name}: no pairs" if name else "no pairs")
@@ -99,7 +96,7 @@ def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) 
 
 
 def variogram(result: Result, *, direction: Direction | Sequence[Direction] = None) -> Figure:
-    """The empirical variogram against the fitted one.
+    """Plot a result's empirical variogram against the fitted one.
 
     `direction` is as for `result.variogram`, or a list of such. By default a rotated model is shown along and across
     its long axis, and a height and a time get panels of their own.

@@ -28,7 +28,7 @@ def _draw_boxes(axes: Axes, by_engine: dict[str, np.ndarray]) -> None:
 
 
 def weights(gp: GP, *, engine: str = "anchored", **parameters: Any) -> Figure:
-    """The exact weights on the first ten neighbours, against a network's if the engine has one for this model.
+    """Plot the exact kriging weights of the first ten neighbours, and a network's if the engine has one for this GP.
 
     `parameters` are as for `GP.kriging_weights`.
     """
