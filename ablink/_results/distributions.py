@@ -93,6 +93,8 @@ class NormalMixture(NamedTuple):
         from scipy.special import ndtr, ndtri
 
         score = ndtri(q)
+        if len(self.means) == 1:
+            return self.means[0] + self.sds[0] * score
         by_normal = self.means + self.sds * score[..., None]
         low, high, sds = by_normal.min(axis=-2), by_normal.max(axis=-2), np.maximum(self.sds, _TINY)
         values = np.sum(self.shares * self.means, axis=0) + score * np.sqrt(np.sum(self.shares * sds**2, axis=0))
@@ -111,29 +113,6 @@ class NormalMixture(NamedTuple):
             if not (moving := moving & (np.abs(reached - score) > np.where(inside, 1e-3, 1e-9))).any():
                 break
         return values
-
-
-class Normal(NormalMixture):
-    """One normal at each site.
-
-    Its quantiles and exceedances go through a Student's t that is normal to about six digits, and a shift that only
-    affects rounding. Both are there so that an estimate's results can be reproduced bit for bit across releases.
-    """
-
-    _DEGREES, _SHIFT = 4 + 1e7, 1e-20
-    _SCALE = math.sqrt(1 - 2 / _DEGREES)
-
-    def quantile(self, q: np.ndarray) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        score = self._SHIFT * self._SCALE * stdtrit(self._DEGREES, q) / self._SHIFT - self._SHIFT / 2
-        return self.means[0] + self.sds[0] * score
-
-    def above(self, values: np.ndarray) -> np.ndarray:
-        from scipy.special import stdtr
-
-        score = self._SHIFT * (self._standard(values)[0] + self._SHIFT / 2) / self._SHIFT
-        return np.where(self.sds[0] > 0, stdtr(self._DEGREES, -score / self._SCALE), self.means[0] > values)
 
 
 class BackTransformed(NamedTuple):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ablink._data.inputs import as_floats, as_probability
 from ablink._data.responses import GAUSSIAN, Response
 from ablink._results.counts import Counts, probability_moments
-from ablink._results.distributions import BackTransformed, Normal, NormalMixture
+from ablink._results.distributions import BackTransformed, NormalMixture
 from ablink._results.moments import Moments
 from ablink._support.errors import warn
 from ablink._support.threads import parallel_map, spans
@@ -55,7 +55,7 @@ class Prediction:
     def _distribution(self, block: slice) -> NormalMixture | BackTransformed | Counts:
         """Return the distribution at these sites, of the kind that the response calls for."""
         if self._moments is None:
-            return Normal(np.ones((1, 1)), np.atleast_2d(self.mean)[:, block], np.atleast_2d(self.sd)[:, block])
+            return NormalMixture(np.ones((1, 1)), np.atleast_2d(self.mean)[:, block], np.atleast_2d(self.sd)[:, block])
         moments, scale, family = self._moments[:4, block], self._response.scale, self._response.family
         if scale is None:  # heavy tails need a rarer wide normal, or it would widen the 95% interval too
             return NormalMixture.matching(moments, rarity=6 + moments[3].clip(0, 8) / 2, steps=8)
