@@ -1,9 +1,16 @@
-"""Mixing a site's anchor solutions, in single precision with one site to a SIMD lane.
+"""Computes the anchored engine's kriging weights and variances, by mixing exact solutions at a few fixed thetas.
 
-Sites come in tiles that share a bin. A mix is an origin plus coefficients times directions, for the
-log-variance and for the weights. A tile's features are its log-variance terms, then for each column of values
-its residual terms. `outputs` is the network's: (thetas, tiles of bins, outputs, TILE), which are the coefficients,
-their log-gates, and from format 2 its doubt: the log of the divergence that it expects at a site.
+Those thetas are the anchors. A site's weights, and likewise its log-variance, are
+
+    origin + sum over k of coefficient[k] * direction[k]
+
+where the origin and the directions, together its `terms`, are fixed combinations of the site's anchor solutions. A
+network gives the coefficients, once for each bin of similar sites. Sites come in tiles of TILE that share a bin, in
+single precision with one site to a SIMD lane. A tile's `features` are its log-variance terms, then for each column of
+values the terms of its kriging residual.
+
+`outputs` is the network's, (thetas, tiles of bins, outputs, TILE). It holds the coefficients, their log-gates, and from
+format 2 the predicted error: the log of the divergence from exact kriging that the network expects at a site.
 """
 
 import math
@@ -21,8 +28,8 @@ SEGMENT_TILES = 6  # small enough to stay in the first-level cache from one thet
 LEAST_R, LEAST_NUGGET = 1e-4, 1e-13  # less of either changes nothing that a network could resolve
 LEAST_VARIANCE = 1e-9  # of a site given its neighbours; below it, single precision cannot hold the residual
 _LEAST_TOTAL = 1e-11  # of the response's variance; nearer to singular, only an exact solve can tell
-_UNCORRELATED = 40.0  # d / phi
-_HIDDEN = 1e-4  # a signal this far below the noise
+_UNCORRELATED = 40.0  # in d / phi: a site whose nearest neighbour is farther than this is taken as pure noise
+_HIDDEN = 1e-4  # a semivariance below this share of the noise is negligible, so a longer range changes nothing
 
 
 @kernel
@@ -30,11 +37,15 @@ def fill_inputs(
     thetas: np.ndarray, has_errors: bool, bins: np.ndarray, limits: np.ndarray, inputs: np.ndarray,
     totals: np.ndarray, served: np.ndarray,
 ) -> None:  # fmt: skip
-    """The network's `inputs` (thetas, tiles of bins, inputs, TILE), and for each theta and bin the total variance and
-    whether the network knows those inputs.
+    """Fill the network's `inputs` (thetas, tiles of bins, inputs, TILE) for each theta and bin.
 
-    A theta starts with phi, nu and r, and with errors ends with sigma2. `limits` are the low and high scale / phi and
-    r of the training. A bin is a row of `_networks.bins.bin_table`.
+    `totals` (thetas, bins) gets the variance of signal plus noise, and `served` whether the network is valid there. A
+    theta starts with phi, nu and r, and with known errors ends with sigma2. `limits` are the low and high scale / phi,
+    and then r, of the training. A bin is a row of `_networks.bins.bin_table`.
+
+    With r now the signal's share of that total, the ten inputs are: log(scale / phi); log nu; the log-odds of r; the
+    log of the semivariance at the bin's scale, and the noise's share of it; `rough_variogram` at that scale; the log of
+    a rough conditional variance, and the noise's share of it; the log of the bin's gap; and its grade of spread.
     """
     low, high, graded = limits[0], limits[1], inputs.shape[2] == INPUTS
     for t in range(thetas.shape[0]):
@@ -56,7 +67,7 @@ def fill_inputs(
                 r = min(max(r, LEAST_R), 1 - LEAST_NUGGET)
             served[t, b] = known and sill + noise > _LEAST_TOTAL
             local, left = 1 - r + r * signal, 1 - r + r * rest
-            # Noise far below the rest does nothing, so a graded network is not shown its changes.
+            # Noise far below the rest does nothing, so a network of ten inputs is not shown its changes.
             odds = r / (1 - r + 1e-6 * r * rest)
             values = (
                 math.log(ratio), log_nu, math.log(odds), math.log(local), (1 - r) / local, signal,
@@ -68,7 +79,11 @@ def fill_inputs(
 
 @kernel
 def apply_gates(outputs: np.ndarray, allowed: np.ndarray, served: np.ndarray) -> bool:
-    """Also strikes from `served` the bins whose doubt is not below what is `allowed`; returns whether all are left."""
+    """Multiply each coefficient in `outputs` by the exponential of its log-gate, in place.
+
+    It also clears `served` (thetas, bins) wherever the predicted error is not below `allowed` (bins,), and returns
+    whether every entry is still served.
+    """
     half, complete = outputs.shape[2] // 2 * TILE, True
     for start in range(0, outputs.size, outputs.shape[2] * TILE):
         for k in range(start, start + half, LANES32):
@@ -83,7 +98,11 @@ def apply_gates(outputs: np.ndarray, allowed: np.ndarray, served: np.ndarray) ->
 
 @helper
 def _mix(terms: np.ndarray, at: int, stride: int, coefficients: np.ndarray, first: int, count: int) -> tuple[Any, Any]:
-    """One tile's origin at `at`, plus its `count` directions times the coefficients from `first` on."""
+    """Return a tile's origin plus its `count` directions times their coefficients, as two vectors.
+
+    The origin is at `at` in the flattened `terms`, each direction is `stride` further on, and the coefficients start at
+    `first`.
+    """
     low, high = load(terms, at), load(terms, at + LANES32)
     for k in range(count):
         at += stride
@@ -94,6 +113,7 @@ def _mix(terms: np.ndarray, at: int, stride: int, coefficients: np.ndarray, firs
 
 @helper
 def _first_coefficient(outputs: np.ndarray, theta: int, bin_index: int) -> int:
+    """Return where the first coefficient of this theta and bin lies in the flattened `outputs`."""
     return (theta * outputs.shape[1] + bin_index // TILE) * outputs.shape[2] * TILE + bin_index % TILE
 
 
@@ -108,9 +128,12 @@ def segment_sums(
     columns: int,
     backwards: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each theta's sums over those `segments` (bin, first tile, end tile, sites) whose bin is `served`.
+    """Return the likelihood's sums for each theta, over the `segments` whose bin is `served` at that theta.
 
-    A single theta's are kept apart by segment until the end, so that `backwards` cannot change their rounding.
+    With v a site's conditional variance and e its residuals, those are the sums of log v, (thetas,), and of e e' / v,
+    as lower triangles (thetas, columns, columns). A segment is a row (bin, first tile, end tile, sites), and
+    `backwards` visits the last first. A single theta's sums are kept apart by segment until the end, so that the
+    direction cannot change their rounding.
     """
     coefficients, alone = outputs.reshape(outputs.size), outputs.shape[0] == 1
     directions, span = outputs.shape[2] // 2 - variance_directions, SEGMENT_TILES * TILE
@@ -156,9 +179,10 @@ def segment_sums(
 
 @kernel
 def change_basis(anchor_weights: np.ndarray, basis: np.ndarray, work: np.ndarray, terms: np.ndarray) -> None:
-    """From weights (anchors, sites, m) to terms (tiles, 1 + directions, m, TILE).
+    """Fill `terms` (tiles, 1 + directions, m, TILE) with the origin and directions of each site's weights.
 
-    The directions are small differences of large weights, so this step alone needs double precision.
+    They are `basis` (1 + directions, anchors) times `anchor_weights` (anchors, sites, m). The directions are small
+    differences of large weights, so this step alone needs double precision.
     """
     anchors, _, m = anchor_weights.shape
     for tile in range(terms.shape[0]):
@@ -185,7 +209,12 @@ def project(
     terms: np.ndarray, slots: np.ndarray, neighbors: np.ndarray, values: np.ndarray, columns: int, work: np.ndarray,
     features: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the residual terms of `features`. `slots` holds each lane's site, or -1 for an empty lane."""
+    """Fill the last rows of `features` with the terms of the kriging residuals, for each column of `values`.
+
+    `terms` (tiles, 1 + directions, m, TILE) are those of the weights. With z the neighbours' values, the residual's
+    origin is the site's value less origin . z, and each direction is -direction . z. `slots` holds each lane's site, or
+    -1 for an empty lane.
+    """
     tiles, count, m, _ = terms.shape
     for tile in range(tiles):
         for column in range(columns):

@@ -1,4 +1,4 @@
-"""Solves the same sites at many thetas, one theta to a SIMD lane.
+"""Kriges the same sites at many thetas at once, with one theta to a SIMD lane.
 
 Nearby sites share most pairs of their neighbours. So each distinct pair's covariance is looked up once, and a site's
 matrix is filled by whole loads. A site's `members` are its neighbours, padded with -1 to an even number, then itself.
@@ -14,14 +14,16 @@ from ablink.kernels.matern import MANTISSA_BITS
 from ablink.kernels.simd import LANES64, fma, fnma, gather_quads, load, splat64, split_bits, store, where_above
 
 _L = LANES64
-BLOCK = 256  # pairs; their keys stay in the first-level cache
+BLOCK = 256  # pairs that are looked up together; their keys stay in the first-level cache
 
 
 @kernel
 def number_pairs(members: np.ndarray, holders: np.ndarray, pairs: np.ndarray, ends: np.ndarray) -> int:
-    """Fill each site's lower triangle of `pairs` with their numbers, times the lanes; returns how many there are.
+    """Number the distinct pairs of points that occur among the sites' `members` (sites, size), and return the count.
 
-    `ends` gets each one's points, and `holders` sorts the flattened `members`. Pair 0 is left for those with padding.
+    `holders` is the argsort of the flattened `members`. Each row of `pairs` is a site's strict lower triangle, and gets
+    its pairs' numbers times LANES64. Row k of `ends` gets the two points of pair k. Pair 0, which is counted, stands
+    for all the pairs with padding.
     """
     sites, size = members.shape
     numbers, count = np.zeros(members[holders[-1] // size, holders[-1] % size] + 1, np.int64), 1
@@ -47,6 +49,7 @@ def number_pairs(members: np.ndarray, holders: np.ndarray, pairs: np.ndarray, en
 @helper
 def _find_keys(lags: np.ndarray, block: int, metric: np.ndarray, axes: int, spans: np.ndarray, term: int,
                keys: np.ndarray, rests: np.ndarray) -> None:  # fmt: skip
+    """Fill `keys` and `rests` with the places in a term's table of one block's squared distances, |metric @ lag|^2."""
     low, high = steps.key_bounds(spans, term)
     for k in range(0, BLOCK, _L):
         square = splat64(0.0)
@@ -65,7 +68,11 @@ def _find_keys(lags: np.ndarray, block: int, metric: np.ndarray, axes: int, span
 def covariances(
     lags: np.ndarray, metrics: np.ndarray, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, lanes: np.ndarray
 ) -> None:
-    """Fill `lanes` (pairs, lanes) from `lags` (blocks, axes, BLOCK). Lanes past the last theta repeat it."""
+    """Fill `lanes` (pairs, lanes) with each pair's covariance at each theta. Lanes past the last theta repeat it.
+
+    `lags` (blocks, axes, BLOCK) holds the differences of the pairs' points. `metrics` is (thetas, terms, axes, axes),
+    `sills` is (thetas, terms), and `spans` has a row for each theta and term, as in `neighborhood.py`.
+    """
     count, terms, axes = metrics.shape[:3]
     keys, rests, rows = np.empty(BLOCK, np.int64), np.empty(BLOCK), np.empty(_L * BLOCK)
     starts = np.empty(_L, np.int64)
@@ -76,12 +83,12 @@ def covariances(
             for term in range(terms):
                 sill += sills[t, term]
             for term in range(terms if lane < count else 0):
-                own = t * terms + term
+                span_row = t * terms + term
                 if axes == 2:  # the commonest case gets its loops unrolled
-                    _find_keys(lags, block, metrics[t, term], 2, spans, own, keys, rests)
+                    _find_keys(lags, block, metrics[t, term], 2, spans, span_row, keys, rests)
                 else:
-                    _find_keys(lags, block, metrics[t, term], axes, spans, own, keys, rests)
-                share, shift = splat64(sills[t, term]), 4 * (spans[own, 0] - spans[own, 1])
+                    _find_keys(lags, block, metrics[t, term], axes, spans, span_row, keys, rests)
+                share, shift = splat64(sills[t, term]), 4 * (spans[span_row, 0] - spans[span_row, 1])
                 for k in range(0, BLOCK, _L):
                     c0, c1, c2, c3 = gather_quads(cubics, keys, k, shift)
                     x, so_far = load(rests, k), splat64(sill) if term == 0 else load(rows, row + k)
@@ -100,9 +107,11 @@ def whiten(
     members: np.ndarray, pairs: np.ndarray, lanes: np.ndarray, diagonal: np.ndarray, values: np.ndarray,
     work: np.ndarray, first: int, whitened: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `whitened` (thetas, columns + 1, sites) from site `first` on, with the variances last; NaN where singular.
+    """Fill `whitened` (thetas, columns + 1, sites), from site `first` on, with standardised kriging residuals.
 
-    `diagonal` (points, lanes) has the points' variances, and `values` are (points, columns, lanes).
+    Each is a residual over its conditional sd. The last column gets the conditional variances, and a singular site gets
+    NaN. `pairs` comes from `number_pairs` and `lanes` from `covariances`. `diagonal` (points, lanes) has the points'
+    variances, and `values` is (points, columns, lanes).
     """
     width, columns = members.shape[1] - 1, values.shape[1]
     stride = (width + 1) * _L

@@ -1,4 +1,4 @@
-"""The cache of compiled kernels. A run never fails because of it, and never takes wrong code from it.
+"""Stores compiled kernels on disk, so that a run never fails because of the cache or takes wrong code from it.
 
 Numba chooses the folder and serialises the code, but the files are ours. Numba's own are numbered through an index that
 has no lock, so two processes can give one number to different signatures. It also raises if a file is damaged or cannot
@@ -22,7 +22,7 @@ _ROOM_NEEDED = 2**22  # bytes: about what the kernels of a default fit take
 
 
 class _CheckedFiles:
-    """One file for each signature and processor, named after them, and led by a digest of its contents."""
+    """A kernel's cache files: one for each signature and processor, which starts with a digest of its contents."""
 
     def __init__(self, folder: str, stem: str) -> None:
         self._folder, self._stem = Path(folder), stem
@@ -32,11 +32,11 @@ class _CheckedFiles:
 
     @staticmethod
     def _digest(payload: bytes) -> bytes:
-        """It covers Numba's version too, since one version cannot unpickle another's code."""
+        """Return a hash of the payload and of Numba's version, since one version cannot unpickle another's code."""
         return hashlib.sha256(numba.__version__.encode() + payload).digest()
 
     def load(self, key: Any) -> Any:
-        """The code that was saved under this key, or None if the file is damaged or holds other code."""
+        """Return the code that was saved under this key, or None if the file is damaged or holds other code."""
         contents = self._path(key).read_bytes()
         digest, payload = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
         if digest != self._digest(payload):
@@ -56,6 +56,8 @@ class _CheckedFiles:
 
 
 class _KernelCache(caching.FunctionCache):
+    """Numba's cache of one function, but kept in `_CheckedFiles`, and silent if a file cannot be read or written."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file: Any = _CheckedFiles(self.cache_path, self._impl.filename_base)
@@ -81,7 +83,7 @@ def enable_caching(dispatcher: Any) -> str | None:
 
 
 def obstacle_to_saving(dispatcher: Any) -> str | None:
-    """Why the kernels that are compiled now will not be kept, or None if a trial shows that there is room for them."""
+    """Return why newly compiled kernels cannot be saved, or None if a trial write shows that there is room."""
     if (folder := dispatcher.stats.cache_path) is None:
         return "no cache folder is writable"
     try:

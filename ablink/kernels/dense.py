@@ -1,4 +1,4 @@
-"""Small dense algebra. BLAS would wake its own threads, whose number then changes the rounding."""
+"""Factorises and multiplies small dense matrices without BLAS, whose number of threads would change the rounding."""
 
 import math
 
@@ -10,9 +10,10 @@ from ablink.kernels.simd import LANES64, fma, load, splat64, total
 
 @kernel
 def factor_grams(log_determinants: np.ndarray, grams: np.ndarray) -> None:
-    """Replace each lower triangle by its L D L' factors, with log D on the diagonal.
+    """Replace each lower triangle of `grams` (thetas, k, k) by its L D L' factors, with log D on the diagonal.
 
-    Where that fails, or the log-determinant is not finite, the factor becomes 0 and the log-determinant infinity.
+    Where a matrix is not positive definite, or its entry of `log_determinants` (thetas,) is not finite, the factor
+    becomes 0 and that entry infinity.
     """
     size = grams.shape[1]
     for t in range(grams.shape[0]):
@@ -35,7 +36,7 @@ def factor_grams(log_determinants: np.ndarray, grams: np.ndarray) -> None:
 
 @kernel
 def gauss_jordan(system: np.ndarray) -> None:
-    """Reduce (A | B) to (I | inverse(A) B), with partial pivoting."""
+    """Reduce the augmented matrix (A | B) in place to (I | inverse(A) B), with partial pivoting."""
     size, width = system.shape
     for j in range(size):
         best = j
@@ -62,9 +63,9 @@ def _subtract(row: np.ndarray, share: float, other: np.ndarray) -> None:
 
 @kernel
 def inverse_root(matrix: np.ndarray, inverse: np.ndarray) -> float:
-    """Turn `inverse` from the identity into that of the lower Cholesky factor; returns the least pivot met.
+    """Turn `inverse`, which starts as the identity, into the inverse of the lower Cholesky factor of `matrix`.
 
-    `matrix` is overwritten.
+    Returns the least pivot, or 0 if the matrix is not positive definite. `matrix` is overwritten.
     """
     size, least = matrix.shape[0], np.inf
     for j in range(size):

@@ -1,4 +1,9 @@
-"""A family's log-likelihood against a normal, and against a whole field. `_data/families.py` gives its form."""
+"""Integrates a family's likelihood for expectation propagation, and takes the leapfrog steps of HMC on its field.
+
+A row's log-likelihood is l(t) = y t - size b(t), with b(t) = log(1 + exp(t)), at a shifted linear predictor t. An
+infinite size stands for Poisson's l(t) = y t - b(t), with b(t) = exp(t). `_data/families.py` puts each family in this
+form.
+"""
 
 import math
 from typing import Any
@@ -9,22 +14,27 @@ from ablink.kernels.jit import helper, kernel
 from ablink.kernels.latent import Factor
 from ablink.kernels.simd import LANES64, fma, load, splat64, total
 
-_NEGLIGIBLE = 1e-8  # of the highest density
-_MOST_NODES = 20_000
+_NEGLIGIBLE = 1e-8  # the quadrature stops where the integrand falls to this share of its value at the peak
+_MOST_NODES = 20_000  # of the quadrature, on each side of the peak
 _L, _ONE = LANES64, np.uint64(1)
 
 System = tuple[np.ndarray, np.ndarray, Factor, Factor, np.ndarray, np.ndarray]
-"""The density of a state: the rows' y and sizes, the prior, a frame, innovations and predictors.
+"""The posterior density that HMC samples, as (y, sizes, (weights, precisions), (factor, sds), innovations, predictors).
 
-The state has an entry for each site, which the frame's weights and sds turn into a field, and then coefficients. Those,
-and a last one of 1, add the rows of the predictors to the rows' t, and those of the innovations to the field's under
-the prior. The innovations' last columns are the coefficients' own.
+A state is n whitened values z, one for each site, and then p coefficients c. With N(i) the neighbours of site i,
+
+    f[i] = sds[i] z[i] + factor[i] . f[N(i)]                          the field, less a part that is linear in (c, 1)
+    e[i] = f[i] - weights[i] . f[N(i)] + ((c, 1) @ innovations)[i]    its innovations under the prior
+    t[r] = f[node of r] + ((c, 1) @ predictors)[r]                    the linear predictor of data row r
+
+and minus the log-density is sum(precisions e^2) / 2 - sum(l(t)). `predictors` is (p + 1, rows) and `innovations` is
+(p + 1, n + p). Its last p columns give the coefficients' prior, as entries of e with no f and a precision of 1.
 """
 
 
 @helper
 def _terms(y: float, size: float, t: float) -> tuple[float, float, float]:
-    """The log-likelihood, its slope, and the function that `size` multiplies."""
+    """Return one row's log-likelihood l(t), its derivative l'(t), and b(t), as the module defines them."""
     if size == math.inf:
         mean = math.exp(min(t, 700.0))
         return y * t - mean, y - mean, mean
@@ -37,6 +47,7 @@ def _terms(y: float, size: float, t: float) -> tuple[float, float, float]:
 
 @helper
 def _slope(y: float, size: float, t: float) -> float:
+    """Return the derivative of one row's log-likelihood with respect to t."""
     if size == math.inf:
         return y - math.exp(min(t, 700.0))
     return y - size / (1 + math.exp(min(-t, 700.0)))
@@ -44,7 +55,10 @@ def _slope(y: float, size: float, t: float) -> float:
 
 @helper
 def _peak(y: float, size: float, mean: float, variance: float, hint: float) -> tuple[float, float]:
-    """Of the likelihood times a normal, roughly, and the curvature there; by Newton's method within a bracket."""
+    """Return roughly the mode of l(t) + log N(t; mean, variance), and minus the second derivative there.
+
+    It uses Newton's method from `hint`, and bisects a bracket where that would fail.
+    """
     low, high = mean + variance * (y - size), mean + variance * y
     if size == math.inf:
         low, high = min(mean - variance, 0.0), min(high, math.log(y + 1 + max(mean, 0.0) / variance))
@@ -64,6 +78,7 @@ def _peak(y: float, size: float, mean: float, variance: float, hint: float) -> t
 
 @helper
 def _add_node(sums: np.ndarray, weight: float, offset: float, slope: float) -> None:
+    """Add one quadrature node to the weighted `sums` of 1, offset, offset^2, slope and offset * slope."""
     sums[0] += weight
     sums[1] += weight * offset
     sums[2] += weight * offset * offset
@@ -75,7 +90,11 @@ def _add_node(sums: np.ndarray, weight: float, offset: float, slope: float) -> N
 def _add_side(
     y: float, size: float, centre: float, away: float, variance: float, step: float, sums: np.ndarray
 ) -> None:
-    """The nodes on one side of the centre, whose own weight is 1 and whose slope counts as 0."""
+    """Add to `sums` the quadrature nodes at centre + k * step, for k = 1, 2, ..., until their weights are negligible.
+
+    Weights are relative to the centre's, and the log-likelihood's slope at the centre is subtracted from theirs. `away`
+    is the centre less the normal's mean. `sums[5]` gets the weighted sum of b(t).
+    """
     top, top_slope, _ = _terms(y, size, centre)
     for node in range(1, _MOST_NODES):
         offset = node * step
@@ -89,7 +108,10 @@ def _add_side(
 
 @helper
 def _add_binary_side(sign: float, centre: float, away: float, variance: float, step: float, sums: np.ndarray) -> None:
-    """The same for one trial, which can need hundreds of nodes: there products replace every exponential."""
+    """Add the nodes of `_add_side` for a single binomial trial, with `sign` = 2 y - 1. It leaves out `sums[5]`.
+
+    One trial can need hundreds of nodes, so here running products replace every exponential.
+    """
     against, growth = math.exp(-sign * centre), math.exp(-sign * step)
     normal, top = 1 + against, against / (1 + against)
     ratio, shrinkage = math.exp(-step * (away + step / 2) / variance), math.exp(-step * step / variance)
@@ -104,12 +126,16 @@ def _add_binary_side(sign: float, centre: float, away: float, variance: float, s
 @kernel
 def tilt(
     y: np.ndarray, sizes: np.ndarray, means: np.ndarray, variances: np.ndarray, hints: np.ndarray, in_full: bool,
-    found: np.ndarray,
+    moments: np.ndarray,
 ) -> None:  # fmt: skip
-    """Integrate each likelihood against a normal, by the trapezoid rule outwards from a peak near its hint.
+    """Fill `moments` (rows, 5) with moments of each row's tilted distribution, exp(l(t)) N(t; mean, variance) / Z.
 
-    A row of `found` gets the integral's log. Then, under the product: the mean of t, the mean slope of the
-    log-likelihood, minus that slope's regression on t, and `in_full` the mean of what the size multiplies.
+    Expectation propagation makes its pseudo-observations from these. The columns are
+
+        log Z,   E[t],   E[l'(t)],   -Cov(t, l'(t)) / Var(t),   E[b(t)]
+
+    and the last is valid only if `in_full`. The integrals use the trapezoid rule, outwards from the mode, for which
+    `hints` are first guesses.
     """
     sums = np.empty(6)
     for i in range(y.shape[0]):
@@ -126,14 +152,14 @@ def tilt(
                 _add_side(count, size, centre, away, variance, side, sums)
         mass = sums[0]
         offset, slope = sums[1] / mass, sums[3] / mass
-        found[i, 0] = top - away * away / (2 * variance) + math.log(mass * step / math.sqrt(2 * math.pi * variance))
-        found[i, 1], found[i, 2], found[i, 4] = centre + offset, top_slope + slope, sums[5] / mass
-        found[i, 3] = max(offset * slope - sums[4] / mass, 0.0) / (sums[2] / mass - offset * offset)
+        moments[i, 0] = top - away * away / (2 * variance) + math.log(mass * step / math.sqrt(2 * math.pi * variance))
+        moments[i, 1], moments[i, 2], moments[i, 4] = centre + offset, top_slope + slope, sums[5] / mass
+        moments[i, 3] = max(offset * slope - sums[4] / mass, 0.0) / (sums[2] / mass - offset * offset)
 
 
 @helper
 def _add_coefficients(table: np.ndarray, count: int, state: np.ndarray, values: np.ndarray) -> None:
-    """Add the rows of `table` times the state's last entries, and its last row, to so many `values`."""
+    """Add (c, 1) @ `table` to the first `count` of `values`, where c is the coefficients at the end of `state`."""
     p = table.shape[0] - 1
     for k in range(p + 1):
         coefficient = state[state.shape[0] - p + k] if k < p else 1.0
@@ -143,7 +169,7 @@ def _add_coefficients(table: np.ndarray, count: int, state: np.ndarray, values: 
 
 @helper
 def _add_products(table: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> None:
-    """The transpose of that."""
+    """Add `table[:-1] @ values` to the coefficients' entries of `gradient`: the transpose of `_add_coefficients`."""
     p, count = table.shape[0] - 1, table.shape[1]
     whole = count - count % _L
     for k in range(p):
@@ -160,7 +186,10 @@ def _energy(
     neighbors: np.ndarray, nodes: np.ndarray, system: System, state: np.ndarray, wanted: bool, work: Any,
     gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Minus the log-density if it is `wanted`, and its gradient."""
+    """Fill `gradient` with that of minus the log-density of a `System` at `state`, and return that energy.
+
+    Unless the energy is `wanted`, it lacks the likelihood's part, which saves a logarithm for each row.
+    """
     (y, sizes, (weights, precisions), (factor, sds), innovations, predictors), (field, pulls, rows) = system, work
     n, m, energy = neighbors.shape[0], np.uint64(neighbors.shape[1]), 0.0
     half = m // np.uint64(2)
@@ -213,11 +242,14 @@ def leapfrog(
     neighbors: np.ndarray, nodes: np.ndarray, first: System, last: System, gradually: bool, steps: int, angle: float,
     state: np.ndarray, momentum: np.ndarray, gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Take so many steps, or none; returns minus the log-density of the `state` then, without its constants.
+    """Take `steps` leapfrog steps of Hamiltonian Monte Carlo, which update `state`, `momentum` and `gradient` in place.
 
-    The density is that of the `last` system, or turns into it `gradually` from the `first`. A step turns through an
-    `angle` as a standard normal's would, exactly, so `gradient` is only that of the rest. Each row is at one of the
-    `nodes`.
+    Returns the energy U at the last state: minus the log-density, without its constants. With no steps, it only
+    evaluates that and the gradient. U is split into |state|^2 / 2 and the rest. The first part is integrated exactly,
+    as a rotation of state and momentum by `angle` radians a step, so `gradient` is only that of the rest.
+
+    The density is that of the `last` system, or with `gradually` turns into it from the `first` along the way.
+    `neighbors` is (sites, m), and `nodes` gives each data row's site.
     """
     size, cos, sin, energy = state.shape[0], math.cos(angle), math.sin(angle), 0.0
     work, part = (np.empty(size), np.empty(size), np.empty(nodes.shape[0])), np.empty(size)

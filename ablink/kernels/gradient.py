@@ -1,7 +1,11 @@
-"""The likelihood's sums, their derivatives and the Fisher information, from one factorisation a site.
+"""Computes the Vecchia likelihood's sums, their derivatives and the Fisher information, with one factorisation a site.
 
-Let C be the covariance of a site's neighbours and itself, w its weights, and u = (-w, 1). A change dC has the pull
-g = dC u. It moves the conditional variance by u'g, and the weights by g solved against the neighbours' covariance.
+Let C be the covariance of a site's neighbours N and itself, w its kriging weights, and u = (-w, 1). A change dC gives
+the vector g = dC u, which the code calls its pull. The conditional variance v and the weights then move by
+
+    dv = u' g,    dw = inverse(C[N, N]) g[N]
+
+and the site adds dw1' g2[N] / v + dv1 dv2 / (2 v^2) to the information between two changes.
 
 The directions of change are the nugget; then each term's sill, nu, and log of the squared scaled distance; then, for
 each row (term, a, b) of `pairs`, adding the product of the scaled offsets along a and b to that square.
@@ -35,8 +39,11 @@ def _fill_with_slopes(
     metrics: np.ndarray, cubics: np.ndarray, nu_cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, sill: float,
     width: int, work: np.ndarray, starts: np.ndarray, slopes: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the covariances, and keep four vectors for each term and pair of sites: the semivariance, and its
-    derivatives for nu, for the log of the square, and for the square."""
+    """Fill the covariances below the diagonal of `work`, and keep their ingredients in `slopes`.
+
+    Those are four vectors for each term and pair of sites: one minus the correlation, and its derivatives with respect
+    to nu, to log x and to x, where x is the squared scaled distance.
+    """
     stride, at = (width + 1) * _L, 0
     rests, squares, keys = (width + steps.RESTS) * stride, (width + steps.SQUARES) * stride, steps.KEYS * stride
     for term in range(sills.shape[0]):
@@ -65,18 +72,21 @@ def _fill_with_slopes(
 def _pull_term(
     slopes: np.ndarray, at: int, share: float, u: np.ndarray, width: int, pulls: np.ndarray, first: int
 ) -> None:
-    """The pulls of a term's sill, nu and log square, from its `slopes` at `at`."""
+    """Fill three rows of `pulls`, from `first` on, with dC u for one term's sill, nu and log squared distance.
+
+    The term's `slopes` start at `at`, and `share` is its sill.
+    """
     stride, zero = (width + 1) * _L, splat64(0.0)
     second, third, whole = first + stride, first + 2 * stride, zero
     for i in range(0, stride, _L):
-        own, a, b, c = load(u, i), zero, zero, zero
-        whole = whole + own
+        u_i, a, b, c = load(u, i), zero, zero, zero
+        whole = whole + u_i
         for j in range(0, i, _L):
-            other, p, q, r = load(u, j), load(slopes, at), load(slopes, at + _L), load(slopes, at + 2 * _L)
-            a, b, c = fma(p, other, a), fma(q, other, b), fma(r, other, c)
-            store(pulls, first + j, fma(p, own, load(pulls, first + j)))
-            store(pulls, second + j, fma(q, own, load(pulls, second + j)))
-            store(pulls, third + j, fma(r, own, load(pulls, third + j)))
+            u_j, p, q, r = load(u, j), load(slopes, at), load(slopes, at + _L), load(slopes, at + 2 * _L)
+            a, b, c = fma(p, u_j, a), fma(q, u_j, b), fma(r, u_j, c)
+            store(pulls, first + j, fma(p, u_i, load(pulls, first + j)))
+            store(pulls, second + j, fma(q, u_i, load(pulls, second + j)))
+            store(pulls, third + j, fma(r, u_i, load(pulls, third + j)))
             at += 4 * _L
         store(pulls, first + i, a)
         store(pulls, second + i, b)
@@ -92,14 +102,18 @@ def _pull_pair(
     slopes: np.ndarray, at: int, share: float, a: int, b: int, u: np.ndarray, width: int, work: np.ndarray,
     pulls: np.ndarray, first: int,
 ) -> None:  # fmt: skip
+    """Fill the row of `pulls` at `first` with dC u for a change in one term's metric, along the axes a and b.
+
+    The change adds the product of the scaled offsets along those axes to each squared distance.
+    """
     stride = (width + 1) * _L
     x, y = (width + steps.SCALED + a) * stride, (width + steps.SCALED + b) * stride
     for i in range(0, stride, _L):
-        own, xi, yi, pull = load(u, i), load(work, x + i), load(work, y + i), splat64(0.0)
+        u_i, xi, yi, pull = load(u, i), load(work, x + i), load(work, y + i), splat64(0.0)
         for j in range(0, i, _L):
             change = load(slopes, at + 3 * _L) * (load(work, x + j) - xi) * (load(work, y + j) - yi)
             pull = fma(change, load(u, j), pull)
-            store(pulls, first + j, fma(change, own, load(pulls, first + j)))
+            store(pulls, first + j, fma(change, u_i, load(pulls, first + j)))
             at += 4 * _L
         store(pulls, first + i, pull)
     for i in range(0, stride, _L):
@@ -123,7 +137,10 @@ def _store_four(rows: np.ndarray, at: int, stride: int, four: tuple[Any, Any, An
 def _four_dots(
     rows: np.ndarray, first: int, stride: int, other: np.ndarray, at: int, step: int, count: int
 ) -> tuple[Any, Any, Any, Any]:
-    """Of four rows from `first`, with the `count` vectors of `other` from `at`."""
+    """Return the dot products of four rows, from `first` and `stride` apart, with one other, in each lane.
+
+    The other is `count` vectors of `other`, from `at` and `step` apart.
+    """
     a = b = c = d = splat64(0.0)
     for j in range(count):
         entry = load(other, at + j * step)
@@ -134,7 +151,7 @@ def _four_dots(
 
 @helper
 def _solve_four(pulls: np.ndarray, first: int, width: int, work: np.ndarray, moves: np.ndarray) -> None:
-    """How four directions move the weights."""
+    """Fill four rows of `moves` with the weights' derivatives, by solving those of `pulls` against the factor."""
     stride = (width + 1) * _L
     for i in range(width):
         a, b, c, d = _four_dots(moves, first, stride, work, i * stride, _L, i)
@@ -149,6 +166,7 @@ def _solve_four(pulls: np.ndarray, first: int, width: int, work: np.ndarray, mov
 
 @helper
 def _add_to(sums: np.ndarray, index: int, a: Any, b: Any) -> None:
+    """Add a * b to the vector with this `index` in `sums`."""
     store(sums, index * _L, fma(a, b, load(sums, index * _L)))
 
 
@@ -165,7 +183,7 @@ def differentiate(
     nu_cubics: np.ndarray,
     pairs: np.ndarray,
     noise: tuple[float, float, np.ndarray],
-    own_noise: np.ndarray,
+    target_noise: np.ndarray,
     noise_slopes: np.ndarray,
     work: np.ndarray,
     starts: np.ndarray,
@@ -173,11 +191,14 @@ def differentiate(
     grams: np.ndarray,
     information: np.ndarray,
 ) -> float:
-    """The sums of the sites from `first_site` on; returns the smallest pivot met. See `vecchia.condition`.
+    """Compute the likelihood's sums and their derivatives over the sites from `first_site` on.
 
-    `log_determinants` and `grams` get the value, and then the derivative in each direction; each of `grams` is to be
-    added to its transpose. `information` gets its lower triangle. `noise_slopes` are the derivatives of the points'
-    noise for the nugget.
+    Returns the smallest pivot met. The arguments are mostly those of `vecchia.condition`. `nu_cubics` is the derivative
+    of `cubics` with respect to nu, and `noise_slopes` that of the points' noise with respect to the nugget.
+
+    With v a site's conditional variance and e its residuals, `log_determinants` (1 + directions,) gets the sum of log
+    v, and then its derivative in each direction. `grams` (1 + directions, columns, columns) gets the same for e e' / v,
+    once each matrix is added to its transpose. `information` (directions, directions) gets its lower triangle.
     """
     count, m = neighbors.shape
     width, terms, directions, size = m + m % 2, sills.shape[0], information.shape[0], grams.shape[1]
@@ -197,7 +218,7 @@ def differentiate(
         steps.gather_offsets(
             points, values.shape[1], targets, neighbors, unscaled, block, metrics.shape[1], work, starts
         )
-        steps.fill_diagonal(sill, noise, own_noise, block, width, work, starts)
+        steps.fill_diagonal(sill, noise, target_noise, block, width, work, starts)
         _fill_with_slopes(metrics, cubics, nu_cubics, spans, sills, sill, width, work, starts, slopes)
         pivot = steps.factor(width, work)
         variance = steps.solve_weights(width, work)
@@ -252,10 +273,10 @@ def differentiate(
                         gather_quads(values, starts, steps.VALUE_STARTS * stride + j, copy + column),
                     )
                 _store_four(residuals, column * _L, _L, _four_dots(gathered, 0, stride, u, 0, _L, width + 1))
-                for own in range(column, min(column + 4, size)):
+                for variable in range(column, min(column + 4, size)):
                     for k in range(0, fours, 4):
-                        dots = _four_dots(moves, k * stride, stride, gathered, (own - column) * stride, _L, width)
-                        _store_four(mean_moves, (own * fours + k) * _L, _L, dots)
+                        dots = _four_dots(moves, k * stride, stride, gathered, (variable - column) * stride, _L, width)
+                        _store_four(mean_moves, (variable * fours + k) * _L, _L, dots)
             for row in range(size):
                 halved = half * load(residuals, row * _L)
                 for k in range(-1, directions):

@@ -1,4 +1,4 @@
-"""Nested groups of nearby points, and the search for groups that are fine near a target and coarse far from it.
+"""Builds nested groups of nearby points, and finds groups that are fine near a target and coarse far from it.
 
 That is the opening rule of Barnes and Hut (Nature 324, 1986). Of n points, group i < n is point i alone, and group
 n + j is the union of the two groups in `children[j]`. The last group holds all the points.
@@ -10,7 +10,7 @@ from ablink.kernels.heap import pop, push, push_and_pop
 from ablink.kernels.jit import helper, kernel
 from ablink.kernels.tree import Axes, Position, box_distance2, position
 
-_GROUP_BITS = 32
+_GROUP_BITS = 32  # the low bits of a heap's item, which hold the group; the high bits hold its priority
 
 
 @kernel
@@ -45,7 +45,10 @@ def merge_groups(
 
 @helper
 def _entry(priority: float, group: int) -> int:
-    """An item for a heap. Single precision keeps tied priorities tied when the units of the coordinates change."""
+    """Pack a priority and a group into one integer for a heap, which then orders them by priority.
+
+    Single precision keeps tied priorities tied when the units of the coordinates change.
+    """
     return (int(np.float32(priority).view(np.int32)) << _GROUP_BITS) + group
 
 
@@ -56,7 +59,7 @@ def _group_of(entry: int) -> int:
 
 @helper
 def _nearness(boxes: np.ndarray, group: int, target: Position, axes: Axes, tolerance: float) -> float:
-    """One over the squared distance from the target to the group's box."""
+    """Return one over the squared distance from the target to the group's box, a distance of at least `tolerance`."""
     return 1.0 / max(box_distance2(boxes, group, target, axes), tolerance * tolerance)
 
 
@@ -78,19 +81,19 @@ def _split_widest(children: np.ndarray, groups: np.ndarray, widths2: np.ndarray,
 @kernel
 def nearest_groups(
     children: np.ndarray, boxes: np.ndarray, scatters: np.ndarray, axes: Axes, tolerance: float, widths: np.ndarray,
-    targets: np.ndarray, found: np.ndarray,
+    targets: np.ndarray, neighbors: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `found` (targets, m) with disjoint groups, roughly the nearest first, and pad it with -1.
+    """Fill `neighbors` (targets, m) with disjoint groups, roughly the nearest first, and pad it with -1.
 
     A group's width is its RMS radius over its distance from the target. The search takes the nearest group that is no
     wider than the first of `widths`, then the next that is no wider than the second, and so on. Then, until it holds m,
     it splits its widest group, or with none to split takes the next nearest.
     """
-    count, m, least = children.shape[0] + 1, found.shape[1], widths.shape[0]
+    count, m, least = children.shape[0] + 1, neighbors.shape[1], widths.shape[0]
     unseen, widths2 = np.empty(count, np.int64), np.empty(m, np.float32)
     for i in range(targets.shape[0]):
         target, unseen[0], waiting, held = position(targets, i, axes), 2 * count - 2, 1, 0
-        groups = found[i]
+        groups = neighbors[i]
         while held < m:
             at = _split_widest(children, groups, widths2, held) if held >= least or waiting == 0 else -1
             if at >= 0:

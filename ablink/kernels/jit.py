@@ -1,4 +1,4 @@
-"""The one way that kernels are compiled and cached.
+"""Defines `kernel` and `helper`, the decorators through which the kernels are compiled and cached.
 
 Numba takes compiled code for fresh while the kernel's own file is unchanged, though the code also holds helpers and
 constants from other files. It names its cache files after the function's qualified name, so a kernel's is prefixed

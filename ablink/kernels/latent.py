@@ -1,7 +1,12 @@
-"""A field's posterior precision, Q + diag(W), and its incomplete factor on the pattern of Vecchia's Q.
+"""Factorises, inverts and solves with a latent field's posterior precision, given Gaussian pseudo-observations.
 
-Both have one form: site i, less its `weights` times its `neighbors`, has a precision of its own. Sites are numbered so
-that neighbours come earlier. Each row of neighbours ascends, and is padded in front with site 0 and a weight of 0.
+Vecchia's prior precision is Q = (I - A)' diag(d) (I - A), where row i of A holds site i's weights on its neighbours,
+and d is one over the conditional variances. (I - A) f is called the innovations of a field f. The pseudo-observations
+add a diagonal, `added`. An incomplete factorisation gives Q + diag(added) approximately the same form, on the same
+neighbours, so the `prior` and the `posterior` are each a `Factor`.
+
+Sites are numbered so that neighbours come earlier. Each row of `neighbors` (n, m) ascends, and is padded in front with
+site 0 and a weight of 0.
 """
 
 import math
@@ -16,12 +21,15 @@ SPARE_SLOTS = 9  # after a row's m entries, for the pairs that the pattern lacks
 _L = LANES64
 
 Factor = tuple[np.ndarray, np.ndarray]
-"""The weights (n, m), and each site's precision."""
+"""The precision matrix (I - A)' diag(d) (I - A), as the weights (n, m) that make up A, and the precisions d (n,)."""
 
 
 @kernel
 def ancestors_first(neighbors: np.ndarray, order: np.ndarray) -> None:
-    """Fill `order` with the sites in their own sequence, which is kind to the cache, but each after its neighbours."""
+    """Fill `order` with the sites, each after all its `neighbors` (n, m), which are padded with -1.
+
+    Otherwise the sites keep their sequence, which is kind to the processor's cache.
+    """
     n, m = neighbors.shape
     seen, path, done = np.zeros(n, np.int64), np.empty(n, np.int64), 0
     for first in range(n):
@@ -42,51 +50,53 @@ def ancestors_first(neighbors: np.ndarray, order: np.ndarray) -> None:
 
 @kernel
 def find_slots(neighbors: np.ndarray, first: int, slots: np.ndarray) -> None:
-    """For each pair of neighbours of the sites from `first` on, where the later one lists the earlier.
+    """Fill `slots` (sites, m (m - 1) / 2), which locates each pair of a site's neighbours in the factor.
 
-    Here padding is -1.
+    For the sites from `first` on, a pair's entry is the position of its earlier member among the later one's
+    neighbours. If it is not among them, the entry is a spare slot from m on. Here `neighbors` is padded with -1.
     """
     m = neighbors.shape[1]
     where = np.empty(neighbors.shape[0] + 1, np.int16)
     where[:] = -1
     for i in range(slots.shape[0]):
-        own, pair = neighbors[first + i], 0
+        near, pair = neighbors[first + i], 0
         for a in range(m):
-            where[own[a] + 1] = a
+            where[near[a] + 1] = a
         where[0] = -1
         for a in range(1, m):
             for b in range(a):
                 slots[i, pair + b] = m + b % SPARE_SLOTS
-            for slot in range(m if own[a] >= 0 else 0):
-                found = where[neighbors[own[a], slot] + 1]
-                if found >= 0:
-                    slots[i, pair + found] = slot
+            for slot in range(m if near[a] >= 0 else 0):
+                position = where[neighbors[near[a], slot] + 1]
+                if position >= 0:
+                    slots[i, pair + position] = slot
             pair += a
         for a in range(m):
-            where[own[a] + 1] = -1
+            where[near[a] + 1] = -1
 
 
 @kernel
 def factorise(
     neighbors: np.ndarray, slots: np.ndarray, prior: Factor, added: np.ndarray, work: np.ndarray, posterior: Factor
 ) -> int:
-    """Eliminate the sites from the last to the first; returns how many pivots had to be raised.
+    """Fill `posterior` with the incomplete factor of Q + diag(added), by eliminating sites from the last to the first.
 
-    `work` holds what the later sites have added to each row of Q, with the diagonal last.
+    Returns how many pivots had to be raised, by dropping updates that would take over half of the prior's precision.
+    `work` (n, m + SPARE_SLOTS + 1) holds what the later sites have added to each row of Q, with the diagonal last.
     """
     (n, m), (weights, precisions), (factor, pivots) = neighbors.shape, prior, posterior
     work[:] = 0.0
     raised = 0
     for i in range(n - 1, -1, -1):
-        own, w, v, listed = work[i], weights[i], factor[i], slots[i]
-        extra = own[m + SPARE_SLOTS]
+        updates, w, v, listed = work[i], weights[i], factor[i], slots[i]
+        extra = updates[m + SPARE_SLOTS]
         if not extra >= -0.5 * precisions[i]:
             extra, raised = 0.0, raised + 1
-            own[:] = 0.0
+            updates[:] = 0.0
         pivots[i] = pivot = precisions[i] + extra + added[i]
         inverse, pair = 1 / pivot, np.uint64(0)
         for a in range(m):
-            v[a] = (precisions[i] * w[a] - own[a]) * inverse
+            v[a] = (precisions[i] * w[a] - updates[a]) * inverse
         for a in range(m):
             row, before, after = work[neighbors[i, a]], precisions[i] * w[a], pivot * v[a]
             for b in range(np.uint64(a)):
@@ -100,15 +110,18 @@ def factorise(
 def _times_block(
     near: np.ndarray, listed: np.ndarray, covariances: np.ndarray, vector: np.ndarray, product: np.ndarray
 ) -> float:
-    """The covariance of the sites `near` times a vector; returns that vector's variance."""
+    """Fill `product` with S @ vector and return vector' S vector, for the posterior covariance S of the sites `near`.
+
+    `listed` is the row of `find_slots` that locates their pairs in `covariances`.
+    """
     m, pair = near.shape[0], np.uint64(0)
     for a in range(m):
-        row, own = covariances[near[a]], vector[a]
-        dot = row[m + SPARE_SLOTS] * own
+        row, multiplier = covariances[near[a]], vector[a]
+        dot = row[m + SPARE_SLOTS] * multiplier
         for b in range(np.uint64(a)):
             entry = row[listed[pair + b]]
             dot += entry * vector[b]
-            product[b] += entry * own
+            product[b] += entry * multiplier
         product[a] = dot
         pair += np.uint64(a)
     variance = 0.0
@@ -119,7 +132,11 @@ def _times_block(
 
 @kernel
 def invert(neighbors: np.ndarray, slots: np.ndarray, posterior: Factor, covariances: np.ndarray) -> None:
-    """The inverse on the pattern, laid out like `factorise`'s work: the derivative of that log-determinant."""
+    """Fill `covariances` (n, m + SPARE_SLOTS + 1) with each site's posterior covariances with its neighbours.
+
+    The spare slots get 0, and the last column the site's variance. This inverse on the factor's pattern is the exact
+    derivative of the log-determinant that `factorise` gives.
+    """
     (n, m), (factor, pivots) = neighbors.shape, posterior
     covariances[0], product = 0.0, np.empty(m)
     for i in range(n):
@@ -136,9 +153,10 @@ def sensitivities(
     neighbors: np.ndarray, slots: np.ndarray, prior: Factor, posterior: Factor, covariances: np.ndarray,
     fields: np.ndarray, first: int, slopes: Factor,
 ) -> None:  # fmt: skip
-    """The evidence's derivatives for the prior's weights and log-precisions, at the sites from `first` on.
+    """Fill `slopes` with the log-evidence's derivatives with respect to the prior's weights and log-precisions.
 
-    The columns of `fields` are the posterior mean, and any directions of variance that `covariances` leaves out.
+    They are (sites, m) and (sites,), for the sites from `first` on. `covariances` comes from `invert`. The columns of
+    `fields` (n, k) are the posterior mean, and any directions of variance that `covariances` leaves out.
     """
     m, (weights, precisions), (factor, pivots), (by_weight, by_log) = neighbors.shape[1], prior, posterior, slopes
     gap, product = np.empty(m), np.empty(m)
@@ -163,9 +181,10 @@ def sensitivities(
 def mean_change(
     neighbors: np.ndarray, prior: Factor, other: Factor, slopes: Factor, mean: np.ndarray, change: np.ndarray
 ) -> float:
-    """For a small step from the `prior` to an `other`: the evidence's rise, by its `sensitivities`.
+    """Return the first-order change in the log-evidence for a small step from the `prior` to an `other`.
 
-    `change` gets the covariance's change times Q times the `mean`, of which the average information is made.
+    `slopes` comes from `sensitivities`. `change` (n,) gets dK Q mean, where dK is the step's change in the prior
+    covariance. That is the working variate of the average information.
     """
     (n, m), (weights, precisions), (moved, rescaled), (by_weight, by_log) = neighbors.shape, prior, other, slopes
     forces, rise = np.zeros(n), 0.0
@@ -190,6 +209,7 @@ def mean_change(
 
 @helper
 def _weighted(near: np.ndarray, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
+    """Return the sums of `values` (n, lanes) at the sites `near`, under the weights `first` and under `second`."""
     one = other = splat64(0.0)
     for a in range(near.shape[0]):
         value = load(values, near[a] * _L)
@@ -202,7 +222,11 @@ def _pulled_back(
     neighbors: np.ndarray, weights: np.ndarray, factor: np.ndarray, sds: np.ndarray, pulls: np.ndarray,
     forces: np.ndarray,
 ) -> None:  # fmt: skip
-    """Turn `forces` on the sites, and the prior's `pulls` on their innovations, into forces on whitened values."""
+    """Replace `forces` (n, lanes) by R' (forces + (I - A)' pulls), which is their value in whitened coordinates.
+
+    A holds the prior's `weights`. R = inverse(I - factor) diag(sds) is the posterior's root, which turns whitened
+    values into a field.
+    """
     for i in range(neighbors.shape[0] - 1, -1, -1):
         pull = load(pulls, i * _L)
         force = load(forces, i * _L) + pull
@@ -217,9 +241,11 @@ def solve(
     neighbors: np.ndarray, prior: Factor, added: np.ndarray, posterior: Factor, right: np.ndarray, tolerance: float,
     most: int, solution: np.ndarray, innovations: np.ndarray,
 ) -> float:  # fmt: skip
-    """Improve `solution` (n, lanes) by at most so many conjugate gradients, and fill in its `innovations`.
+    """Solve (Q + diag(added)) x = `right` by conjugate gradients, with the `posterior` factor as the preconditioner.
 
-    Returns what is left of the squared error, in posterior sds and over all lanes.
+    `right`, `solution` and `innovations` are (n, lanes), with one system in each lane. `solution` starts as a guess,
+    and `innovations` gets (I - A) x. Returns what is left of the squared error, in posterior sds and summed over the
+    lanes. It stops when that reaches `tolerance`, or after `most` iterations.
     """
     n, (weights, precisions), (factor, pivots) = neighbors.shape[0], prior, posterior
     sds, zero, tiny = 1 / np.sqrt(pivots), splat64(0.0), splat64(1e-200)

@@ -1,4 +1,4 @@
-"""A table of cubics for one minus the Matérn correlation, built without Bessel functions.
+"""Tabulates one minus the Matérn correlation K as piecewise cubics, without Bessel functions.
 
 The Matérn is a gamma mixture of Gaussian correlations. With x = (d / phi)^2,
 
@@ -35,7 +35,10 @@ TERMS = _GAUSSIANS + 3
 
 @functools.cache
 def mixture_cubics() -> np.ndarray:
-    """One octave of cubics for each Gaussian, then for x, x^2 and x^3: (blocks, TERMS, 4 vectors), flattened."""
+    """Return the cubics for 1 <= x < 2 of which every table is a weighted sum, as flattened (blocks, TERMS, 4 vectors).
+
+    They are those of one minus each Gaussian correlation, and then of x, x^2 and x^3.
+    """
     chebyshev = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     starts = 1 + np.arange(CUBICS_PER_OCTAVE) / CUBICS_PER_OCTAVE
     mantissas = starts[:, None] + chebyshev / CUBICS_PER_OCTAVE
@@ -54,12 +57,17 @@ def mixture_cubics() -> np.ndarray:
 
 
 def scratch_size(first_octave: int, octaves: int) -> int:
+    """Return how many doubles `fill_table` needs as scratch, for a table of these octaves."""
     return (octaves + 1) * (TERMS + 1) + _LARGEST_NODE + _SATURATED + 1 - _NODES_PER_OCTAVE * (first_octave - 2)
 
 
 @kernel
 def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.ndarray, table: np.ndarray) -> None:
-    """Fill `table` (2 + octaves * cubics, 4), from x = 2^first_octave. Its first row is 0 and its last 1."""
+    """Fill `table` (2 + octaves * CUBICS_PER_OCTAVE, 4) with the cubics of 1 - K, from x = 2^first_octave on.
+
+    An octave is a doubling of x. A row holds a cubic's coefficients, the constant first, in the rest of x's mantissa
+    that `simd.split_bits` gives. The first row is 0 and the last 1, for any x outside. `cubics` is `mixture_cubics()`.
+    """
     octaves = (table.shape[0] - 2) // CUBICS_PER_OCTAVE
     first_node = _NODES_PER_OCTAVE * (first_octave - 2) - _SATURATED
     log_scale, gammas = math.log(_STEP) - math.lgamma(nu), (octaves + 1) * (TERMS + 1) - first_node
@@ -67,7 +75,7 @@ def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.nda
         scratch[gammas + node] = math.exp(nu * _STEP * node - math.exp(_STEP * node) + log_scale)
 
     for octave in range(octaves + 1):  # each one's weights, and then its constant; the last is a spare
-        node, own = first_node + _NODES_PER_OCTAVE * min(octave, octaves - 1), octave * (TERMS + 1)
+        node, offset = first_node + _NODES_PER_OCTAVE * min(octave, octaves - 1), octave * (TERMS + 1)
         # The saturated nodes' weights, as geometric series over the Taylor terms of exp(-u).
         saturated, term, order = 0.0, math.exp(nu * _STEP * node + log_scale), 0
         u = math.exp(_STEP * node)
@@ -82,21 +90,21 @@ def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.nda
 
         count, first, second, third = _LARGEST_NODE + 1 - node, 0.0, 0.0, 0.0
         for k in range(_GAUSSIANS):
-            scratch[own + k] = scratch[gammas + node + k] if k < count else 0.0
+            scratch[offset + k] = scratch[gammas + node + k] if k < count else 0.0
         q = math.exp(_STEP * (_SATURATED - _GAUSSIANS))
         for k in range(_GAUSSIANS, count):
             weight = scratch[gammas + node + k] * q
             first, second, third = first + weight, second - weight * q / 2, third + weight * q * q / 6
             q *= math.exp(-_STEP)
         for k, weight in enumerate((first, second, third, saturated)):
-            scratch[own + _GAUSSIANS + k] = weight
+            scratch[offset + _GAUSSIANS + k] = weight
 
     for at in range(0, _OCTAVE_SIZE, 4 * LANES64):  # these cubics stay in the first-level cache for all octaves
         for octave in range(0, octaves, 2):
-            own, count = octave * (TERMS + 1), _LARGEST_NODE + 1 - first_node - _NODES_PER_OCTAVE * octave
+            offset, count = octave * (TERMS + 1), _LARGEST_NODE + 1 - first_node - _NODES_PER_OCTAVE * octave
             a = b = c = d = e = f = g = h = splat64(0.0)
             for k in range(TERMS if count > _GAUSSIANS else count):
-                x, y = splat64(scratch[np.uint64(own + k)]), splat64(scratch[np.uint64(own + TERMS + 1 + k)])
+                x, y = splat64(scratch[np.uint64(offset + k)]), splat64(scratch[np.uint64(offset + TERMS + 1 + k)])
                 source = at * TERMS + k * 4 * LANES64
                 p, r = load(cubics, source), load(cubics, source + LANES64)
                 a, b, e, f = fma(x, p, a), fma(x, r, b), fma(y, p, e), fma(y, r, f)
@@ -115,7 +123,7 @@ def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.nda
 
 @register_jitable
 def rough_variogram(ratio: Any, nu: Any) -> Any:
-    """A smooth closed form that behaves like 1 - K at `ratio` = d / phi, both near zero and far out."""
+    """Return a smooth closed form that behaves like 1 - K at `ratio` = d / phi, both near zero and far out."""
     quarter = ratio * ratio / 4
     log_term = np.log1p(1 / quarter)
     exponent = (1 - nu) * log_term + 1e-40  # the offset gives nu = 1 its limit

@@ -1,4 +1,4 @@
-"""The moments of a prediction's mixture over components, of which only a few have been solved."""
+"""Computes the moments of a prediction that is a mixture over posterior draws, of which only a few were kriged."""
 
 import math
 
@@ -22,10 +22,14 @@ def mixture_moments(
 ) -> None:
     """Fill `moments` (4, targets) with the mean, sd, skewness and excess kurtosis of equally weighted normals.
 
-    Each component's kriged columns and log-variance are the `blend` (solved, components) of those in `kriged`
-    (solved, targets, columns) and `log_variances`. Its variance is then exp(that + its log-factor), plus its `noise`,
-    the target's, and that of its beta. `betas` and `beta_roots` have the components last. `normals` (2, components,
-    targets) gets their means and variances, unless it is empty.
+    Each component's kriged columns and log-variance are the `blend` (solved, components) of those in `kriged` (solved,
+    targets, p + 1) and `log_variances` (solved, targets). With x its first p columns and y its last,
+
+        mean = y - x . beta
+        variance = exp(log-variance + log-factor) + noise + target's noise + |x @ beta_root|^2
+
+    `betas` is (p, components) and `beta_roots` is (p, p, components). `normals` (2, components, targets) gets the
+    components' means and variances, unless it is empty.
     """
     count, p = blend.shape[1], betas.shape[0]
     columns, variances, spread = np.empty((p + 2, count)), np.empty(count), np.empty(count)

@@ -1,4 +1,4 @@
-"""The forward pass of a multi-layer perceptron in single precision, one input to a SIMD lane.
+"""Runs the forward pass of a multi-layer perceptron in single precision, with one input to a SIMD lane.
 
 Inputs and outputs come in tiles: (tiles, features, TILE). In `parameters`, a layer is a run of blocks of four
 units, each (1 + inputs, 4) with the biases first; `sizes` gives the layers' widths, rounded up to those blocks.
@@ -33,7 +33,10 @@ def forward(
     work: np.ndarray,
     outputs: np.ndarray,
 ) -> None:
-    """Fill `outputs`. `work` holds two tiles of the widest layer, and one row more; the last layer is linear."""
+    """Fill `outputs` with the perceptron's values at `inputs`. Every layer but the last has the `activation`.
+
+    `work` holds two tiles of the widest layer, and one row more.
+    """
     half = (work.shape[0] - TILE) // 2
     work = work[-np.int64(work.ctypes.data) % REGISTER_BYTES // 4 :]  # so that no vector straddles two cache lines
     for tile in range(inputs.shape[0]):

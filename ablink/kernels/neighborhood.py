@@ -1,8 +1,15 @@
-"""The steps of solving a block of targets against their neighbours, one target to a SIMD lane.
+"""Provides the steps of kriging a block of targets from their neighbours, with one target to a SIMD lane.
 
-A point is a row of up to five axes, padded to a multiple of four. The workspace is rows of `width + 1` vectors: the
-triangular factor, with the target last and three empty rows for the register blocks to run into, then one row for
-each name below. A term is a metric, a sill, and a span (first row, first key, rows) of a table of cubics.
+In order they are `gather_offsets`, `fill_diagonal`, `fill_covariances`, `factor` and `solve_weights`. A point is a row
+of up to five axes, padded to a multiple of four. `width` is the number of neighbours, rounded up to an even one.
+
+The workspace `work` is rows of `width + 1` vectors: the covariance matrix's lower triangle, which becomes its factor,
+with the target last and three empty rows for the register blocks to run into; then the rows that are named below.
+`starts` is the workspace of integers.
+
+A term's covariance at an offset h is sill * K(x), with x = |metric @ h|^2. Its row of `spans` (first row, first key,
+rows) locates its table of 1 - K in `cubics`. The leading bits of x are the key that picks a cubic, and the rest of them
+are that cubic's argument.
 """
 
 from typing import Any
@@ -27,13 +34,15 @@ from ablink.kernels.simd import (
 )
 
 SMALLEST_PIVOT = 1e-13  # below this a conditional variance is rounding error
+# The rows of the workspace, counted from row `width`. They hold 1 for each neighbour that is not padding; the inverse
+# pivots; the arguments of the cubics; squared distances; five axes of offsets; those in a term's metric; and scratch.
 PRESENT, INVERSE, RESTS, SQUARES, OFFSETS, SCALED, SPARE = 4, 5, 6, 7, 8, 13, 18
 POINT_STARTS, VALUE_STARTS, KEYS, INDICES = range(4)  # the rows of the integer workspace
 _L = LANES64
 
 
 def workspace_sizes(m: int) -> tuple[int, int]:
-    """How many doubles and 64-bit integers a block needs. They start as zeros, and serve only this m."""
+    """Return the lengths of `work` and `starts` for m neighbours. Both must start as zeros, and serve only this m."""
     width = m + m % 2
     return ((width + SPARE) * (width + 1) + 4) * _L, 4 * (width + 1) * _L
 
@@ -43,7 +52,11 @@ def gather_offsets(
     points: np.ndarray, columns: int, targets: np.ndarray, neighbors: np.ndarray, scales: np.ndarray, block: int,
     axes: int, work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
-    """The neighbours' offsets from the targets at `block`, and where their rows of points and of values start."""
+    """Store in `work` the neighbours' offsets from the targets from `block` on, times the targets' `scales`.
+
+    It also marks which neighbours are present, and stores in `starts` where their rows of points and of values begin.
+    Lanes past the last target repeat it.
+    """
     count, m = neighbors.shape
     width = m + m % 2
     stride = (width + 1) * _L
@@ -58,10 +71,10 @@ def gather_offsets(
     scale, point_width = load(work, spare), points.shape[1]
     a0, b0, c0, d0 = gather_quads(targets, starts, width * _L, 0)
     for j in range(0, m * _L, _L):
-        found = load(starts, indices + j)
-        store(work, (width + PRESENT) * stride + j, ones_unless_negative(found))
-        store(starts, j, row_starts(found, point_width))
-        store(starts, VALUE_STARTS * stride + j, row_starts(found, columns))
+        neighbor_rows = load(starts, indices + j)
+        store(work, (width + PRESENT) * stride + j, ones_unless_negative(neighbor_rows))
+        store(starts, j, row_starts(neighbor_rows, point_width))
+        store(starts, VALUE_STARTS * stride + j, row_starts(neighbor_rows, columns))
     for j in range(0, m * _L, _L):  # a loop of its own, so that no load waits for the store just before it
         a, b, c, d = gather_quads(points, starts, j, 0)
         store(work, offsets + j, (a - a0) * scale)
@@ -79,7 +92,10 @@ def gather_offsets(
 def spread(
     base: float, factor: float, values: np.ndarray, width: int, starts: np.ndarray, into: np.ndarray, at: int, step: int
 ) -> None:
-    """Store base + factor * each neighbour's entry of `values`, which may have one for all."""
+    """Store base + factor * values[neighbour] for each neighbour, as vectors in `into` from `at` and `step` apart.
+
+    `values` may have one entry for all the points.
+    """
     indices = INDICES * (width + 1) * _L
     if values.shape[0] == 1:
         same = splat64(base + factor * values[0])
@@ -96,6 +112,7 @@ def fill_diagonal(
     sill: float, noise: tuple[float, float, np.ndarray], target_noise: np.ndarray, block: int, width: int,
     work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
+    """Fill the matrix's diagonal with the sill plus each noise variance, given as in `vecchia.condition`."""
     step = (width + 2) * _L
     spread(sill + noise[0], noise[1], noise[2], width, starts, work, 0, step)
     for lane in range(_L):
@@ -104,12 +121,13 @@ def fill_diagonal(
 
 @helper
 def scale_offsets(metrics: np.ndarray, term: int, width: int, work: np.ndarray) -> None:
+    """Fill the workspace's SCALED rows with one term's metric times the neighbours' offsets."""
     stride = (width + 1) * _L
     for a in range(metrics.shape[1]):
-        scaled, own = (width + SCALED + a) * stride, (width + OFFSETS + a) * stride
+        scaled, unscaled = (width + SCALED + a) * stride, (width + OFFSETS + a) * stride
         entry = splat64(metrics[term, a, a])
         for j in range(0, width * _L, _L):
-            store(work, scaled + j, entry * load(work, own + j))
+            store(work, scaled + j, entry * load(work, unscaled + j))
         for b in range(metrics.shape[1]):
             if b != a and metrics[term, a, b] != 0:
                 entry, offsets = splat64(metrics[term, a, b]), (width + OFFSETS + b) * stride
@@ -119,6 +137,7 @@ def scale_offsets(metrics: np.ndarray, term: int, width: int, work: np.ndarray) 
 
 @helper
 def key_bounds(spans: np.ndarray, term: int) -> tuple[Any, Any]:
+    """Return the lowest and highest squared distance that one term's table may be asked for, each in every lane."""
     first_key = spans[term, 1]
     return key_floor(first_key, MANTISSA_BITS), key_floor(first_key + spans[term, 2] - 1, MANTISSA_BITS)
 
@@ -127,22 +146,23 @@ def key_bounds(spans: np.ndarray, term: int) -> tuple[Any, Any]:
 def find_keys(
     i: int, width: int, axes: int, low: Any, high: Any, keep_squares: bool, work: np.ndarray, starts: np.ndarray
 ) -> None:
-    """Split row i's squared distances into the table's keys and the rests.
+    """Split the squared distances in the matrix's row i into the keys that pick cubics, and those cubics' arguments.
 
-    This is a pass of its own, so that the keys reach the address units through memory and not lane by lane.
+    The squares are first clipped to `low` and `high`. This is a pass of its own, so that the keys reach the address
+    units through memory and not lane by lane.
     """
     stride = (width + 1) * _L
     x, rests, keys = (width + SCALED) * stride, (width + RESTS) * stride, KEYS * stride
     y, z, u, v = x + stride, x + 2 * stride, x + 3 * stride, x + 4 * stride
-    own = i * _L
+    at = i * _L
     xi, yi, zi, ui, vi = (
-        load(work, x + own),
-        load(work, y + own),
-        load(work, z + own),
-        load(work, u + own),
-        load(work, v + own),
+        load(work, x + at),
+        load(work, y + at),
+        load(work, z + at),
+        load(work, u + at),
+        load(work, v + at),
     )
-    for j in range(0, own, _L):
+    for j in range(0, at, _L):
         dx, dy = load(work, x + j) - xi, load(work, y + j) - yi
         square = fma(dx, dx, dy * dy)
         if axes > 2:
@@ -168,6 +188,7 @@ def _fill_term(
     width: int, axes: int, cubics: np.ndarray, spans: np.ndarray, term: int, share: Any, sill: Any, first: bool,
     work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
+    """Subtract `share` * (1 - K) for one term below the matrix's diagonal. The `first` term starts from `sill`."""
     stride = (width + 1) * _L
     rests, shift = (width + RESTS) * stride, 4 * (spans[term, 0] - spans[term, 1])
     low, high = key_bounds(spans, term)
@@ -185,7 +206,7 @@ def fill_covariances(
     metrics: np.ndarray, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, sill: float, width: int,
     work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
-    """Below the diagonal: the whole `sill`, less each term's semivariance."""
+    """Fill the matrix below its diagonal with the covariances: the total `sill`, less each term's semivariance."""
     axes = metrics.shape[1]
     for term in range(sills.shape[0]):
         scale_offsets(metrics, term, width, work)
@@ -198,7 +219,10 @@ def fill_covariances(
 
 @helper
 def _inverse_pivot(pivot: Any, present: Any, smallest: Any) -> tuple[Any, Any]:
-    """A neighbour that is absent, or that the nearer ones determine, gets zero here and so a zero weight."""
+    """Return one over a pivot, and the `smallest` pivot so far among the neighbours that are present.
+
+    A neighbour that is absent, or that the nearer ones determine, gets an inverse of zero and so a weight of zero.
+    """
     zero = splat64(0.0)
     inverse = where_above(pivot, splat64(SMALLEST_PIVOT), present / pivot, zero)
     return inverse, where_above(present, zero, where_above(pivot, smallest, smallest, pivot), smallest)
@@ -206,9 +230,10 @@ def _inverse_pivot(pivot: Any, present: Any, smallest: Any) -> tuple[Any, Any]:
 
 @helper
 def factor(width: int, work: np.ndarray) -> Any:
-    """L D L' in 4 x 2 register blocks; returns the smallest pivots.
+    """Factorise the covariance matrix in `work` as L D L', in place, and return each lane's smallest pivot.
 
-    A row holds L D until its own pivot is reached, and L from then on. No square root holds up the next column.
+    It works in 4 x 2 register blocks, and stores 1 / D in the INVERSE row. A row holds L D until its own pivot is
+    reached, and L from then on. No square root holds up the next column.
     """
     stride = (width + 1) * _L
     present, inverse = (width + PRESENT) * stride, (width + INVERSE) * stride
@@ -261,6 +286,7 @@ def factor(width: int, work: np.ndarray) -> Any:
 
 @helper
 def _store_pair(work: np.ndarray, at: int, first: Any, second: Any, below: Any) -> None:
+    """Store a row's entries in two adjacent columns, after eliminating the first column from the second."""
     store(work, at, first)
     store(work, at + _L, fnma(first, below, second))
 
@@ -288,6 +314,7 @@ def solve_weights(width: int, work: np.ndarray) -> Any:
 
 @helper
 def least_lane(vector: Any, width: int, work: np.ndarray) -> float:
+    """Return the smallest of a vector's lanes. It overwrites the start of the workspace's SPARE row."""
     spare = (width + SPARE) * (width + 1) * _L
     store(work, spare, vector)
     least = np.inf

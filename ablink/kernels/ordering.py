@@ -1,4 +1,4 @@
-"""Exact max-min ordering on the kd-tree.
+"""Orders points by exact max-min distance, on the kd-tree: each is the farthest from all those before it.
 
 Every node holds its farthest unplaced point, so the root holds the next one. Placing a point changes only
 nodes that are nearer to it than their own farthest distance: about log n of them on average.
@@ -14,6 +14,7 @@ from ablink.kernels.tree import Axes, box_distance2, distance2, position
 
 @helper
 def _beats(distance: float, label: int, other: float, other_label: int, tolerance: float) -> bool:
+    """Return whether a point is farther than the other, or is tied within `tolerance` and has the smaller label."""
     return (distance > other + tolerance) | ((distance >= other - tolerance) & (label < other_label))
 
 
@@ -32,10 +33,11 @@ def extend_maxmin(
     start: int,
     stop: int,
 ) -> None:
-    """Fill `order[start:stop]`, given `order[0]`. The other arrays carry the state between calls.
+    """Fill `order[start:stop]` with the next points in max-min order, given `order[0]`.
 
-    `distances` (per point; -1 once placed) and `farthest` (per node) start at infinity. `winners` (per node)
-    holds the farthest point and its label.
+    The tree's arrays are as in `tree.py`, and three more carry the state between calls. `distances` holds each point's
+    distance to the placed points, or -1 once it is placed, and `farthest` the largest under each node; both start at
+    infinity. `winners` (nodes, 2) holds that farthest point and its label.
     """
     leaves = edges.shape[0] - 1
     stack = np.empty(128, np.int64)

@@ -1,4 +1,4 @@
-"""Choosing neighbours under a sum of terms: in turn, the one that tells most beyond those chosen before.
+"""Chooses neighbours greedily under a sum of terms: each is the one that most reduces the target's variance.
 
 That is a pivoted Cholesky factorisation of the candidates' covariance (Huan and others, arXiv 2307.11648). Here the
 SIMD lanes hold the candidates of one target.
@@ -14,7 +14,7 @@ from ablink.kernels.neighborhood import key_bounds
 from ablink.kernels.simd import LANES64, fma, fnma, gather_quads, load, splat64, split_bits, store, where_above
 
 _L, _BLOCK = LANES64, 4 * LANES64
-_SCATTER = 2654435761
+_SCATTER = 2654435761  # the multiplier of the hash function
 _TIED, _NOTHING = 1e-5, 1e-8  # shares of a gain, and of the target's variance, that may be rounding
 
 
@@ -36,7 +36,10 @@ def _distinct(candidates: np.ndarray, seen: np.ndarray, pool: np.ndarray) -> int
 def _scale_offsets(
     points: np.ndarray, target: np.ndarray, pool: np.ndarray, metrics: np.ndarray, scaled: np.ndarray
 ) -> None:
-    """Into (terms, axes, slots), whose last slot stays 0 and stands for the target."""
+    """Fill `scaled` (terms, axes, slots) with the `pool`'s offsets from the target, in each term's metric.
+
+    The last slot stays 0, and stands for the target.
+    """
     for term in range(metrics.shape[0]):
         for a in range(metrics.shape[1]):
             for j in range(pool.shape[0]):
@@ -51,7 +54,7 @@ def _covariances(
     scaled: np.ndarray, slot: int, count: int, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray,
     rests: np.ndarray, keys: np.ndarray, into: np.ndarray,
 ) -> None:  # fmt: skip
-    """Between one slot and the first `count`."""
+    """Fill `into` with the covariances between the point in one `slot` of `scaled` and those in the first `count`."""
     terms, axes, stride = scaled.shape
     for term in range(terms):
         low, high = key_bounds(spans, term)
@@ -75,16 +78,16 @@ def _covariances(
 
 @helper
 def _less_explained(factor: np.ndarray, step: int, slot: int, count: int) -> None:
-    """Take from a row of the `factor` what the rows before it explain of the covariances with one slot."""
+    """Subtract from row `step` of the Cholesky `factor` what earlier rows explain of its covariances with `slot`."""
     stride = factor.shape[1]
     for j in range(0, count, _BLOCK):
         at = step * stride + j
         a, b, c, d = load(factor, at), load(factor, at + _L), load(factor, at + 2 * _L), load(factor, at + 3 * _L)
         for earlier in range(step):
             row = earlier * stride
-            own = splat64(factor.flat[np.uint64(row + slot)])
-            a, b = fnma(own, load(factor, row + j), a), fnma(own, load(factor, row + j + _L), b)
-            c, d = fnma(own, load(factor, row + j + 2 * _L), c), fnma(own, load(factor, row + j + 3 * _L), d)
+            entry = splat64(factor.flat[np.uint64(row + slot)])
+            a, b = fnma(entry, load(factor, row + j), a), fnma(entry, load(factor, row + j + _L), b)
+            c, d = fnma(entry, load(factor, row + j + 2 * _L), c), fnma(entry, load(factor, row + j + 3 * _L), d)
         store(factor, at, a)
         store(factor, at + _L, b)
         store(factor, at + 2 * _L, c)
@@ -93,11 +96,15 @@ def _less_explained(factor: np.ndarray, step: int, slot: int, count: int) -> Non
 
 @helper
 def _first_best(shared: np.ndarray, variances: np.ndarray, count: int, least: float, gains: np.ndarray) -> int:
-    """The slot that would take most from the target's variance. One that is taken has a variance of 0."""
+    """Return the slot of the candidate with the largest gain, shared^2 / variance, or the first of those that tie.
+
+    `shared` holds the candidates' conditional covariances with the target, so a gain is the fall in the target's
+    variance. A candidate that is already chosen has a variance of 0.
+    """
     zero, taken = splat64(0.0), splat64(-1.0)
     for j in range(0, count, _L):
-        own, variance = load(shared, j), load(variances, j)
-        store(gains, j, where_above(variance, zero, own * own / variance, taken))
+        covariance, variance = load(shared, j), load(variances, j)
+        store(gains, j, where_above(variance, zero, covariance * covariance / variance, taken))
     best, bar = 0, -0.5
     for j in range(count):
         if gains[j] > bar:
@@ -108,14 +115,15 @@ def _first_best(shared: np.ndarray, variances: np.ndarray, count: int, least: fl
 @kernel
 def most_telling(
     points: np.ndarray, targets: np.ndarray, candidates: np.ndarray, most: int, metrics: np.ndarray,
-    cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, noise: float, in_turn: bool, found: np.ndarray,
+    cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, noise: float, in_turn: bool, neighbors: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `found` from the `most` first of each target's `candidates`, which may repeat. Both are padded with -1.
+    """Fill `neighbors` (targets, m) with the most informative of each target's first `most` distinct `candidates`.
 
-    The points' values have a variance of `noise` beside the terms'. Of two that tie, the earlier candidate wins.
-    Unless they are judged `in_turn`, each is judged alone, which is quicker and picks the most correlated.
+    Both are padded with -1, and candidates may repeat. The points' values have a variance of `noise` beside the terms'.
+    Of two that tie, the earlier candidate wins. With `in_turn`, each is judged given those chosen before it. Otherwise
+    each is judged alone, which is quicker and picks the most correlated.
     """
-    m, stride, sill = found.shape[1], (most // _BLOCK + 1) * _BLOCK, 0.0
+    m, stride, sill = neighbors.shape[1], (most // _BLOCK + 1) * _BLOCK, 0.0
     for term in range(sills.shape[0]):
         sill += sills[term]
     pool, keys = np.empty(most, np.int32), np.zeros(stride, np.int64)
@@ -126,14 +134,14 @@ def most_telling(
         count = _distinct(candidates[i], seen, pool)
         if count <= m:
             for j in range(m):
-                found[i, j] = pool[j] if j < count else -1
+                neighbors[i, j] = pool[j] if j < count else -1
             continue
         _scale_offsets(points, targets[i], pool[:count], metrics, scaled)
         _covariances(scaled, stride - 1, count, cubics, spans, sills, spare, keys, shared)
         variances[:], left = sill + noise, sill + noise
         for step in range(m):
             slot = _first_best(shared, variances, count, _NOTHING * max(left, noise), spare)
-            found[i, step], scale, variances[slot] = pool[slot], 1 / math.sqrt(variances[slot]), 0.0
+            neighbors[i, step], scale, variances[slot] = pool[slot], 1 / math.sqrt(variances[slot]), 0.0
             if not in_turn:
                 continue
             told, row = shared[slot] * scale, factor[step]

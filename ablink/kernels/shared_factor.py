@@ -1,4 +1,4 @@
-"""Kriging from all of a few sites, whose one factor serves every target. Targets go one to a SIMD lane."""
+"""Kriges from all the sites of a small data set, whose one factor serves every target. Targets fill the SIMD lanes."""
 
 import numpy as np
 
@@ -13,18 +13,19 @@ _L = LANES64
 @helper
 def _cross_covariances(
     points: np.ndarray, targets: np.ndarray, block: int, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray,
-    own: np.ndarray, rests: np.ndarray, keys: np.ndarray, covariances: np.ndarray,
+    target_lanes: np.ndarray, rests: np.ndarray, keys: np.ndarray, covariances: np.ndarray,
 ) -> None:  # fmt: skip
+    """Fill `covariances` (points, lanes) with those between every point and the targets from `block` on."""
     terms, count, axes = points.shape
     for term in range(terms):
         for axis in range(axes):
             for lane in range(_L):
-                own[axis * _L + lane] = targets[term, min(block + lane, targets.shape[1] - 1), axis]
+                target_lanes[axis * _L + lane] = targets[term, min(block + lane, targets.shape[1] - 1), axis]
         low, high = key_bounds(spans, term)
         for site in range(count):
             square = splat64(0.0)
             for axis in range(axes):
-                step = load(own, axis * _L) - splat64(points[term, site, axis])
+                step = load(target_lanes, axis * _L) - splat64(points[term, site, axis])
                 square = fma(step, step, square)
             square = where_above(square, low, square, low)
             quad, rest = split_bits(where_above(high, square, square, high), MANTISSA_BITS)
@@ -48,16 +49,17 @@ def project_covariances(
     products: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """Multiply each target's covariances with the points by some `rows`, held as (blocks of 8 rows, points, 8).
+    """Multiply each target's covariances with the points by a matrix, `rows`, held as (blocks of 8 rows, points, 8).
 
-    The first rows' products fill `products` (targets, a multiple of 8). The others are a lower triangle, and the sum
-    of their squares fills `squares`. `points` and `targets` are (terms, count, axes), in each term's metric.
+    The products with its first rows fill `products` (targets, a multiple of 8), as for kriged values. Its other rows
+    are a lower triangle, and the sum of their squared products fills `squares` (targets,), as for the variance that the
+    points explain. `points` and `targets` are (terms, count, axes), in each term's metric.
     """
     count, full = points.shape[1], products.shape[1] // 8
-    own, rests, covariances = np.empty(points.shape[2] * _L), np.empty(count * _L), np.empty(count * _L)
+    target_lanes, rests, covariances = np.empty(points.shape[2] * _L), np.empty(count * _L), np.empty(count * _L)
     keys, spare = np.empty(count * _L, np.int64), np.empty(8 * _L)
     for block in range(0, targets.shape[1], _L):
-        _cross_covariances(points, targets, block, cubics, spans, sills, own, rests, keys, covariances)
+        _cross_covariances(points, targets, block, cubics, spans, sills, target_lanes, rests, keys, covariances)
         lanes, total = min(_L, targets.shape[1] - block), splat64(0.0)
         for group in range(rows.shape[0]):
             a = b = c = d = e = f = g = h = splat64(0.0)

@@ -1,4 +1,4 @@
-"""Explicit SIMD vectors for Numba, as portable LLVM vector types.
+"""Gives Numba explicit SIMD vectors, as portable LLVM vector types.
 
 A `Vector` fills one register of the target and supports + - * /. Loads and stores take an offset into the
 flattened, C-contiguous array, and obey Numba's bounds checking when that is switched on.
@@ -21,6 +21,7 @@ intrinsic: Any = extending.intrinsic
 
 
 def _register_bytes() -> int:
+    """Return the width of a vector in bytes: 64 on a processor with AVX-512, and otherwise 32."""
     features = getattr(config, "CPU_FEATURES", None)
     if features is None:
         try:
@@ -38,13 +39,15 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def aligned_zeros(size: int, dtype: type) -> np.ndarray:
-    """A flat array of 4- or 8-byte numbers that starts on a cache line, so that no vector straddles two."""
+    """Return a flat array of 4- or 8-byte zeros that starts on a cache line, so that no vector straddles two."""
     padded: np.ndarray = np.zeros(size + 16, dtype)
     skip = -ctypes.addressof(ctypes.c_char.from_buffer(padded.data)) % 64 // padded.itemsize
     return padded[skip : skip + size]
 
 
 class Vector(types.Type):
+    """Numba's type for one SIMD register of numbers, which are called its lanes."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.lanes = 8 * REGISTER_BYTES // dtype.bitwidth
@@ -53,12 +56,16 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """The data model that tells Numba to hold a `Vector` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator on two vectors of one type compile to this LLVM instruction."""
+
     @type_callable(symbol)
     def _type(context: Any) -> Any:
         return lambda a, b: a if isinstance(a, Vector) and a == b else None
@@ -75,7 +82,7 @@ _define_operator(operator.truediv, "fdiv")
 
 
 def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, count: int) -> Any:
-    """The address of `count` elements, as a pointer to a vector of them."""
+    """Emit the address of `count` elements of an array from `offset` on, as a pointer to a vector of them."""
     fields = context.make_array(array_type)(context, builder, array)
     if context.enable_boundscheck:
         for index in (offset, builder.add(offset, _INT64(count - 1))):
@@ -85,6 +92,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: An
 
 
 def _call_llvm(builder: Any, name: str, *args: Any) -> Any:
+    """Emit a call of the LLVM intrinsic `name` on vectors of floats."""
     vector = args[0].type
     suffix = f"v{vector.count}f{64 if vector.element == ir.DoubleType() else 32}"
     prototype = ir.FunctionType(vector, [vector] * len(args))
@@ -93,6 +101,7 @@ def _call_llvm(builder: Any, name: str, *args: Any) -> Any:
 
 
 def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
+    """Emit a vector of the lanes `picks`, which count through a and then b."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(picks)), picks))
 
 
@@ -107,6 +116,7 @@ def _constant(like: Any, value: float) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
+    """Return the vector of consecutive elements that starts at `array.flat[offset]`."""
     vector = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -117,6 +127,8 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector's lanes to consecutive elements, from `array.flat[offset]` on."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _pointer(context, builder, array, args[0], args[1], vector.lanes), align=1)
 
@@ -124,6 +136,7 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 def _splat_of(dtype: Any) -> Any:
+    """Return an intrinsic that makes a vector with one number of this type in every lane."""
     vector = Vector(dtype)
 
     @intrinsic
@@ -139,13 +152,13 @@ splat32 = _splat_of(types.float32)
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c."""
+    """Return a * b + c in each lane, as a fused operation where the processor has one."""
     return a(a, a, a), lambda context, builder, signature, args: _call_llvm(builder, "fmuladd", *args)
 
 
 @intrinsic
 def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """c - a * b."""
+    """Return c - a * b in each lane, as a fused operation where the processor has one."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call_llvm(builder, "fmuladd", builder.fneg(args[0]), args[1], args[2])
@@ -155,7 +168,7 @@ def fnma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a > b, and `otherwise` in the rest."""
+    """Return `then` in the lanes where a > b, and `otherwise` in the rest."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", args[0], args[1]), args[2], args[3])
@@ -165,7 +178,7 @@ def where_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, a: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+    """Return the sum of a vector's lanes, which are added in a fixed order."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         rest = args[0]
@@ -179,7 +192,7 @@ def total(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def narrowed(typing: Any, low: Any, high: Any) -> Any:
-    """Two vectors of doubles as one of singles."""
+    """Return two vectors of doubles as one vector in single precision, with the lanes of `low` first."""
     vector = Vector(types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -192,7 +205,7 @@ def narrowed(typing: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def exp32(typing: Any, a: Any) -> Any:
-    """The exponential in single precision, with the argument held to [-80, 80]."""
+    """Return each lane's exponential in single precision, with the argument clipped to [-80, 80]."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x = args[0]
@@ -217,7 +230,7 @@ def exp32(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def gather_quads(typing: Any, array: Any, starts: Any, offset: Any, shift: Any) -> Any:
-    """Four vectors: lane l of vector k is `array.flat[starts[offset + l] + shift + k]`.
+    """Return four vectors, where lane l of vector k is `array.flat[starts[offset + l] + shift + k]`.
 
     One short load a lane and a transposition cost about half of four hardware gathers.
     """
@@ -246,8 +259,11 @@ def gather_quads(typing: Any, array: Any, starts: Any, offset: Any, shift: Any) 
 
 @intrinsic
 def split_bits(typing: Any, a: Any, bits: Any) -> Any:
-    """Split positive doubles into four times an integer key (the exponent and the top `bits` of the mantissa),
-    for `gather_quads`, and the rest of the mantissa, in [0, 2^-bits)."""
+    """Split positive doubles into keys that index a table, and the rests of their mantissas. Returns both vectors.
+
+    A key is the exponent and the top `bits` of the mantissa, as an integer, and is returned times four for
+    `gather_quads`. A rest lies in [0, 2^-bits).
+    """
     if not isinstance(bits, types.IntegerLiteral):
         return None
     dropped = 52 - bits.literal_value
@@ -264,7 +280,7 @@ def split_bits(typing: Any, a: Any, bits: Any) -> Any:
 
 @intrinsic
 def inverse_octave(typing: Any, a: Any) -> Any:
-    """One over the largest power of two that is at most `a`, for positive doubles."""
+    """Return one over the largest power of two that is at most `a`, in each lane of positive doubles."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = builder.bitcast(args[0], ir.VectorType(_INT64, a.lanes))
@@ -276,7 +292,7 @@ def inverse_octave(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def key_floor(typing: Any, key: Any, bits: Any) -> Any:
-    """The least double with this key of `split_bits`, in every lane."""
+    """Return in every lane the least double that has this key, as `split_bits` defines it but not times four."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = builder.shl(args[0], builder.sub(_INT64(52), args[1]))
@@ -287,19 +303,23 @@ def key_floor(typing: Any, key: Any, bits: Any) -> Any:
 
 @intrinsic
 def row_starts(typing: Any, rows: Any, width: Any) -> Any:
-    """Where `gather_quads` finds these rows of a table of that width, with row 0 for padding. Both are below 2^32."""
+    """Return rows * width in each lane: where those rows of a flattened table start, for `gather_quads`.
+
+    A negative row, which is padding, counts as row 0. Both factors must be below 2^32.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         zero, low_half = _constant(args[0], 0), _constant(args[0], 2**32 - 1)
-        found = builder.select(builder.icmp_signed("<", args[0], zero), zero, args[0])
+        clipped = builder.select(builder.icmp_signed("<", args[0], zero), zero, args[0])
         # The masks let a 32-bit multiplication serve, where the processor has none for 64.
-        return builder.mul(*(builder.and_(own, low_half) for own in (found, _broadcast(builder, args[1], rows.lanes))))
+        return builder.mul(*(builder.and_(x, low_half) for x in (clipped, _broadcast(builder, args[1], rows.lanes))))
 
     return rows(rows, types.int64), emit
 
 
 @intrinsic
 def ones_unless_negative(typing: Any, integers: Any) -> Any:
+    """Return a vector of doubles with 0 in the lanes where the integer is negative, and 1 in the rest."""
     vector = Vector(types.float64)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Products and solves with a Vecchia factor, given as weights on neighbours that are padded with -1."""
+"""Multiplies and solves with a sparse Vecchia factor, given as weights on neighbours that are padded with -1."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from ablink.kernels.mlp import TILE
 
 @kernel
 def apply_weights(tiles: np.ndarray, neighbors: np.ndarray, values: np.ndarray, kriged: np.ndarray) -> None:
-    """Krige `values` (a multiple of 4 columns) with weights as a network gives them: (tiles, m, TILE)."""
+    """Fill `kriged` (sites, columns) with the weighted sums of each site's neighbours' `values`.
+
+    The weights are in `tiles` as a network gives them, (tiles, m, TILE). The columns are a multiple of 4.
+    """
     for i in range(neighbors.shape[0]):
         tile, lane = i // TILE, i % TILE
         for column in range(0, values.shape[1], 4):
@@ -32,7 +35,10 @@ def apply_weights(tiles: np.ndarray, neighbors: np.ndarray, values: np.ndarray, 
 
 @kernel
 def propagate(rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
-    """In turn, add to `values[rows[i]]` its neighbours' weighted values: innovations become a field."""
+    """Turn innovations into a field in place, by adding to each `values[rows[i]]` its neighbours' weighted values.
+
+    The rows are taken in turn. `neighbors` and `weights` are (rows, m), and `values` is (points, columns).
+    """
     for i in range(rows.shape[0]):
         for j in range(neighbors.shape[1]):
             point = neighbors[i, j]
@@ -51,9 +57,10 @@ def add_precision(
     products: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:
-    """Add the sites from `first` on to Q @ values and diag(Q), for the precision matrix Q.
+    """Add the share of the sites from `first` on to `products` = Q @ values, and to `diagonal` = diag(Q).
 
-    `residuals` are those sites' values less their kriged values.
+    Vecchia's precision Q is the sum over sites of u u' / variance, where u is 1 at the site and minus its weights at
+    its neighbours. `residuals` (sites, columns) are those sites' values less their kriged values.
     """
     for i in range(neighbors.shape[0]):
         precision = 1.0 / variances[i]
@@ -69,10 +76,12 @@ def add_precision(
 def marginal_variances(
     earlier: np.ndarray, weights: np.ndarray, innovations: np.ndarray, small: float, start: int, variances: np.ndarray
 ) -> None:
-    """The variances, from site `start` on, of a field in which each site adds an innovation to `earlier` sites' values.
+    """Fill `variances` with the approximate marginal variances of a Vecchia field, from site `start` on.
 
-    A site is unrolled into its ancestors' innovations, the latest first. An ancestor whose coefficient is `small`
-    hands all its weight to its nearest neighbour, which keeps the large scales that it stands for.
+    Each site is its `weights` times the values at its `earlier` sites, both (sites, m), plus an independent innovation
+    whose variance is in `innovations`. A site is unrolled into its ancestors' innovations, the latest first. An
+    ancestor whose coefficient is below `small` hands all its weight to its nearest neighbour, which keeps the large
+    scales that it stands for.
     """
     coefficients, waiting = np.zeros(start + variances.shape[0]), np.zeros(start + variances.shape[0], np.bool_)
     heap = np.empty(start + variances.shape[0], np.int64)

@@ -1,4 +1,4 @@
-"""A balanced kd-tree in heap layout, and its search for the nearest earlier points.
+"""Builds a balanced kd-tree in heap layout, and searches it for each point's nearest earlier neighbours.
 
 Node 1 is the root, node k has children 2k and 2k + 1, and leaf j holds the points from `edges[j]` to
 `edges[j + 1]`. A point is three axes and a zero, or five axes, and `boxes[node]` holds each axis's lowest and
@@ -18,23 +18,27 @@ Axes = tuple[int, ...]
 
 @helper
 def position(points: np.ndarray, i: int, axes: Axes) -> Position:
+    """Return point i as a tuple of five coordinates, of which the last two mean nothing if there are three axes."""
     return points[i, 0], points[i, 1], points[i, 2], points[i, 3], points[i, len(axes) - 1]
 
 
 @helper
 def _gap(boxes: np.ndarray, node: int, axis: int, value: float) -> float:
+    """Return the squared distance along one axis from a value to a node's box, which is 0 inside it."""
     gap = max(max(boxes[node, 2 * axis] - value, value - boxes[node, 2 * axis + 1]), 0.0)
     return gap * gap
 
 
 @helper
 def box_distance2(boxes: np.ndarray, node: int, at: Position, axes: Axes) -> float:
+    """Return the squared distance from a position to a node's bounding box, which is 0 inside it."""
     square = _gap(boxes, node, 0, at[0]) + _gap(boxes, node, 1, at[1]) + _gap(boxes, node, 2, at[2])
     return square + _gap(boxes, node, 3, at[3]) + _gap(boxes, node, 4, at[4]) if len(axes) > 3 else square
 
 
 @helper
 def distance2(points: np.ndarray, i: int, at: Position, axes: Axes) -> float:
+    """Return the squared distance from point i to a position."""
     dx, dy, dz = points[i, 0] - at[0], points[i, 1] - at[1], points[i, 2] - at[2]
     square = dx * dx + dy * dy + dz * dz
     if len(axes) > 3:
@@ -45,7 +49,7 @@ def distance2(points: np.ndarray, i: int, at: Position, axes: Axes) -> float:
 
 @helper
 def _partition(points: np.ndarray, labels: np.ndarray, axes: Axes, axis: int, low: int, high: int, middle: int) -> None:
-    """Quickselect on rows `low` to `high`, both included."""
+    """Reorder rows `low` to `high`, both included, by quickselect, so that row `middle` splits them along `axis`."""
     state = low + 12345
     while low < high:
         state = (state * 48271) % 2147483647  # scattered pivots, since gridded input defeats regular ones
@@ -105,13 +109,14 @@ def nearest_earlier(
     tolerance: float,
     queries: np.ndarray,
     limits: np.ndarray,
-    found: np.ndarray,
+    nearest: np.ndarray,
 ) -> None:
-    """Fill `found` with each query's nearest points of rank below its limit, nearest first, padded with -1.
+    """Fill `nearest` (queries, m) with each query's nearest points whose rank is below its entry of `limits`.
 
-    `first_ranks` and `first_labels` hold the smallest of each under every node.
+    They come nearest first, as rows of `points`, and are padded with -1. `first_ranks` and `first_labels` hold the
+    smallest rank and label under each node.
     """
-    leaves, m = edges.shape[0] - 1, found.shape[1]
+    leaves, m = edges.shape[0] - 1, nearest.shape[1]
     distances = np.empty(m)
     gaps = np.empty(64)
     stack = np.empty(64, np.int64)
@@ -126,7 +131,7 @@ def nearest_earlier(
             if gap2 > reach2 or first_ranks[node] >= limit:
                 continue
             # Without this, many repeats of one site would cost quadratic time.
-            if gap2 >= tied2 and first_labels[node] > labels[found[q, m - 1]]:
+            if gap2 >= tied2 and first_labels[node] > labels[nearest[q, m - 1]]:
                 continue
             if node < leaves:
                 left, right = (
@@ -145,31 +150,34 @@ def nearest_earlier(
                 d, at = math.sqrt(d2), count
                 while at > 0 and (
                     distances[at - 1] > d + tolerance
-                    or (distances[at - 1] >= d - tolerance and labels[found[q, at - 1]] > labels[i])
+                    or (distances[at - 1] >= d - tolerance and labels[nearest[q, at - 1]] > labels[i])
                 ):
                     if at < m:
-                        distances[at], found[q, at] = distances[at - 1], found[q, at - 1]
+                        distances[at], nearest[q, at] = distances[at - 1], nearest[q, at - 1]
                     at -= 1
                 if at < m:
-                    distances[at], found[q, at] = d, i
+                    distances[at], nearest[q, at] = d, i
                     count = min(count + 1, m)
                     if count == m:
                         reach, tied = distances[m - 1] + tolerance, max(distances[m - 1] - tolerance, 0.0)
                         reach2, tied2 = reach * reach, tied * tied
         for j in range(count, m):
-            found[q, j] = -1
+            nearest[q, j] = -1
 
 
 @kernel
 def neighbor_scales(
     points: np.ndarray, axes: Axes, neighbors: np.ndarray, count: int, nearest: np.ndarray, scales: np.ndarray
 ) -> None:
-    """Each point's distance to its first neighbour, and the RMS distance to its first `count`; 0 with none."""
+    """Fill `nearest` with each point's distance to its first neighbour, and `scales` with the RMS to its first `count`.
+
+    Both are 0 for a point that has no neighbours.
+    """
     for i in range(neighbors.shape[0]):
-        used, total, first = 0, 0.0, 0.0
-        while used < min(count, neighbors.shape[1]) and neighbors[i, used] >= 0:
-            total += distance2(points, neighbors[i, used], position(points, i, axes), axes)
-            used += 1
-            if used == 1:
+        counted, total, first = 0, 0.0, 0.0
+        while counted < min(count, neighbors.shape[1]) and neighbors[i, counted] >= 0:
+            total += distance2(points, neighbors[i, counted], position(points, i, axes), axes)
+            counted += 1
+            if counted == 1:
                 first = total
-        nearest[i], scales[i] = math.sqrt(first), math.sqrt(total / max(used, 1))
+        nearest[i], scales[i] = math.sqrt(first), math.sqrt(total / max(counted, 1))

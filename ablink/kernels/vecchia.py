@@ -1,4 +1,4 @@
-"""Exact kriging from each target's neighbours, and the likelihood's sums."""
+"""Kriges each target exactly from its neighbours, and adds up the sums that make the Vecchia likelihood."""
 
 import math
 
@@ -30,11 +30,17 @@ def condition(
     variances: np.ndarray,
     weights: np.ndarray,
 ) -> float:
-    """Krige `values` (points, a multiple of 4 columns) to `targets`; returns the smallest pivot met.
+    """Krige `values` (points, a multiple of 4 columns) to `targets`, and return the smallest pivot met.
+
+    With C the covariance of a target's neighbours, and c their covariances with the target,
+
+        weights = inverse(C) c,    kriged = weights' values,    variance = the target's variance - weights' c
+
+    fill `weights` (targets, m), unless it has no rows, `kriged` (targets, columns) and `variances` (targets,).
 
     `neighbors` (targets, m) indexes `points` and is padded with -1. `scales` multiplies each target's offsets. A
-    point's own variance is a + b * c[point], for `noise` (a, b, c). Those arrays and `target_noise` may have one entry
-    for all. `kriged` and `variances` are filled, and `weights` too unless it has no rows.
+    point's noise variance is noise[0] + noise[1] * noise[2][point]. That array, `scales` and `target_noise` may have
+    one entry for all. `neighborhood.py` describes the terms (`metrics`, `cubics`, `spans`, `sills`) and the workspaces.
     """
     count, m = neighbors.shape
     width = m + m % 2
@@ -77,9 +83,10 @@ def condition(
 
 @kernel
 def add_whitened(values: np.ndarray, kriged: np.ndarray, variances: np.ndarray, gram: np.ndarray) -> float:
-    """Add the whitened residuals' products to the lower triangle of `gram`; returns the log-determinant.
+    """Add the sum over sites of e e' / v to the lower triangle of `gram`, and return the sum of log v.
 
-    A row may hold several copies of a site side by side, each padded to a multiple of 4 columns.
+    Here e is a site's `values` less its `kriged` values, and v its conditional variance. A row may hold several
+    replicates of a site side by side, each padded to a multiple of 4 columns, and each counts in both sums.
     """
     padded = -(-gram.shape[0] // 4) * 4
     log_determinant, product = 0.0, 1.0
