@@ -1,1 +1,1 @@
-"""Tables and rasters, in and out. `formats` opens them, and `output` writes predictions."""
+"""Reads and writes tables and rasters. `formats` opens input files, and `output` writes predictions."""

@@ -1,4 +1,4 @@
-"""The members of a zip file."""
+"""Lists and unpacks the members of a zip file."""
 
 import re
 import zipfile
@@ -18,12 +18,15 @@ _SMALL_STEPS = {zipfile.ZIP_BZIP2: 64, zipfile.ZIP_LZMA: 4096}
 
 
 def _member_path(name: str) -> PurePosixPath:
-    """Its last part is a plain file name on every system, so nothing is unpacked outside its folder."""
+    """Return a member's path, whose last part is a plain file name on every system.
+
+    So nothing is unpacked outside its folder.
+    """
     return PurePosixPath(name.replace("\\", "/").replace(":", "_"))
 
 
 class Archive:
-    """An open zip file. `paths` has every member but folders and hidden files."""
+    """An open zip file. `paths` maps each member's name to its path, leaving out folders and hidden files."""
 
     def __init__(self, source: Source, file: zipfile.ZipFile) -> None:
         self._source, self._zip = source, file
@@ -32,11 +35,12 @@ class Archive:
 
     @property
     def is_workbook(self) -> bool:
+        """Whether the zip file is an Excel or OpenDocument workbook."""
         return any(name.startswith("xl/") for name in self.paths) or {"mimetype", "content.xml"} <= set(self.paths)
 
     @property
     def names(self) -> list[str]:
-        """The members that could hold data."""
+        """The names of the zip file's members that could hold data, which documents and sidecar files cannot."""
         return [
             name
             for name, path in self.paths.items()
@@ -44,10 +48,14 @@ class Archive:
         ]
 
     def declared_size(self, name: str) -> int:
+        """Return the bytes that a member takes once unpacked, as the zip file's directory states them."""
         return self._zip.getinfo(name).file_size
 
     def blocks(self, name: str) -> Blocks:
-        """A member's bytes, which never run past its declared size, and whose checksum is tested at their end."""
+        """Yield a member's unpacked bytes in blocks, each with the share of the member that has been read.
+
+        They never run past its declared size, and their checksum is tested at their end.
+        """
         title, entry = f"{self._source.title}:{name}", self._zip.getinfo(name)
         if entry.flag_bits & 1:
             raise Unreadable(f"{title} is protected by a password; unpack it first")
@@ -61,22 +69,26 @@ class Archive:
                 yield block, done / entry.file_size
 
     def _extracted(self, name: str) -> Source:
+        """Return a member as a `Source`, which may itself still be compressed."""
         title = f"{self._source.title}:{name}"
         check_unpacked_size(title, self.declared_size(name))
         path, companions = Path(self.paths[name].name), partial(self._companions, name)
         return Source(title, path, self._source.parts[1:], companions=companions).holding(self.blocks(name))
 
     def _companions(self, name: str) -> list[Source]:
+        """Extract and return the members that belong with this one, such as a Shapefile's .dbf."""
         path = self.paths[name]
         beside = [key for key, other in self.paths.items() if other.parent == path.parent]
         return [self._extracted(key) for key in beside if is_companion(self.paths[key].name, path.name)]
 
     def member(self, name: str) -> Source:
+        """Return a member of the zip file as a `Source`, without any layers of gzip, xz or bz2."""
         return self._extracted(name).unpacked()
 
 
 @contextmanager
 def open_archive(source: Source) -> Iterator[Archive]:
+    """Open a zip file for the duration of a `with` block."""
     with source.open() as stream:
         with unreadable_as_error(source.title, "a workbook or zip file"):
             file = zipfile.ZipFile(stream)

@@ -1,4 +1,4 @@
-"""Where each target goes in a map: in a cell of a grid, in one of a stack of grids, or in a list of sites."""
+"""Arranges the targets of a prediction as a map: on a grid, on a stack of grids, or as a list of sites."""
 
 import math
 import re
@@ -15,7 +15,7 @@ _CF_ROLES = {"time": {"axis": "T"}, "replicate": {"long_name": "replicate"}, "z"
 
 
 def placed(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """The values at these places of a longer array that is otherwise empty."""
+    """Return an array of length `count` with the `values` at the indices `places`, and NaN or "" elsewhere."""
     if len(places) == count:
         return values[np.argsort(places)]
     spread = np.full(count, "", object) if values.dtype == object else np.full(count, np.nan)
@@ -24,7 +24,10 @@ def placed(values: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
 
 
 def _storable(name: str, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]]:
-    """As numbers where they can be, with the attributes that say what they are."""
+    """Return the targets' times, replicates or heights as NetCDF stores them, and their CF attributes.
+
+    Dates become seconds since 1970, and labels that are all whole numbers become integers.
+    """
     if values.dtype.kind == "M":
         return (values - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"), _CF_ROLES[name] | _CF_DATES
     if values.dtype == object and all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", label) for label in set(values)):
@@ -33,7 +36,9 @@ def _storable(name: str, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]
 
 
 class Arrangement(NamedTuple):
-    """The targets' `places` in the flattened map. With no `grid`, the map is a list of all the `sites`.
+    """The layout of a map of predictions, in which `places` is each target's index in the flattened map.
+
+    With no `grid`, the map is a list of all the `sites`.
 
     `labels` holds what else tells the targets apart: any time, replicate or z. Those that are `stacked` are dimensions
     before the grid's, of the given steps.
@@ -47,13 +52,15 @@ class Arrangement(NamedTuple):
 
     @property
     def shape(self) -> list[int]:
+        """The shape of the map: any stacked dimensions and then the grid's, or else the number of sites."""
         return [*map(len, self.stacked.values()), *self.grid.shape] if self.grid else [len(self.sites)]
 
     def filled(self, values: np.ndarray) -> np.ndarray:
-        """The map of a value for each target."""
+        """Return an array of the map's shape from one value for each target, empty where there is no target."""
         return placed(values, self.places, math.prod(self.shape)).reshape(self.shape)
 
     def dataset(self, layers: Layers, lonlat: bool) -> Any:
+        """Return the map as an xarray dataset, with a variable for each of the `layers` of values at the targets."""
         maps = {name: self.filled(values) for name, values in layers.items()}
         if self.grid is None:
             dataset = scattered_dataset(self.sites, maps, lonlat)
@@ -71,7 +78,10 @@ class Arrangement(NamedTuple):
 
 
 def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Grid, np.ndarray] | None:
-    """The grid that the sites lie on, and their cells. It is flat if every place has just one height."""
+    """Return the grid that the sites lie on and each site's flat index in it, or None if there is no such grid.
+
+    Unless the grid is `known`, it is two-dimensional if every place has just one height.
+    """
     if known:
         return known, np.ravel_multi_index(tuple(known.locate(coords, lonlat).T[::-1]), known.shape)
     distinct, index = np.unique(coords, axis=0, return_inverse=True)
@@ -81,7 +91,10 @@ def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Gri
 
 
 def arrange(sites: np.ndarray, rows: np.ndarray, labels: Layers, lonlat: bool, known: Grid | None) -> Arrangement:
-    """For the targets at these `rows` of the sites, with their `labels`. No two ever share a place."""
+    """Lay out a map for the targets at these `rows` of the sites, so that no two share a place in it.
+
+    `labels` holds any time or replicate of each target, and `known` is their grid if that is known already.
+    """
     stored = {name: _storable(name, values) for name, values in labels.items()}
     scattered = Arrangement(sites, None, rows, stored, {})
     if (on_grid := _cells_of(sites[rows], lonlat, known)) is None:

@@ -1,4 +1,4 @@
-"""Columns of text that are held in packed blocks, so that no cell is a Python object until it is read."""
+"""Stores columns of text in packed blocks, so that no cell is a Python object until it is read."""
 
 import tempfile
 import weakref
@@ -17,7 +17,7 @@ _BYTES_IN_MEMORY = 2**22  # of a table's text; the rest goes to a scratch file
 
 
 class BlockStore:
-    """A table's cells, as UTF-8. Past the first few megabytes, they wait in a scratch file that has no name.
+    """Holds a table's cells as UTF-8. Past the first few megabytes, they go to a scratch file that has no name.
 
     Within a block of rows, each column's cells lie together, so reading one column costs nothing for the others.
     """
@@ -39,7 +39,7 @@ class BlockStore:
         self.first_rows.append(self.first_rows[-1] + len(rows))
 
     def _written(self, block: bytes) -> bytes | int:
-        """The block's position in the scratch file, or the block itself if there is no room for it on disk."""
+        """Write a block to the scratch file and return its position, or return the block if it cannot be written."""
         with suppress(OSError):
             if self._scratch is None:
                 self._scratch = tempfile.TemporaryFile(buffering=0, prefix="ablink-")  # noqa: SIM115
@@ -50,7 +50,7 @@ class BlockStore:
         return block
 
     def cells(self, block: int, column: int) -> list[str]:
-        """One column's cells in one block."""
+        """Return the cells of one column in one block of rows."""
         held, (start, end) = self._blocks[block], self._edges[block][column : column + 2].tolist()
         if isinstance(held, bytes):
             piece = held[start:end]
@@ -71,7 +71,7 @@ class StoredColumn(Sequence[str]):
         return self._store.first_rows[-1]
 
     def blocks(self, first: int = 0) -> Iterator[list[str]]:
-        """The cells of each block in turn, from the `first`."""
+        """Yield the column's cells a block at a time, from the block numbered `first`."""
         return (self._store.cells(block, self._index) for block in range(first, len(self._store.first_rows) - 1))
 
     def __iter__(self) -> Iterator[str]:
@@ -98,14 +98,14 @@ class StoredColumn(Sequence[str]):
 
 
 def blocks_of(column: Sequence[str] | np.ndarray) -> Iterator[Any]:
-    """Any column in consecutive pieces, each of which is small enough to work on cell by cell."""
+    """Yield a column in consecutive pieces, each of which is small enough to work on cell by cell."""
     if isinstance(column, StoredColumn):
         return column.blocks()
     return (column[start : start + BLOCK_ROWS] for start in range(0, len(column), BLOCK_ROWS))
 
 
 def gathered(pieces: Iterable[np.ndarray], length: int, dtype: Any = np.float64) -> np.ndarray:
-    """The pieces end to end. Unlike `np.concatenate`, this never holds them all beside the result."""
+    """Join arrays into one of the given `length`. Unlike `np.concatenate`, this never holds them all at once."""
     whole, start = np.empty(length, dtype), 0
     for piece in pieces:
         whole[start : start + len(piece)] = piece

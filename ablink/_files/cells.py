@@ -1,4 +1,4 @@
-"""From a table's cells to numbers, dates and classes: decimal marks, missing values and stray words."""
+"""Reads a table's cells as numbers, dates or classes, minding decimal marks, missing values and stray words."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -27,7 +27,7 @@ def _as_number(word: str) -> float:
 
 
 class Cells:
-    """Reads a table's columns. `missing` adds missing values.
+    """Interprets the columns of a `Table`. `missing` lists the user's own words and codes for a missing value.
 
     `decimal` is "." or ",", and `date_order` such as "dmy", if the user said which.
     """
@@ -43,23 +43,24 @@ class Cells:
         self._missing_numbers = np.array(list(map(_as_number, missing)))
 
     def add(self, name: str, column: Column) -> None:
+        """Append a column to the table. Any column that had this name is renamed."""
         self.table = self.table.with_column(name, column)
 
     def _is_missing(self, cell: str) -> bool:
         return cell.strip().casefold() in self._missing_words
 
     def _spelled(self, cells: Sequence[str]) -> list[str]:
-        """The cells whose numbers are spelled as text. The user's codes and the stored numbers are blank."""
+        """Return the cells that can show a decimal mark. The user's missing codes and stored numbers become blank."""
         cells = ["" if isinstance(cell, Numeral) else cell for cell in cells]
         return ["" if self._is_missing(cell) else cell for cell in cells] if len(self._missing_numbers) else cells
 
     def _text_blocks(self, index: int) -> Iterator[Sequence[str]]:
-        """The column's cells in blocks, or nothing if it is stored as numbers."""
+        """Yield a column's cells in blocks, or nothing if it is stored as numbers."""
         column = self.table.columns[index]
         return iter(()) if isinstance(column, np.ndarray) else blocks_of(column)
 
     def _first_and_count(self, index: int, matches: Callable[[str], bool]) -> tuple[int, int]:
-        """The first row whose text `matches`, and how many do."""
+        """Return the first row of a column whose text `matches`, and how many rows do."""
         first, count, start = 0, 0, 0
         for cells in self._text_blocks(index):
             if matching := set(filter(matches, set(cells))):
@@ -72,30 +73,35 @@ class Cells:
         return texts_of(self.table.columns[index][row : row + 1])[0].strip()
 
     def _where(self, index: int, row: int) -> str:
+        """Describe a cell for a message, by its file, line, text and column."""
         table, cell = self.table, self._text(index, row)
         shown = cell if len(cell) <= 60 else f"{cell[:57]}..."
         return f"{table.title}, {table.unit} {table.places[row]}: {shown!r} in column {table.names[index]}"
 
     def is_text(self, index: int) -> bool:
-        """Whether the column holds the names of classes, and not numbers."""
+        """Return whether the column at `index` holds the names of classes, and not numbers."""
         counts = chain.from_iterable(Counter(cells).items() for cells in self._text_blocks(index))
         return are_classes(((cell, count) for cell, count in counts if not self._is_missing(cell)), looks_numeric)
 
     @cached_property
     def _table_marks(self) -> set[str]:
+        """The decimal marks that the table's columns of numerals prove within their first 1,000 rows."""
         spelled = (self._spelled(column[:1000]) for column in self.table.columns if not isinstance(column, np.ndarray))
         heads = ([cell for cell in cells if not self._is_missing(cell)] for cells in spelled)
         return {mark for head in heads if all(map(looks_numeric, head)) and (mark := proven_mark([head]))}
 
     def decimal_mark(self, index: int) -> str:
-        """By the option, the column's own cells, or the other columns; an error if that leaves two readings."""
+        """Return a column's decimal mark, "." or ",", from the user's option, its own cells, or the other columns.
+
+        Raises `ValueError` if its numbers can still be read in two ways.
+        """
         if index not in self._marks:
             proven = self._decimal or proven_mark(map(self._spelled, self._text_blocks(index)))
             self._marks[index] = proven or self._likely_mark(index)
         return self._marks[index]
 
     def _likely_mark(self, index: int) -> str:
-        """The decimal mark of a column whose own cells prove none."""
+        """Return the decimal mark of a column whose own cells prove none, judging by the rest of the table."""
 
         def cells() -> Iterator[str]:
             return chain.from_iterable(map(self._spelled, self._text_blocks(index)))
@@ -121,7 +127,7 @@ class Cells:
         )
 
     def _not_a_number(self, index: int, row: int, advice: str) -> ValueError:
-        """The error for a cell that is neither a finite number nor missing."""
+        """Return the error for a cell that is neither a finite number nor missing."""
         where = self._where(index, row)
         if not is_censored(self._text(index, row)):
             return ValueError(f"{where} is not a number; mend it, or declare it with --missing{advice}")
@@ -132,6 +138,7 @@ class Cells:
         )
 
     def _parsed_blocks(self, index: int, advice: str) -> Iterator[np.ndarray]:
+        """Yield the numbers of a column of text in blocks, and raise at a cell that is neither a number nor missing."""
         mark, start = self.decimal_mark(index), 0
         for cells in self._text_blocks(index):
             values = as_numbers(cells, mark)
@@ -150,7 +157,7 @@ class Cells:
             yield values
 
     def parse(self, index: int, advice: str = "") -> np.ndarray:
-        """The column's numbers, with NaN where they are missing."""
+        """Return a column's numbers, with NaN where they are missing. `advice` ends the message about a faulty cell."""
         column = self.table.columns[index]
         if not isinstance(column, np.ndarray):
             return gathered(self._parsed_blocks(index, advice), len(column))
@@ -160,6 +167,7 @@ class Cells:
         return values
 
     def _without_codes(self, index: int, advice: str = "") -> np.ndarray:
+        """Return a column's numbers, with NaN also for those that equal one of the user's codes for missing values."""
         values, column, codes = self.parse(index, advice), self.table.columns[index], self._missing_numbers
         if self.table.names[index] in self.table.coords:  # a code for missing values is not about these
             return values
@@ -170,7 +178,10 @@ class Cells:
         return values
 
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
-        """A column in use: declared codes are missing too, and undeclared ones draw a warning."""
+        """Return the numbers of a column that the model uses, with NaN for missing values and declared codes.
+
+        A number that looks like an undeclared code, such as -9999, draws a warning.
+        """
         index = self.table.index(name)
         if index not in self._in_use:
             self._in_use[index] = self._without_codes(index, advice)
@@ -204,11 +215,14 @@ class Cells:
         return DateColumn(self.table.columns[index], self._is_missing, partial(self._where, index))
 
     def holds_dates(self, name: str) -> bool:
-        """Whether a column of times is dates. Numbers are only if the user gave an order."""
+        """Return whether a column of times holds dates. Numbers count as dates only if the user gave a date order."""
         return bool(self.date_order) or self._date_column(self.table.index(name)).holds_dates()
 
     def dates(self, name: str, fallback: str | None = None) -> Dates:
-        """A column of dates, in the `fallback` order if it proves none. From now on its numbers are days since 1970."""
+        """Return a column's dates, read in the `fallback` order if its cells prove none.
+
+        From then on, `numbers` gives that column as days since 1970.
+        """
         index = self.table.index(name)
         if index not in self._dates:
             self._dates[index] = self._date_column(index).read(self.date_order, fallback)
@@ -216,7 +230,7 @@ class Cells:
         return self._dates[index]
 
     def classes(self, name: str) -> list[str | None]:
-        """The column's labels, with None where they are missing. The rows of a class share one string."""
+        """Return a column's class labels, with None where they are missing. The rows of a class share one string."""
         index = self.table.index(name)
         column = self.table.columns[index]
         if isinstance(column, np.ndarray):
@@ -228,7 +242,10 @@ class Cells:
         return [labels[cell] for cell in column]
 
     def indicators(self, name: str, levels: Sequence[str], rows: np.ndarray) -> np.ndarray:
-        """For `rows`, a column for each level but the first; NaN where the class is missing."""
+        """Return the dummy variables of a column of classes at these `rows`, with shape (rows, levels - 1).
+
+        The first level has no column, and a row is NaN where its class is missing.
+        """
         absent, unseen = -1, -2
         codes, labels = level_codes(levels), self.classes(name)
         coded = np.fromiter((absent if label is None else codes.get(label, unseen) for label in labels), np.int32)[rows]

@@ -1,4 +1,4 @@
-"""A NetCDF variable, and what the attributes of the CF conventions say of its values."""
+"""Reads a NetCDF variable's values, masked and scaled as its Climate and Forecast (CF) attributes say."""
 
 import math
 from collections.abc import Mapping
@@ -35,32 +35,36 @@ class Variable:
         self.is_numeric = stored.dtype.kind in "iuf" and self.text("dtype") != "bool"
 
     def text(self, attribute: str) -> str:
-        """The attribute as text, which is empty if there is none."""
+        """Return one of the variable's attributes as text, which is empty if it has no such attribute."""
         return str(self.attrs.get(attribute, "")).strip()
 
     @property
     def varying(self) -> set[str]:
-        """The dimensions that have more than one step, or none."""
+        """The variable's dimensions whose length is not 1."""
         return {dim for dim, size in self.sizes.items() if size != 1}
 
     @property
     def is_axis(self) -> bool:
-        """Whether it is what CF calls a coordinate variable: one that is named as its only dimension."""
+        """Whether the variable is what CF calls a coordinate variable: one that is named as its only dimension."""
         return self.dims == (self.name,)
 
     @property
     def is_time(self) -> bool:
-        """Whether it holds times. `Times` is the name that the WRF model uses."""
+        """Whether the variable holds times. `Times` is the name that the WRF model uses."""
         named = self.name.lower() in ("time", "times") or self.text("standard_name") == "time"
         return named or self.text("axis") == "T" or " since " in self.text("units").lower()
 
     @property
     def is_vertical(self) -> bool:
+        """Whether the variable's name or attributes mark it as a height, depth or pressure."""
         named = not _VERTICAL_NAMES.isdisjoint((self.name.lower(), self.text("standard_name")))
         return named or self.text("axis") == "Z" or "positive" in self.attrs
 
     def _read(self, window: Mapping[str, slice] | None) -> np.ndarray:
-        """The stored values. A small file can declare any size, so the cost is checked first."""
+        """Return the values in a `window` as stored.
+
+        A small file can declare any size, so the cost is checked first.
+        """
         part = self._stored.isel(window or {})
         title = f"{self.name} in {self.title}"
         check_size(title, math.prod(part.shape[: len(self.dims)]), 0)
@@ -72,7 +76,10 @@ class Variable:
             return np.asarray(part.values)
 
     def numbers(self, window: Mapping[str, slice] | None = None) -> np.ndarray:
-        """The values, masked and scaled. xarray's own decoding overlooks valid ranges and unwritten cells."""
+        """Return the variable's values, masked and scaled, within a `window` of slices by dimension.
+
+        xarray's own decoding overlooks valid ranges and unwritten cells.
+        """
         stored = self._read(window)
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         packed = stored.view(self._meant_type(stored.dtype))
@@ -82,7 +89,7 @@ class Variable:
             values = packed.astype(np.float64) * (*scale, 1)[0] + (*offset, 0)[0]
 
         def as_packed(numbers: np.ndarray) -> np.ndarray:
-            """An attribute's numbers, with the sign and the rounding of the packed values."""
+            """Return an attribute's numbers with the sign and the rounding of the packed values."""
             if packed.dtype.kind == "f":
                 with np.errstate(over="ignore"):
                     return numbers.astype(packed.dtype)
@@ -107,25 +114,28 @@ class Variable:
         return np.ma.array(values, mask=absent)
 
     def floats(self, window: Mapping[str, slice] | None = None) -> np.ndarray:
-        """The values in double precision, with NaN where they are missing."""
+        """Return the variable's values in double precision, with NaN where they are missing."""
         return np.ma.filled(self.numbers(window).astype(np.float64), np.nan)
 
     def _attribute(self, name: str) -> np.ndarray:
-        """The attribute's numbers, even if they were saved as text."""
+        """Return an attribute's numbers, even if they were saved as text, or an empty array if it has none."""
         with suppress(ValueError, TypeError):
             numbers = np.ravel(self.attrs.get(name, []))
             return numbers if numbers.dtype.kind in "iuf" else numbers.astype(np.float64)
         return np.empty(0)
 
     def _valid_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and the highest valid value, each as an array that is empty if it is not stated."""
+        """Return the lowest and the highest valid value, each as an array that is empty if it is not stated."""
         if self.is_axis:  # CF allows it no missing values, and its range often outlives a change of convention
             return np.empty(0), np.empty(0)
         both = self._attribute("valid_range")
         return (both[:1], both[1:]) if len(both) == 2 else (self._attribute("valid_min"), self._attribute("valid_max"))
 
     def _meant_type(self, stored: np.dtype) -> np.dtype:
-        """Classic NetCDF has only signed integers, so attributes say which are meant as unsigned."""
+        """Return the type in which to view the stored values.
+
+        Classic NetCDF has only signed integers, so attributes say which are meant as unsigned.
+        """
         kind = {"true": "u", "false": "i"}.get(self.text("_Unsigned").lower())
         lowest, highest = self._valid_range()
         if kind is None and stored == np.int8 and highest.dtype.kind != "f" and any(highest > 127):
@@ -133,7 +143,7 @@ class Variable:
         return np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored
 
     def texts(self) -> np.ndarray:
-        """The values of a variable that is not numeric, as an array of `str` objects."""
+        """Return the values of a variable that is not numeric, as an array of `str` objects."""
         cells = self._read(None)
         if self._is_characters:
             length = cells.shape[-1]

@@ -25,7 +25,10 @@ _COMPASS_UNITS = {"lon": r"deg(ree)?s?(e|east)", "lat": r"deg(ree)?s?(n|north)"}
 
 
 def coordinate_kind(variable: Variable) -> str | None:
-    """One of "x", "y", "lon" and "lat", or None. A standard name counts for most, and then the units."""
+    """Return "x", "y", "lon" or "lat" if a NetCDF variable is such a coordinate, and otherwise None.
+
+    Its standard name counts for most, and then its units, its name and its axis attribute.
+    """
     if not variable.is_numeric:
         return None
     units = plain_word(variable.text("units"))
@@ -40,7 +43,7 @@ def coordinate_kind(variable: Variable) -> str | None:
 
 
 def _counts_cells(variable: Variable) -> bool:
-    """Whether an axis without units only numbers its cells, from 0 or from 1."""
+    """Return whether an axis has no units and only numbers its cells, from 0 or from 1."""
     if has_units(variable):
         return False
     values = np.sort(variable.floats())
@@ -48,12 +51,15 @@ def _counts_cells(variable: Variable) -> bool:
 
 
 def _are_metres(x: Variable, y: Variable) -> bool:
-    """Whether axes without units hold numbers too large to count cells, as a projection's do."""
+    """Return whether axes without units hold numbers too large to count cells, as a projection's do."""
     return x.is_axis and any(np.any(np.abs(axis.floats()) > _LARGEST_INDEX) for axis in (x, y))
 
 
 class CFCoordinates:
-    """A file's candidates for x and y. `reach` gives the dimensions that a variable's values can be matched with."""
+    """The variables of a NetCDF file that could be x and y.
+
+    `reach` gives the dimensions that a variable's values can be matched with.
+    """
 
     def __init__(self, variables: dict[str, Variable], reach: Callable[[Variable], set[str]]) -> None:
         self._variables, self._reach = variables, reach
@@ -62,9 +68,10 @@ class CFCoordinates:
         self._of_kind = {kind: [variables[name] for name in kinds if kinds[name] == kind] for kind in _NAMES}
 
     def pairs(self, variable: Variable | None, named: Collection[str] = ()) -> dict[str, list[list[Variable]]]:
-        """The best candidates for a variable's lon and lat, under "lon", and for its x and y, under "x".
+        """Return the best candidates for a variable's coordinates, as {"lon": [lons, lats], "x": [xs, ys]}.
 
-        With no variable, they are the file's. Of candidates that are otherwise equal, those that are `named` win.
+        A pair that lacks either half is left out. With no variable, the candidates are the whole file's.
+        Of candidates that are otherwise equal, those that are `named` win.
         """
         declared = variable.text("coordinates").split() if variable else []
 
@@ -87,7 +94,7 @@ class CFCoordinates:
         return {kind: pair for kind, pair in candidates.items() if all(pair)}
 
     def _mapping(self, variable: Variable, axis: Variable) -> dict[str, Any]:
-        """The attributes of the variable's grid mapping. CF's long form lists the axes to which each one applies."""
+        """Return the attributes of a variable's grid mapping. CF's long form lists the axes to which each applies."""
         stated = variable.text("grid_mapping")
         long_form = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", stated)
         names = [name for name, axes in long_form if axis.name in axes.split() or not axes] or [stated]
@@ -98,7 +105,7 @@ class CFCoordinates:
         return next((self._variables[name].attrs for name in names if name in self._variables), {})
 
     def locate(self, variable: Variable, named: Collection[str] = ()) -> Location:
-        """Where a variable's values lie: by a grid's own axes if those say where, or else by longitude and latitude."""
+        """Return where a variable's values lie: by a grid's own axes if those say, or by longitude and latitude."""
         pairs = self.pairs(variable, named)
         location = None
         if "x" in pairs:
@@ -117,7 +124,7 @@ class CFCoordinates:
         return location or cf_systems.by_longitude_and_latitude(x, y, self._mapping(variable, x))
 
     def _if_better_than_degrees(self, variable: Variable, x: Variable, y: Variable, lon: Variable) -> Location | None:
-        """The location by x and y, if they are a grid's axes and are known to be more than its cells' numbers."""
+        """Return the location by x and y if they are a grid's axes and more than its cells' numbers, or else None."""
         mapping = self._mapping(variable, x)
         if lon.is_axis or not ((x.is_axis and y.is_axis) or is_rotated(x)):
             return None

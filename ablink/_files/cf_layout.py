@@ -9,7 +9,7 @@ from ablink._files.cf import Variable
 
 
 class SamplingGeometry:
-    """How a file's dimensions nest.
+    """Describes how the dimensions of a NetCDF file nest within each other.
 
     In a ragged array, each step of one dimension (a reading) belongs to a step of its parent (a station, track or
     profile). A link variable says which: it counts each parent's readings, or gives each reading's parent.
@@ -28,21 +28,21 @@ class SamplingGeometry:
                     self.links[child], self._parents[child] = variable, parent
 
     def _lineage(self, dim: str) -> list[str]:
-        """The dimension, its parent, and so on."""
+        """Return a dimension, its parent, that one's parent, and so on."""
         return [dim, *self._lineage(self._parents[dim])] if dim in self._parents else [dim]
 
     def reach(self, dims: Iterable[str]) -> list[str]:
-        """These dimensions and those that they belong to."""
+        """Return these dimensions together with all that they are nested in, as readings are in stations."""
         return list(dict.fromkeys(ancestor for dim in dims for ancestor in self._lineage(dim)))
 
     def innermost(self, dims: Iterable[str]) -> list[str]:
-        """These dimensions without any that another one belongs to. Their product is the rows."""
+        """Return these dimensions without any that another of them is nested in. Their product is a table's rows."""
         dims = list(dict.fromkeys(dims))
         ancestors = {ancestor for dim in dims for ancestor in self._lineage(dim)[1:]}
         return [dim for dim in dims if dim not in ancestors]
 
     def _parent_steps(self, dim: str) -> np.ndarray:
-        """The step of its parent that each step belongs to, or -1 for room that is not yet in use."""
+        """Return the index along its parent of each step of a dimension, or -1 for room that is not yet in use."""
         link, size, parent = self.links[dim], self.sizes[dim], self._parents[dim]
         numbers = np.ma.masked_invalid(link.numbers())
         if link.dims == (dim,):
@@ -62,7 +62,7 @@ class SamplingGeometry:
         return np.pad(steps, (0, size - len(steps)), constant_values=-1)
 
     def rows(self, dims: list[str]) -> "ObservationRows":
-        """A row for each combination of steps along these innermost dimensions, with the last varying fastest."""
+        """Return a row for each combination of steps along these innermost dimensions, the last varying fastest."""
         steps: dict[str, np.ndarray] = {}
         shape = []
         for axis, dim in enumerate(dims):
@@ -77,14 +77,17 @@ class SamplingGeometry:
 
 
 class ObservationRows:
-    """A table's rows as an array of this `shape`. `steps` gives their index along each dimension, by broadcasting."""
+    """The rows of a table that is made from a NetCDF file, seen as an array of this `shape`.
+
+    `steps` gives their index along each of the file's dimensions, by broadcasting.
+    """
 
     def __init__(self, shape: list[int], steps: dict[str, np.ndarray]) -> None:
         self._shape, self._steps = shape, steps
         self.count = math.prod(shape)
 
     def spread(self, variable: Variable, values: np.ndarray) -> np.ndarray:
-        """The variable's value in each row."""
+        """Return a variable's value in each row, given its `values` in its own shape."""
         cells = np.zeros((), np.int64)
         for dim, size in variable.sizes.items():
             cells = cells * size + self._steps.get(dim, 0)

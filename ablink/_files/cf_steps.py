@@ -12,7 +12,7 @@ from ablink._support.errors import warn
 
 
 def several_steps(title: str, dim: str, size: int, remedy: str = "") -> ValueError:
-    """The error for a dimension whose steps would be pooled."""
+    """Return the error for a NetCDF dimension whose steps, such as times or depths, would be pooled into one map."""
     return ValueError(
         f"{title} has {size:,} steps along {dim}; save one of them, as xarray's isel or ncks does{remedy}"
     )
@@ -20,7 +20,7 @@ def several_steps(title: str, dim: str, size: int, remedy: str = "") -> ValueErr
 
 @dataclass(frozen=True)
 class Steps:
-    """The steps along the dimensions of a table's rows.
+    """Checks that the user has said what to do with each dimension of a NetCDF table other than x and y.
 
     Attributes:
         variables: Those of the file that have a value in each row.
@@ -39,12 +39,15 @@ class Steps:
     features: str
 
     def _could_label(self, variable: Variable) -> bool:
-        """Whether it is a time or a height. A name such as pressure is not enough where it could be a measurement."""
+        """Return whether a variable is a time or a height.
+
+        A name such as pressure is not enough where it could be a measurement.
+        """
         is_marked = variable.text("axis") == "Z" or "profile" in self.features
         return variable.is_time or (variable.is_vertical and (is_marked or variable.name not in self.measured))
 
     def _labels(self, dim: str) -> list[Variable]:
-        """The variables that tell a dimension's steps apart, best first. A depth cannot stand for a time."""
+        """Return the variables that tell a dimension's steps apart, best first. A depth cannot stand for a time."""
         along = [variable for variable in self.variables if dim in variable.dims]
         has_axis = any(variable.is_axis for variable in along)
         labels = [
@@ -60,12 +63,14 @@ class Steps:
         return [label for label in labels if label.is_time or (label.dims == (dim,) and not label.is_vertical)]
 
     def _is_named(self, dim: str) -> bool:
+        """Return whether the user gave a role to a variable that tells this dimension's steps apart."""
         return any(label.name in self.named for label in self._labels(dim))
 
     def _is_time_axis(self, dim: str) -> bool:
         return dim.lower() == "time" or any(label.is_axis and label.is_time for label in self._labels(dim))
 
     def _error(self, dim: str, other_remedy: str = "") -> ValueError:
+        """Return the error for pooling a dimension's steps, with the option that would tell them apart."""
         remedy = ""
         if labels := self._labels(dim):
             option = "--coords X,Y," if labels[0].is_vertical else "--time "
@@ -73,13 +78,16 @@ class Steps:
         return several_steps(self.title, dim, self.layout.sizes[dim], remedy + other_remedy)
 
     def check_further(self, dims: list[str]) -> None:
-        """Refuses steps along these dimensions, which x and y lack, unless a named variable tells them apart."""
+        """Refuse several steps along these dimensions, which x and y lack, unless a named variable tells them apart."""
         for dim in dims:
             if self.layout.sizes[dim] != 1 and not self._is_named(dim):
                 raise self._error(dim)
 
     def check_moving(self, location: Location, sites: list[np.ndarray], are_targets: bool) -> None:
-        """Where x and y themselves vary with time, the steps are pooled only on request, and never if places recur."""
+        """Refuse or warn if x and y vary with a time that the user did not name, as along a track.
+
+        Such steps are pooled only on request, and never if places recur. `sites` holds each row's x and y.
+        """
         x, y = location.x, location.y
         dims = [dim for dim in x.sizes | y.sizes if dim in x.varying | y.varying]
         time_axes = list(filter(self._is_time_axis, dims))

@@ -37,7 +37,7 @@ _FARTHEST_ORIGIN = 1e8  # metres; no projection has a larger false easting or no
 
 
 class Location(NamedTuple):
-    """The variables that hold x and y, and the factors that bring them to the units of their `system`."""
+    """The NetCDF variables that hold x and y, and the factors that bring them to the units of their `system`."""
 
     x: Variable
     y: Variable
@@ -45,17 +45,20 @@ class Location(NamedTuple):
     system: System | None
 
     def read(self) -> list[np.ndarray]:
-        """The values of x and y, with NaN where they are missing."""
+        """Return the values of x and of y in their system's units, with NaN where they are missing."""
         return [self.x.floats() * self.factors[0], self.y.floats() * self.factors[1]]
 
 
 def plain_word(text: str) -> str:
-    """A name or a unit in lower case, without blanks, underscores, hyphens or brackets."""
+    """Return a name or a unit in lower case, without blanks, underscores, hyphens or brackets."""
     return re.sub(r"[\s_()-]", "", text.lower())
 
 
 def _unit_size(variable: Variable, sizes: dict[str, float]) -> float | None:
-    """The size of its unit by this table, or None if it is not there. A unit may be a multiple, such as 100 km."""
+    """Return the size of a variable's unit from the table `sizes`, or None if it is not there.
+
+    A unit may be a multiple, such as 100 km.
+    """
     units = _QUALIFIER.sub("", variable.text("units").lower())
     multiple = re.match(r"\d+\.?\d*(e[-+]?\d+)?", units)
     name = plain_word(units[multiple.end() :].lstrip(" *") if multiple else units)
@@ -64,16 +67,17 @@ def _unit_size(variable: Variable, sizes: dict[str, float]) -> float | None:
 
 
 def length_unit(variable: Variable) -> float | None:
-    """The metres in its unit, or None if that is no length."""
+    """Return the metres in a NetCDF variable's unit, or None if that is not a length."""
     return _unit_size(variable, _METRES)
 
 
 def has_units(variable: Variable) -> bool:
+    """Return whether a NetCDF variable states a unit, other than a placeholder such as "1" or "unknown"."""
     return plain_word(variable.text("units")) not in _NO_UNITS
 
 
 def is_rotated(variable: Variable) -> bool:
-    """Whether it is a longitude or latitude about a rotated pole."""
+    """Return whether a NetCDF variable is a longitude or latitude about a rotated pole."""
     standard_name = variable.text("standard_name")
     return standard_name.startswith("grid_l") if standard_name else variable.name in ("rlon", "rlat")
 
@@ -86,6 +90,7 @@ def _unknown_units(variable: Variable, expected: str) -> ValueError:
 
 
 def _in_degrees(x: Variable, y: Variable, system: System) -> Location:
+    """Return the location of two angular axes, with the factors that bring them to degrees."""
     factors = []
     for axis in (x, y):
         if not (factor := _unit_size(axis, _DEGREES) if has_units(axis) else 1.0):
@@ -95,7 +100,7 @@ def _in_degrees(x: Variable, y: Variable, system: System) -> Location:
 
 
 def _metres(axis: Variable, mapping: dict[str, Any]) -> float | None:
-    """The metres in one unit of a projected axis, or None if it states no unit."""
+    """Return the metres in one unit of a projected axis, or None if it states no unit."""
     if not has_units(axis):
         return None
     if metres := length_unit(axis):
@@ -108,7 +113,7 @@ def _metres(axis: Variable, mapping: dict[str, Any]) -> float | None:
 
 
 def _system(title: str, mapping: dict[str, Any]) -> System | None:
-    """The system that a grid mapping's attributes describe, by its WKT if it has one."""
+    """Return the coordinate system that a grid mapping's attributes describe, by its WKT if it has one."""
     if wkt := mapping.get("crs_wkt") or mapping.get("spatial_ref"):
         return system_of(str(wkt), title)
     if "grid_mapping_name" not in mapping:
@@ -122,7 +127,10 @@ def _system(title: str, mapping: dict[str, Any]) -> System | None:
 
 
 def _with_origin_in_metres(mapping: dict[str, Any], x: Variable, y: Variable) -> dict[str, Any]:
-    """CF gives the false easting and northing in the units of x and y, and pyproj takes them as metres."""
+    """Return a grid mapping with its false easting and northing in metres, as pyproj takes them.
+
+    CF gives them in the units of x and y.
+    """
     offsets = {
         name: float(np.ravel(mapping[name])[0]) * (_metres(axis, mapping) or 1)
         for name, axis in (("false_easting", x), ("false_northing", y))
@@ -133,7 +141,7 @@ def _with_origin_in_metres(mapping: dict[str, Any], x: Variable, y: Variable) ->
 
 
 def _without_system(x: Variable, y: Variable) -> Location:
-    """The location of an x and y that have no grid mapping, as far as their units tell it."""
+    """Return the location of an x and y that have no grid mapping, as far as their units tell it."""
     title = x.title
     if is_rotated(x):
         raise ValueError(
@@ -160,7 +168,7 @@ def _without_system(x: Variable, y: Variable) -> Location:
 
 
 def by_x_and_y(x: Variable, y: Variable, mapping: dict[str, Any]) -> Location:
-    """The location of axes that are not marked as true longitude and latitude, under a grid mapping's attributes."""
+    """Return the location of axes that are not marked as true longitude and latitude, under a grid `mapping`."""
     system = _system(x.title, _with_origin_in_metres(mapping, x, y))
     if system is None or (system.lonlat and is_rotated(x) and not system.is_rotated):
         return _without_system(x, y)
@@ -179,7 +187,7 @@ def _without_units(axis: Variable) -> Variable:
 
 
 def by_longitude_and_latitude(lon: Variable, lat: Variable, mapping: dict[str, Any]) -> Location:
-    """The location of axes that are marked as longitude and latitude, under a grid mapping's attributes."""
+    """Return the location of axes that are marked as longitude and latitude, under a grid `mapping`."""
     title = lon.title
     sample = {dim: slice(None, None, size // 32 + 1) for dim, size in lon.sizes.items()}
     claims_degrees = _unit_size(lon, _DEGREES) == 1

@@ -41,7 +41,10 @@ _LONGEST = 20_000 * 365 * _DAY  # of a count from the epoch; far longer ones wou
 
 
 def _parts_of(units: str) -> re.Match[str]:
-    """The unit and the epoch. One that is not in CF's form, such as 2001/01/31, is read as a table's dates are."""
+    """Split units such as "days since 2001-01-31" into the unit and the fields of the epoch.
+
+    An epoch that is not in CF's form, such as 2001/01/31, is read as a table's dates are.
+    """
     unit, _, epoch = units.partition(" since ")
     if not _UNITS.fullmatch(units) and re.search(r"\d{4}", epoch):
         with suppress(ValueError):
@@ -52,7 +55,7 @@ def _parts_of(units: str) -> re.Match[str]:
 
 
 def _epoch(parts: re.Match[str], calendar: str) -> Any:
-    """The moment from which times count, in UTC, as a date of cftime."""
+    """Return the moment from which times count, in UTC, as a date of cftime."""
     hour, minute, second, zone_hours, zone_minutes = (
         float(parts[name] or 0) for name in ("hour", "minute", "second", "zone_hours", "zone_minutes")
     )
@@ -63,14 +66,14 @@ def _epoch(parts: re.Match[str], calendar: str) -> Any:
 
 
 def _real_dates(epoch: Any, elapsed: np.ndarray) -> np.ndarray:
-    """The moments that lie so many microseconds after an epoch of the world's own calendar."""
+    """Return the moments that lie `elapsed` microseconds after an epoch in the real world's calendar."""
     cftime = require("cftime", "netcdf")
     origin = cftime.datetime(1970, 1, 1, calendar=epoch.calendar, has_year_zero=epoch.has_year_zero)
     return (np.datetime64("1970-01-01", "us") + np.timedelta64(epoch - origin)) + elapsed.astype("m8[us]")
 
 
 def _model_dates(epoch: Any, elapsed: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The dates that have the same names as a model's, and whether any had to be moved.
+    """Return the real dates that have the same names as those of a model's calendar, and whether any had to move.
 
     Where the model's February is the longer, its surplus days share the real month's last day with that day itself.
     So times stay distinct and in order, and each has one date whichever file it is in.
@@ -87,7 +90,10 @@ def _model_dates(epoch: Any, elapsed: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _dates(variable: Variable, counts: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The dates of these counts, and what the user should know of them. Raises `ValueError` if they have none."""
+    """Return the dates of a variable's `counts` since its epoch, and notes for the user about them.
+
+    Raises `ValueError` if they give no dates.
+    """
     units, calendar = variable.text("units"), variable.text("calendar").lower()
     calendar, notes = _CALENDAR_ALIASES.get(calendar, calendar), []
     parts = _parts_of(" ".join(units.lower().split()))
@@ -122,7 +128,10 @@ def _dates(variable: Variable, counts: np.ndarray) -> tuple[np.ndarray, list[str
 
 
 def values_of(variable: Variable, tell: Callable[[str], object]) -> np.ndarray:
-    """A variable's numbers or text, with times as text in ISO 8601. Any doubt about the times is passed to `tell`."""
+    """Return a NetCDF variable's numbers or text, with times as ISO 8601 text.
+
+    Any doubt about the times is passed to `tell`.
+    """
     if not variable.is_numeric:
         texts = variable.texts()
         if variable.is_time:  # WRF puts an underscore before the hour

@@ -10,7 +10,7 @@ _NEIGHBORS = 10  # the distinct values near a code that show how the data are sp
 
 
 def _candidates(ordered: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The usual codes and the fill values that occur among sorted values, which their file stored as `dtype`."""
+    """Return the usual missing codes and fill values among sorted values, which their file stored as `dtype`."""
     codes = np.array(_CODES)
     if dtype.kind == "f":  # -999.9 is another number in single precision, and 99999999 cannot be written in it
         with np.errstate(over="ignore"):
@@ -22,7 +22,10 @@ def _candidates(ordered: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _evidence(code: float, count: int, ordinary: np.ndarray, counts: np.ndarray) -> str | None:
-    """Why a value that occurs `count` times is not like the `ordinary` ones, which are distinct, sorted and have `counts`."""
+    """Return in words why a `code` that occurs `count` times is unlike the column's other values, or else None.
+
+    Those values are `ordinary`, which is distinct and sorted, and they occur `counts` times.
+    """
     gap, spread = max(ordinary[0] - code, code - ordinary[-1]), ordinary[-1] - ordinary[0]  # the gap is negative inside
     small = -10 < code < 100  # ordinary data hold these often, so they need more evidence
     if small and len(ordinary) < 2:
@@ -45,7 +48,10 @@ def _evidence(code: float, count: int, ordinary: np.ndarray, counts: np.ndarray)
 
 
 def suspected_codes(values: np.ndarray, dtype: np.dtype) -> dict[float, str]:
-    """Each value that seems to be a code, with the reason in words. The file stored the column as `dtype`."""
+    """Return each of a column's values that seems to be a code for missing, with the reason in words.
+
+    The file stored the column as `dtype`.
+    """
     ordered = np.sort(values)
     ordered = ordered[: np.searchsorted(ordered, np.nan)]
     if len(ordered) == 0 or len(codes := _candidates(ordered, dtype)) == 0:

@@ -1,4 +1,4 @@
-"""Coordinate reference systems: reading one, and telling whether two are the same. Nothing is reprojected."""
+"""Reads coordinate reference systems (CRS), and tells whether two are the same. Nothing is reprojected."""
 
 import importlib
 import math
@@ -17,7 +17,7 @@ _SAME_METRES, _SAME_DEGREES = 1.0, 1e-5  # two systems agree if going from one t
 
 
 class System(NamedTuple):
-    """What coordinates mean, and who says so.
+    """A coordinate system, and the file or option that states it.
 
     Attributes:
         crs: A code or WKT, or None if no more is known than `lonlat` or `metres`.
@@ -34,7 +34,7 @@ class System(NamedTuple):
 
     @property
     def is_rotated(self) -> bool:
-        """Whether its longitude and latitude are measured from a moved pole, as in regional climate models."""
+        """Whether the system's longitude and latitude are measured from a moved pole, as in regional climate models."""
         return self.lonlat and "DERIVINGCONVERSION[" in (self.crs or "")
 
     def __str__(self) -> str:
@@ -48,7 +48,7 @@ class System(NamedTuple):
 
 @contextmanager
 def _library() -> Iterator[Any]:
-    """pyproj or rasterio, whichever an extra has brought. What is used here of their `CRS` is alike."""
+    """Provide pyproj or rasterio, whichever is installed. Their `CRS` classes are alike in what is used here."""
     try:
         library = importlib.import_module("pyproj")
     except ImportError:
@@ -63,7 +63,10 @@ def _library() -> Iterator[Any]:
 
 
 def system_of(text: str | None, origin: str) -> System | None:
-    """From a code, WKT, PROJJSON or a PROJ string."""
+    """Return the coordinate system in a code, WKT, PROJJSON or a PROJ string; None if that is empty or undefined.
+
+    `origin` names the file or option that gave the text.
+    """
     if not text:
         return None
     with _library() as library:
@@ -85,7 +88,7 @@ def system_of(text: str | None, origin: str) -> System | None:
 
 
 def metres_per_unit(crs: str) -> float:
-    """The length of one unit along the axes of a planar system."""
+    """Return the length in metres of one unit along the axes of a planar coordinate system."""
     with _library() as library:
         wkt = library.CRS.from_user_input(crs).to_wkt(version="WKT2_2019")
     unit = re.search(r'\bAXIS\[.*?LENGTHUNIT\["[^"]*",([^],]+)', wkt)
@@ -93,13 +96,17 @@ def metres_per_unit(crs: str) -> float:
 
 
 def _datum(crs: Any) -> str | None:
+    """Return the name of a CRS's datum in lower case, or None if it is unknown."""
     stated = re.search(r'\b(?:DATUM|ENSEMBLE)\["([^"]+)"', crs.to_wkt(version="WKT2_2019"))
     name = stated[1].lower().replace("_", " ").removesuffix(" ensemble") if stated else "unknown"
     return None if name.startswith(_UNKNOWN_DATUMS) else name
 
 
 def same(first: System, second: System, site: np.ndarray) -> bool:
-    """Whether they are on one datum, as far as they say, and both mean the same place by the coordinates of `site`."""
+    """Return whether two coordinate systems mean the same place by the coordinates of `site`.
+
+    They must also be on one datum, as far as they say.
+    """
     if first.lonlat != second.lonlat:
         return False
     if first.crs is None or second.crs is None:
@@ -128,7 +135,10 @@ def same(first: System, second: System, site: np.ndarray) -> bool:
 
 
 def agreed(systems: Iterable[System | None], site: np.ndarray) -> System | None:
-    """The first that names a CRS, or else gives the sites' unit; an error if any two differ."""
+    """Return the one coordinate system that several sources state, and raise `ValueError` if they differ at `site`.
+
+    It is the first that names a CRS, or else the first that gives the sites' unit, or else None.
+    """
     known = sorted(filter(None, systems), key=lambda system: system.crs is None)
     stated = [system for system in known if not system.of_covariate]
     if rotated := [system.origin for system in stated if system.is_rotated]:
@@ -149,5 +159,8 @@ def agreed(systems: Iterable[System | None], site: np.ndarray) -> System | None:
 
 
 def could_be_degrees(coords: np.ndarray) -> bool:
-    """Generously, since longitudes run past 360 and the columns may be swapped."""
+    """Return whether the first two columns of `coords` could be longitude and latitude.
+
+    The test is generous, since longitudes run past 360 and the columns may be swapped.
+    """
     return not np.any(np.abs(coords[:, :2]) > 720)

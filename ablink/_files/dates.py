@@ -31,20 +31,20 @@ def read_dates(
 
 @dataclass(frozen=True)
 class DateColumn:
-    """A column of times. `where` describes a row's cell, for messages."""
+    """A table's column of times, which may be dates. `where` describes a row's cell, for messages."""
 
     column: Column
     is_missing: Callable[[str], bool]
     where: Callable[[int], str]
 
     def _blocks(self) -> Iterator[list[str]]:
-        """The texts in blocks, empty where they are missing."""
+        """Yield the column's texts in blocks, empty where they are missing."""
         for texts in text_blocks(self.column):
             absent = {cell for cell in set(texts) if cell == "NaT" or self.is_missing(cell.removesuffix(".0"))}
             yield ["" if cell in absent else cell for cell in texts]
 
     def _indexed_blocks(self) -> Iterator[tuple[list[str], dict[str, int]]]:
-        """Each block, with the row of the column on which each of its distinct texts first occurs in it."""
+        """Yield each block of texts, with the row of the column on which each of them first occurs in that block."""
         start = 0
         for texts in self._blocks():
             first_rows: dict[str, int] = {}
@@ -54,7 +54,7 @@ class DateColumn:
             start += len(texts)
 
     def holds_dates(self) -> bool:
-        """Whether most of its texts are not numbers. Numbers that look like YYYYMMDD draw a warning."""
+        """Return whether most of the column's texts are not numbers. Numbers that look like YYYYMMDD draw a warning."""
         numbers, count, year_first = 0, 0, True
         for texts in self._blocks():
             present = set(texts) - {""}
@@ -69,7 +69,7 @@ class DateColumn:
         return 2 * numbers < count
 
     def read(self, stated: str | None, fallback: str | None) -> Dates:
-        """The dates in the `stated` order, or the one that the cells prove, or else the `fallback`.
+        """Return the column's dates, read in the `stated` order, or the one that the cells prove, or the `fallback`.
 
         One example of each day settles the order, so that a long column of distinct times is never all in memory.
         """

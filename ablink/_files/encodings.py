@@ -1,4 +1,4 @@
-"""From a file's bytes to its lines, a block at a time."""
+"""Decodes a text file's bytes into lines, a block at a time, and guesses the encoding if none is given."""
 
 import codecs
 import re
@@ -30,6 +30,7 @@ _CR_LF = re.compile(r"(?<!\r)\r+\n")  # each conversion to Windows line ends can
 
 
 def _marked_encoding(raw: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show, by a byte order mark or UTF-16's zeros, or else None."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -40,6 +41,7 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 
 def _with_plain_ends(text: str) -> str:
+    """Return the text with every kind of line end as a single line feed."""
     if "\r" not in text:
         return text
     return (_CR_LF.sub("\n", text) if "\r\r" in text else text.replace("\r\n", "\n")).replace("\r", "\n")
@@ -56,7 +58,7 @@ class _Guesser:
         self._first_stray_line = 0
 
     def decode(self, raw: bytes, final: bool, line: int) -> str:
-        """The text of a block that starts on this `line`."""
+        """Return the text of a block of bytes that starts on this `line`. `final` marks the file's last block."""
         text = self._decoder.decode(raw, final)
         if text.isascii():
             return text
@@ -111,7 +113,7 @@ class Lines:
             warn(f"{self._source.title} {message}")
 
     def _raw_blocks(self) -> Iterator[tuple[bytes, bool]]:
-        """Each block of bytes, and whether it is the last."""
+        """Yield each block of the file's bytes, and whether it is the last."""
         self.bytes_read = 0
         with self._source.open() as file:
             final = False
@@ -123,6 +125,7 @@ class Lines:
                 yield raw, final
 
     def _decoded(self) -> Iterator[str]:
+        """Yield the file's text in blocks, and raise `ValueError` with advice if it cannot be decoded."""
         title, guesser, final = self._source.title, _Guesser(), False
         try:
             if self._encoding:
@@ -144,7 +147,7 @@ class Lines:
             raise ValueError(f"cannot decode {title} ({reason}); name its encoding with --encoding") from None
 
     def _texts(self) -> Iterator[str]:
-        """Blocks of text with plain line ends, without the padding at the file's end."""
+        """Yield blocks of text with plain line ends, without the padding at the file's end."""
         held = ""  # the next block shows whether these characters are part of a line end, or padding
         for decoded in self._decoded():
             decoded = held + decoded.replace("\ufeff", "")
@@ -162,6 +165,7 @@ class Lines:
         yield "\n" * held.count("\r")
 
     def _blocks_of_lines(self) -> Iterator[list[str]]:
+        """Yield lists of whole lines, joining any line that runs across blocks."""
         pieces: list[str] = []  # of a line that has not ended yet
         self._line = 1
         for text in self._texts():
@@ -182,7 +186,7 @@ class Lines:
 
 
 def zeros_error(source: Source) -> ValueError:
-    """For a file with more zero bytes in a row than any padding."""
+    """Return the error for a text file that has more zero bytes in a row than any padding would."""
     return NoSuchColumn(
         f"{source.title} takes {source.size / 1e9:,.2f} GB, but has a run of zero bytes past the limit of "
         f"{MOST_PADDING / 1e6:.0f} MB, so it is not text or was never written in full; get a whole copy"

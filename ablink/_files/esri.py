@@ -25,7 +25,7 @@ _PIECE = 2**20  # characters of a line that are read at a time
 
 
 def _number(word: str) -> float:
-    """The word's value, with a point or a comma as its decimal mark, or NaN if it is not a finite number."""
+    """Return a word's value, with a point or a comma as its decimal mark, or NaN if it is not a finite number."""
     word = word.replace(",", ".")
     with suppress(ValueError):
         if not _NOT_NUMERIC.search(word) and math.isfinite(value := float(word)):
@@ -38,7 +38,7 @@ def _decimals(word: str) -> int:
 
 
 class EsriGrid:
-    """A grid whose header has been read. Its `values` are read when they are first needed."""
+    """An Esri ASCII grid whose header has been read. Its `values` are read when they are first needed."""
 
     def __init__(self, source: Source) -> None:
         self._source, self._title = source, source.title
@@ -56,7 +56,7 @@ class EsriGrid:
         self.shape = int(self._size("nrows")), int(self._size("ncols"))
 
     def _lines(self) -> Generator[tuple[int, list[str], bool], None, None]:
-        """Each line's number, its words, and whether a blank or a line end follows. A long line comes in pieces."""
+        """Yield each line's number, its words, and whether a blank or a line end follows. Long lines come in pieces."""
         with io.TextIOWrapper(self._source.open(), "utf-8-sig", errors="replace") as file:
             line, unfinished = 1, ""
             while piece := file.readline(_PIECE):
@@ -70,7 +70,7 @@ class EsriGrid:
                 yield line, [unfinished], False
 
     def _entry(self, *keys: str) -> float:
-        """The header's number under the first of these keywords that it has."""
+        """Return the header's number under the first of these keywords that it has."""
         key = next((key for key in keys if key in self._header), None)
         if key is None:
             raise ValueError(f"{self._title} is damaged or cut short: its header has no {keys[-1]}")
@@ -79,12 +79,13 @@ class EsriGrid:
         return value
 
     def _size(self, *keys: str) -> float:
+        """Return a number from the header as `_entry` does, and refuse one that is not positive."""
         if (value := self._entry(*keys)) <= 0:
             raise ValueError(f"{self._title} has a {keys[-1]} of {value:g}, which must be positive; mend it")
         return value
 
     def corner_cell(self) -> str:
-        """The text of a grid that has only this one's north-west cell."""
+        """Return the text of an Esri ASCII grid that has only this one's north-west cell."""
         width, height = self._size("dx", "cellsize"), self._size("dy", "cellsize")
         west, south = (
             self._entry(f"{axis}llcenter", f"{axis}llcorner") - step / 2 * (f"{axis}llcenter" in self._header)
@@ -98,7 +99,7 @@ class EsriGrid:
         return word in MISSING_WORDS or word == self._header.get(_NODATA, "").casefold() or bool(_NAN.fullmatch(word))
 
     def _parse(self, line: int, words: list[str], text: str) -> np.ndarray:
-        """The numbers of these words, which are joined in `text`, with NaN for those that mean missing."""
+        """Return the numbers of a line's `words`, which are joined in `text`, with NaN for those that mean missing."""
         if not _NOT_NUMERIC.search(pointed := text.replace(",", ".")):
             with suppress(ValueError):
                 if np.isfinite(values := np.array(pointed.split(), np.float64)).all():
@@ -114,7 +115,7 @@ class EsriGrid:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """All the cells, from north to south, masked where they are missing."""
+        """The grid's cells, with shape (rows, columns) from north to south, masked where they are missing."""
         check_size(self._title, math.prod(self.shape), 0)
         values, count = np.empty(math.prod(self.shape)), 0
         lengths: Counter[int] = Counter()
@@ -152,7 +153,10 @@ class EsriGrid:
         return np.ma.array(values, mask=np.isnan(values) | is_code).reshape(self.shape)
 
     def _check_counts(self, lengths: Counter[int]) -> None:
-        """The format lets rows wrap anywhere. But if most lines hold one row, then any other is at fault."""
+        """Refuse a grid whose counts of values by line, `lengths`, do not match its header.
+
+        The format lets rows wrap anywhere. But if most lines hold one row, then any other is at fault.
+        """
         (rows, columns), count = self.shape, lengths.total()
         odd = [line for line, length in lengths.items() if length != columns]
         stops_early = count < rows * columns and odd in ([], list(lengths)[-1:])
@@ -168,7 +172,7 @@ class EsriGrid:
             )
 
     def _check_last_number(self, words: deque[str]) -> None:
-        """A file with no final line end may have lost the last digits of its last number."""
+        """Refuse or warn if a file with no final line end seems to have lost the last digits of its last number."""
         *earlier, last = words
         if self._is_missing(last):
             return

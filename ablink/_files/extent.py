@@ -1,4 +1,4 @@
-"""How much a text file holds: its rows, the memory that they need, and whether its end is missing."""
+"""Estimates a text file's rows and the memory that they need, and tells whether its end is missing."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _CELLS_PER_PATTERN = 3  # a column is regular if it has at least this many cells
 
 
 def estimated_rows(source: Source) -> float:
-    """The rows that a file's size implies, from the line ends in samples that are spread evenly through it."""
+    """Estimate a text file's number of rows, from the line ends in samples that are spread evenly through it."""
     size, ends, sampled = source.size, 0, 0
     count = min(_SAMPLES, size // _SAMPLE_BYTES + 1)
     with source.open() as file:
@@ -39,7 +39,7 @@ def row_bytes(request: Request) -> int:
 
 
 def is_cut_short(cell: str, above: Sequence[str]) -> bool:
-    """Whether a file's last cell looks like only the start of one, such as 12.3 below numbers with three decimals.
+    """Return whether a file's last cell looks like only the start of one, as 12.3 does below 45.678 and 23.456.
 
     Its pattern of digits and letters must begin the pattern of a cell `above`, and equal none. That proves nothing
     unless those cells keep to a few patterns.

@@ -35,6 +35,7 @@ class _FaultyRows(ValueError):
 
 
 def _several(source: Source, kind: str, names: list[str]) -> ValueError:
+    """Return the error that asks the user to choose among a file's members, sheets, layers or bands."""
     return ValueError(
         f"{source.title} has {len(names)} {kind}s that could be meant ({listed(names, 30)}); name one after a colon, "
         f"as in {source.title}:{names[0]}"
@@ -44,8 +45,9 @@ def _several(source: Source, kind: str, names: list[str]) -> ValueError:
 def _those_that_fit(
     source: Source, kind: str, names: list[str], read: Callable[[str], Part], lacking: str
 ) -> dict[str, Part]:
-    """Each part that can be read and has what is wanted. If none has, the error says what each is `lacking`.
+    """Return by name what `read` gives for each part of a file that has what is wanted.
 
+    If none has, the error says what each is `lacking`.
     A part that cannot be read might have been the one that was meant, so it draws a warning, unless it is a member
     whose name says that it holds no data.
     """
@@ -75,7 +77,10 @@ def _those_that_fit(
 
 
 def _the_one_that_fits(source: Source, kind: str, names: list[str], read: Callable[[str], Table]) -> Table:
-    """Of a file's parts, the one that was named, or else the only one with the wanted columns."""
+    """Return the table in the part of a file that the user named, or else in the only part with the wanted columns.
+
+    Warnings that arose while the other parts were tried are dropped.
+    """
     names = source.chosen(kind, names)
     if len(names) == 1:
         return read(names[0])
@@ -96,7 +101,7 @@ def _the_one_that_fits(source: Source, kind: str, names: list[str], read: Callab
 
 
 def _starts_as_wanted_table(member: Source, request: Request) -> bool:
-    """Whether it is text that names the columns in use and has numbers side by side, as notes on a table do not."""
+    """Return whether a member is text that names the columns in use and has numbers side by side, unlike notes."""
     text = plain_name(member.head.decode(errors="replace"))
     wanted = set(re.findall(r"\w+", plain_name(" ".join(request.wanted))))
     has_rows = "\0" not in text and re.search(r"\d\"?[,;| ]\W*\d", text)
@@ -104,6 +109,7 @@ def _starts_as_wanted_table(member: Source, request: Request) -> bool:
 
 
 def _member_table(source: Source, archive: Archive, request: Request, depth: int) -> Table:
+    """Return the wanted table among the members of a zip file, which itself lies inside `depth` others."""
     if depth >= MOST_LAYERS:
         raise too_many_layers(source.title)
 
@@ -134,6 +140,7 @@ def _layer_table(source: Source, kind: str, request: Request) -> Table:
 
 
 def _table(source: Source, request: Request, depth: int = 0) -> Table:
+    """Read a file's table with the reader for its format. `depth` counts the zip files that it lies in."""
     kind = format_of(source)
     if kind == "zip":
         with open_archive(source) as archive:
@@ -159,12 +166,16 @@ def _table(source: Source, request: Request, depth: int = 0) -> Table:
 
 
 def _checked(table: Table, request: Request) -> Table:
+    """Return the table, or raise `ValueError` unless each column that is requested can be found in it."""
     table.indices(request)
     return table
 
 
 def _bands(source: Source, raster: Raster) -> list[int]:
-    """The indices of the bands that the user chose, or else of all. Names would not do, since bands may share one."""
+    """Return the indices of the raster's bands that the user chose, or else of all.
+
+    Names would not do, since bands may share one.
+    """
     if source.parts and source.parts[0].isdecimal() and source.parts[0] not in raster.bands:
         numbers = [str(band + 1) for band in range(len(raster.bands))]
         return [int(number) - 1 for number in source.chosen("band", numbers)]
@@ -173,14 +184,14 @@ def _bands(source: Source, raster: Raster) -> list[int]:
 
 
 def read_table(file: str, request: Request) -> Table:
-    """The rows of FILE or FILE:PART, in any format, or of a folder of Parquet parts."""
+    """Return the table in FILE or FILE:PART, in any format, or in a folder of Parquet parts."""
     if file and Path(file).is_dir():
         return _checked(read_parquet_folder(Path(file), request), request)
     return _checked(_table(source_of(file), request), request)
 
 
 def _pick(source: Source, kind: str, names: list[str], name: str) -> int:
-    """The only one of `names`, or else the one that is called as the covariate is."""
+    """Return the index of the only one of `names`, or else of the one that matches the covariate's `name`."""
     fitting = [k for k, other in enumerate(names) if len(names) == 1 or plain_name(other) == plain_name(name)]
     if len(fitting) != 1:
         raise _several(source, kind, names) if names else ValueError(f"{source.title} holds no raster")
@@ -188,6 +199,7 @@ def _pick(source: Source, kind: str, names: list[str], name: str) -> int:
 
 
 def _as_raster(source: Source) -> Source:
+    """Return the source, or raise `NoSuchColumn` if its format is not a raster's."""
     if format_of(source) not in (*_GDAL_RASTERS, "netcdf"):
         raise NoSuchColumn(f"{source.title} is not a raster; --raster takes GeoTIFF, NetCDF or Esri ASCII")
     return source
@@ -195,7 +207,7 @@ def _as_raster(source: Source) -> Source:
 
 @contextmanager
 def open_raster(file: str, name: str) -> Iterator[tuple[Raster, int]]:
-    """The raster in FILE or FILE:PART, and its band for the covariate `name`."""
+    """Open the raster in FILE or FILE:PART, and provide it with the index of its band for the covariate `name`."""
     source = source_of(file)
     with ExitStack() as stack:
         if format_of(source) == "zip":

@@ -25,7 +25,7 @@ _SHAPES = {"LineString": "lines", "Polygon": "polygons", "Point": "multipoints"}
 
 
 class _Feature(NamedTuple):
-    """A feature without its dictionaries. Its `place` is x, y and z, or the kind of shape that it has instead."""
+    """A GeoJSON feature, as tuples. Its `place` is x, y and z, or the kind of shape that it has instead of a point."""
 
     place: tuple[float, ...] | str
     names: tuple[str, ...]
@@ -33,6 +33,7 @@ class _Feature(NamedTuple):
 
 
 def _place(geometry: Any) -> tuple[float, ...] | str:
+    """Return the x, y and z of a GeoJSON point, with NaN for any that it lacks, or else the kind of its shape."""
     if not geometry:
         return NOWHERE
     kind, position = geometry["type"].removeprefix("Multi"), geometry.get("coordinates") or []
@@ -53,6 +54,7 @@ class _Parser:
         self._shared_names: dict[tuple[str, ...], tuple[str, ...]] = {}
 
     def _object(self, members: dict[str, Any]) -> Any:
+        """Return a parsed JSON object as a `_Feature` if it is one, and otherwise unchanged."""
         parts = ("geometry" in members) + ("properties" in members) + (members.get("type") == "Feature")
         has_text = any(isinstance(members.get(key), str) for key in ("geometry", "properties"))  # as columns so named
         if parts < 2 or "features" in members or has_text:
@@ -70,6 +72,7 @@ class _Parser:
         return _Feature(place, self._shared_names.setdefault(names, names), tuple(properties.values()))
 
     def documents(self, text: str) -> Iterator[Any]:
+        """Yield each JSON document in a text that holds one or several."""
         decoder, end = json.JSONDecoder(object_hook=self._object, strict=False), 0
         while (gap := _BETWEEN_DOCUMENTS.match(text, end)) and gap.end() < len(text):
             try:
@@ -80,6 +83,7 @@ class _Parser:
 
 
 def _text(source: Source, encoding: str | None) -> str:
+    """Return a GeoJSON file's text, falling back on Windows-1252 with a warning if no `encoding` was given."""
     check_memory(_MEMORY_PER_BYTE * source.size, f"reading {source.title}", "save it as GeoPackage or Parquet")
     raw = source.read()
     try:
@@ -92,7 +96,10 @@ def _text(source: Source, encoding: str | None) -> str:
 
 
 def _system(title: str, crs: Any) -> System | None:
-    """Longitude and latitude, unless the file has the `crs` member of GeoJSON's first specification."""
+    """Return a GeoJSON file's coordinate system.
+
+    It is longitude and latitude, unless the file has the `crs` member of GeoJSON's first specification.
+    """
     stated = crs.get("properties") if isinstance(crs, dict) else None
     if not isinstance(stated, dict) or not stated.keys() & {"name", "urn", "code"}:
         return System(WGS84, True, title)
@@ -101,7 +108,7 @@ def _system(title: str, crs: Any) -> System | None:
 
 
 def _contents(source: Source, request: Request) -> tuple[list[_Feature], list[dict[str, Any]]]:
-    """The features, and the other members of each collection."""
+    """Return a GeoJSON file's features, and the other members of each collection of them."""
     features, collections = [], []
     for document in _Parser(source.title).documents(_text(source, request.encoding)):
         if isinstance(document, dict) and isinstance(document.get("features"), list):
@@ -120,6 +127,7 @@ def _contents(source: Source, request: Request) -> tuple[list[_Feature], list[di
 
 
 def read_geojson(source: Source, request: Request) -> Table:
+    """Return a GeoJSON file as a table, with a row for each feature and columns for its properties and point."""
     title = source.title
     features, collections = _contents(source, request)
     first = collections[0] if collections else {}

@@ -1,4 +1,4 @@
-"""What GDAL passes over in a GeoPackage: a last page that is cut short, and values that it would reinterpret."""
+"""Finds what GDAL passes over in a GeoPackage: a last page that is cut short, and values that it would reinterpret."""
 
 import re
 import sqlite3
@@ -28,7 +28,7 @@ def _quoted(name: str) -> str:
 
 
 def geopackage_columns(path: Path, layer: str, about: dict[str, Any]) -> dict[str, Column]:
-    """The columns that GDAL would reinterpret, as they are stored: dates, and any with a value of another type.
+    """Return by name, as stored, the columns that GDAL would reinterpret: dates, and any with a value of another type.
 
     SQLite lets a column hold any value. GDAL reads <0.5 among numbers as 0, and 01/11/21 as a day in 2001.
     `about` is pyogrio's description of the layer.

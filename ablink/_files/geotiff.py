@@ -28,6 +28,7 @@ _CACHE_BYTES = 2**27  # for GDAL's blocks; by default it takes a twentieth of th
 
 
 def _grid(title: str, file: Any, rows: int, columns: int) -> Grid:
+    """Return the grid of a rasterio dataset, with rising axes. A rotated grid, or none, is an error."""
     check_axes(title, rows, columns)
     width, shear_x, left, shear_y, height, top = tuple(file.transform)[:6]
     if file.transform.is_identity and not file.crs:
@@ -44,7 +45,7 @@ def _system(title: str, file: Any) -> System | None:
 
 
 def _raster(title: str, file: Any, shape: tuple[int, int], bands: list[int], read: Callable[..., np.ndarray]) -> Raster:
-    """The raster of these bands of GDAL's dataset, whose unscaled values `read` gives."""
+    """Return a `Raster` of these bands of a rasterio dataset, whose unscaled values `read` gives."""
     descriptions, scales, offsets = file.descriptions, np.array(file.scales), np.array(file.offsets)
 
     def read_scaled(chosen: list[int], rows: slice, columns: slice) -> np.ndarray:
@@ -59,14 +60,18 @@ def _raster(title: str, file: Any, shape: tuple[int, int], bands: list[int], rea
 
 
 def _files_beside(path: Path, *names: str) -> list[Path]:
-    """Those of these names that are in the file's folder. Like GDAL, this also tries the suffix in upper case."""
+    """Return the files of these `names` that lie beside `path`. Like GDAL, this also tries the suffix in upper case."""
     files = [path.with_name(name) for name in names]
     return [file for lower in files for file in (lower, lower.with_suffix(lower.suffix.upper())) if file.is_file()]
 
 
 @contextmanager
 def open_esri(source: Source) -> Iterator[Raster]:
-    """ablink reads the cells. GDAL reads the files beside them, which come in many dialects, for a one-cell copy."""
+    """Open an Esri ASCII grid as a `Raster`.
+
+    ablink reads the cells. The files beside the grid come in many dialects, so GDAL reads those, for a copy of the grid
+    that has one cell.
+    """
     rasterio, title, text = require("rasterio", "geotiff"), source.title, EsriGrid(source)
     with source.on_disk() as path, tempfile.TemporaryDirectory(prefix="ablink-") as folder, rasterio.Env():
         for beside in _files_beside(path, f"{path.stem}.prj", f"{path.name}.aux.xml"):
@@ -93,6 +98,7 @@ def open_esri(source: Source) -> Iterator[Raster]:
 
 
 def _check_whole(title: str, path: Path) -> None:
+    """Refuse a GeoTIFF if it or the mask beside it is cut short."""
     masks = _files_beside(path, f"{path.name}.msk")
     for part, name in ((path, title), *((mask, f"the mask beside {title}") for mask in masks)):
         with part.open("rb") as file:
@@ -101,7 +107,10 @@ def _check_whole(title: str, path: Path) -> None:
 
 
 def _check_blocks(title: str, file: Any) -> None:
-    """To read even one cell, GDAL unpacks its whole block, with every band that is stored in it."""
+    """Refuse a GeoTIFF whose blocks are too large for memory.
+
+    To read even one cell, GDAL unpacks its whole block, with every band that is stored in it.
+    """
     bands = file.count if file.interleaving and file.interleaving.name == "pixel" else 1
     size = math.prod(file.block_shapes[0]) * (bands + 2) * np.dtype(file.dtypes[0]).itemsize
     check_memory(size, f"reading one block of {title}", "save it in smaller tiles, or with fewer bands")
@@ -109,6 +118,7 @@ def _check_blocks(title: str, file: Any) -> None:
 
 @contextmanager
 def open_geotiff(source: Source) -> Iterator[Raster]:
+    """Open a GeoTIFF as a `Raster`, whose values are masked by any mask, nodata value and alpha band."""
     rasterio, title = require("rasterio", "geotiff"), source.title
     with source.on_disk() as path, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         _check_whole(title, path)
@@ -149,7 +159,10 @@ def open_geotiff(source: Source) -> Iterator[Raster]:
 
 
 def profile(grid: Grid, bands: int) -> dict[str, Any]:
-    """rasterio's options for a map. It is BigTIFF if it could pass 4 GB, which compression hides from the default."""
+    """Return rasterio's options for writing a map on this grid as GeoTIFF.
+
+    It is BigTIFF if it could pass 4 GB, which compression hides from the default.
+    """
     (x, y), (width, height) = grid.axes, grid.steps
     west, north = grid.corner or (x[0] - width / 2, y[-1] + height / 2)
     transform = require("rasterio", "geotiff").Affine(width, 0, west, 0, -height, north)
@@ -167,7 +180,7 @@ def profile(grid: Grid, bands: int) -> dict[str, Any]:
 
 
 def _flavour_that_keeps(rasterio: Any, crs: str, grid: Grid) -> str | None:
-    """The flavour of GeoTIFF keys that can hold this CRS, found by writing one cell and reading it back."""
+    """Return the flavour of GeoTIFF keys that can hold this CRS, or None, by writing one cell and reading it back."""
     cell = Grid([axis[len(axis) // 2 :][:1] for axis in grid.axes], grid.steps)
     for flavour in _KEY_FLAVOURS:
         with rasterio.MemoryFile() as memory:
@@ -180,7 +193,10 @@ def _flavour_that_keeps(rasterio: Any, crs: str, grid: Grid) -> str | None:
 
 
 def write_geotiff(path: Path, grid: Grid, layers: dict[str, np.ndarray], crs: str | None) -> bytes | None:
-    """With a named band for each layer. Returns what must go in an .aux.xml, if the file cannot hold the CRS."""
+    """Write a GeoTIFF with a named band for each layer.
+
+    Returns the bytes that must go in an .aux.xml file beside it if it cannot hold the CRS, and otherwise None.
+    """
     rasterio = require("rasterio", "geotiff")
     # In memory, since GDAL does not report every failure to write.
     with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:

@@ -1,4 +1,4 @@
-"""Finding where a table starts, in text or in a worksheet: below titles, with or without a header."""
+"""Finds where a table starts in text or in a worksheet: below any titles, and with or without a header."""
 
 import re
 from collections import Counter
@@ -20,7 +20,11 @@ UNITS_SEARCHED = 1 + _SAMPLE  # the rows under a header that `without_units` loo
 
 
 class Header(NamedTuple):
-    """The line of the names, or if they are not `present`, of the first row. The best `score` among dialects wins."""
+    """A candidate for a table's header.
+
+    `line` is that of the names or, if they are not `present`, of the first row. Among the candidates under different
+    delimiters, the highest `score` wins.
+    """
 
     score: tuple[float, ...]
     line: int
@@ -29,6 +33,7 @@ class Header(NamedTuple):
     doubtful: bool = False
 
     def announce(self, title: str, unit: str) -> None:
+        """Warn if the line that was taken as the header could be a row of numbers."""
         if self.doubtful:
             warn(f"{title}: {unit} {self.line} is mostly numbers, but was taken as the header; if it is a row, add one")
 
@@ -38,6 +43,7 @@ def _is_numbers(name: str) -> bool:
 
 
 def _names(cells: list[str], wanted: set[str], blanks: bool) -> list[str]:
+    """Return a line's cells as column names, without a leading # that only marks the line as a header."""
     names = [cell.strip() for cell in cells]
     if names[0].startswith("#") and plain_name(names[0]) not in wanted:  # as NumPy writes a header
         bare = names[0].lstrip("# ")
@@ -51,7 +57,10 @@ def _distinct(names: list[str]) -> int:
 
 
 def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Header | None:
-    """The record that names most of what is wanted and best fits the rows below. Numbers alone prove nothing."""
+    """Return as the header the record that names most of the wanted columns and best fits the rows below.
+
+    Numbers alone prove nothing, so the result is None if no record has a wanted word.
+    """
     candidates = []
     for at, (line, cells) in enumerate(records):
         names = _names(cells, request.names, blanks)
@@ -65,7 +74,7 @@ def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Head
 
 
 def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[str]) -> bool:
-    """Whether a first row of numbers is the header: of years, say, or a data frame's default labels."""
+    """Return whether a first row of numbers is the header: of years, say, or a data frame's default labels."""
     numbers = [str(number) for number in range(len(first) + 1)]
     if wanted & set(first) - set(numbers[1:]):
         return True
@@ -74,7 +83,10 @@ def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[st
 
 
 def _by_shape(records: Sequence[Record], request: Request, blanks: bool) -> Header:
-    """The rows start where numbers do, and the header, if there is one, is the fullest line just above them."""
+    """Find a table's header without the help of names.
+
+    The rows start where numbers do, and the header, if there is one, is the fullest line just above them.
+    """
     plain = [record for record in records if not record[1][0].startswith("#")] or records
     width = Counter(len(cells) for _, cells in plain[: -_SAMPLE - 1 : -1]).most_common(1)[0][0]
     sample = [cells for _, cells in plain[-_SAMPLE:] if len(cells) == width]
@@ -110,12 +122,12 @@ def _by_shape(records: Sequence[Record], request: Request, blanks: bool) -> Head
 
 
 def find_header(records: Sequence[Record], request: Request, blanks: bool = False) -> Header:
-    """The header among a file's first records that are not empty. `blanks` says that blanks separate the cells."""
+    """Return the header among a file's first records that are not empty. `blanks` says that blanks separate cells."""
     return _by_names(records, request, blanks) or _by_shape(records, request, blanks)
 
 
 def without_units(title: str, unit: str, records: list[Record], request: Request) -> list[Record]:
-    """The rows under a header, less any first ones that have only words above the numbers, such as m and mg/kg."""
+    """Return the rows under a header, less any first ones that hold only units above the numbers, such as mg/kg."""
     below = [cells for _, cells in records[1 : 1 + _SAMPLE]]
     missing = missing_words(request.missing)
 

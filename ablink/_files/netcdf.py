@@ -32,7 +32,7 @@ _UNIT_NAMES = {"metre": "m", "kilometre": "km", "US survey foot": "US_survey_foo
 
 
 class NetCDF:
-    """A file's variables over an x and y, which may be a grid's axes, a curved grid, stations or tracks.
+    """A NetCDF file's variables over an x and y, which may be a grid's axes, a curved grid, stations or tracks.
 
     `names` lists the variables that hold numbers at those places.
     """
@@ -68,14 +68,15 @@ class NetCDF:
         self.names = list(dict.fromkeys([*self._main, *(variable.name for variable in located)]))
 
     def _reach(self, variable: Variable) -> set[str]:
+        """Return a variable's dimensions, together with those that they are nested in."""
         return set(self._layout.reach(variable.dims))
 
     def _varying_reach(self, variable: Variable) -> set[str]:
-        """The dimensions in its reach that have several steps."""
+        """Return those of a variable's dimensions, and of the ones they are nested in, whose length is not 1."""
         return {dim for dim in self._reach(variable) if self._layout.sizes[dim] != 1}
 
     def raster(self, name: str) -> Raster:
-        """The variable as a raster of one band, of which only the axes are read now."""
+        """Return a NetCDF variable as a raster of one band, of which only the axes are read now."""
         variable = self._variables[name]
         location = self._coordinates.locate(variable)
         plane = _grid_dimensions(location)
@@ -97,7 +98,10 @@ class NetCDF:
         return Raster(self._title, [name], *regular, location.system, read, block)
 
     def _leading(self, names: list[str], named: set[str]) -> list[Variable]:
-        """The variables whose dimensions the rows have: those in use, or else those that need no further name."""
+        """Return the variables whose dimensions set the table's rows.
+
+        They are those that the user `named`, or else those with the fewest dimensions that need a further name.
+        """
         variables = [self._variables[name] for name in names]
         if in_use := [variable for variable in variables if variable.name in named and not variable.is_time]:
             return in_use
@@ -109,12 +113,15 @@ class NetCDF:
         return [variable for variable in variables if self._varying_reach(variable) == fewest]
 
     def _is_beside(self, variable: Variable, plane: list[str]) -> bool:
-        """Whether some values vary both along this variable's dimensions and along these of x and y."""
+        """Return whether any data vary both along this variable's dimensions and along the `plane` of x and y."""
         dims = variable.varying | {dim for dim in plane if self._layout.sizes[dim] != 1}
         return any(dims <= self._reach(self._variables[name]) for name in self.names)
 
     def table(self, names: list[str], request: Request) -> Table:
-        """A row for each valid cell or each reading. `names` are the variables that the user's numbers count."""
+        """Return the file as a table, with a row for each valid cell or each reading.
+
+        `names` are the variables that become its first columns, which the user may give by number.
+        """
         layout, variables = self._layout, self._variables
         named = {name for name in variables if plain_name(name) in request.names}
         named |= {name for number, name in enumerate(names, 1) if str(number) in request.names}
@@ -175,13 +182,13 @@ class NetCDF:
 
 
 def _grid_dimensions(location: Location) -> tuple[str, str] | None:
-    """The dimensions of x and of y, if each varies along one of its own."""
+    """Return the dimensions of x and of y if each varies along one of its own, and otherwise None."""
     x_dims, y_dims = location.x.varying, location.y.varying
     return (min(x_dims), min(y_dims)) if len(x_dims) == len(y_dims) == 1 and x_dims != y_dims else None
 
 
 def _grid(axes: list[np.ndarray], system: System | None) -> tuple[Grid, tuple[bool, bool]] | None:
-    """The grid with these axes, and whether each falls in the file; None unless both are in order."""
+    """Return the grid with these axes, and whether each falls in the file; None unless both are monotonic."""
     x, y = (axis.ravel() for axis in axes)
     if system and system.lonlat:
         x = np.unwrap(x, period=360)
@@ -192,7 +199,7 @@ def _grid(axes: list[np.ndarray], system: System | None) -> tuple[Grid, tuple[bo
 
 
 def _open_store(source: Source, path: Path) -> Any:
-    """xarray's undecoded view of the file. Its `open_dataset` would load axes and text, however large they are."""
+    """Return xarray's undecoded view of a file. Its `open_dataset` would load axes and text, however large."""
     backends = require("xarray", "netcdf").backends
     if not source.head.startswith(b"CDF"):
         require("h5netcdf", "netcdf")
@@ -213,7 +220,7 @@ def _open_store(source: Source, path: Path) -> Any:
 
 @contextmanager
 def open_netcdf(source: Source) -> Iterator[NetCDF]:
-    """The file, of which nothing but the header is read until it is needed."""
+    """Open a NetCDF file, of which nothing but the header is read until it is needed."""
     title = source.title
     if source.head.startswith(b"CDF\x05"):
         raise ValueError(
@@ -230,7 +237,7 @@ def open_netcdf(source: Source) -> Iterator[NetCDF]:
 
 
 def _with_rotated_axes(dataset: Any, crs: Any) -> Any:
-    """Names the axes as CF does for a rotated pole, and adds each site's true longitude and latitude beside them."""
+    """Return a map with its axes named as CF does for a rotated pole, and the true longitude and latitude too."""
     true_attrs = {name: dataset[name].attrs.copy() for name in ("lon", "lat")}
     dataset = dataset.rename(lon="rlon", lat="rlat")
     rlat, rlon = require("xarray", "netcdf").broadcast(dataset["rlat"], dataset["rlon"])
@@ -244,6 +251,7 @@ def _with_rotated_axes(dataset: Any, crs: Any) -> Any:
 
 
 def _with_crs(dataset: Any, text: str) -> Any:
+    """Return a map's dataset with the CRS in `text` as its CF grid mapping, and with axes to match."""
     crs = require("pyproj", "netcdf").CRS.from_user_input(text)
     if not crs.is_geographic:
         axis = crs.axis_info[0]
@@ -261,7 +269,7 @@ def _with_crs(dataset: Any, text: str) -> Any:
 
 
 def write_netcdf(path: Path, dataset: Any, crs: str | None) -> None:
-    """Writes the dataset as NetCDF-4. It is built in memory first, since HDF5 can crash when a write fails."""
+    """Write an xarray dataset as NetCDF-4. It is built in memory first, since HDF5 can crash when a write fails."""
     layers = list(dataset.data_vars)
     if crs:
         dataset = _with_crs(dataset, crs)

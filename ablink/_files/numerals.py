@@ -1,4 +1,4 @@
-"""How numbers and missing values are spelled in text."""
+"""Recognises numbers and missing values in text, with either decimal mark and with separators of thousands."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -17,6 +17,7 @@ class Numeral(str):
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this `decimal` mark, whose thousands may be set apart."""
     mark, spacer = re.escape(decimal), f"[{_OTHER[decimal]}{_SPACERS}]"
     grouped = rf"[1-9]\d{{0,2}}(?:{spacer}\d{{3}})+(?:{mark}\d*)?"
     return re.compile(rf"[-+\u2212]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?|{grouped})", re.ASCII)
@@ -32,23 +33,27 @@ _PLAIN_CHARACTERS = {decimal: re.compile(rf"[-+0-9eE {decimal}]*") for decimal i
 
 
 def missing_words(declared: Sequence[str]) -> frozenset[str]:
-    """The words that mean missing, to be compared with cells that are stripped and case-folded."""
+    """Return the usual and the `declared` words for missing, to compare with stripped and case-folded cells."""
     return MISSING_WORDS | {word.strip().casefold() for word in declared}
 
 
 def looks_numeric(cell: str) -> bool:
+    """Return whether a cell's text is a number under either decimal mark."""
     return bool(_EITHER_NUMBER.fullmatch(cell.strip()))
 
 
 def readings(cell: str) -> list[str]:
-    """The decimal marks under which a cell with a mark is a number: one for 0.125, and both for 1.125."""
+    """Return the decimal marks under which a cell with a mark is a number: one for 0.125, and both for 1.125."""
     if "." not in cell and "," not in cell:
         return []
     return [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
 
 
 def proven_mark(blocks: Iterable[Sequence[str]]) -> str | None:
-    """The decimal mark of the first cell that can be read only one way, unless it looks like a stray."""
+    """Return the decimal mark of the first cell that can be read only one way.
+
+    The result is None if there is no such cell, or if it looks like a stray.
+    """
     mark, cells_with = None, dict.fromkeys(_OTHER, 0)
     for cells in blocks:
         joined = "".join(cells)
@@ -64,7 +69,7 @@ def proven_mark(blocks: Iterable[Sequence[str]]) -> str | None:
 
 
 def as_numbers(cells: Sequence[str], mark: str) -> np.ndarray:
-    """The cells' numbers, with NaN for each that is not a number under this decimal mark."""
+    """Return the cells' numbers, with NaN for each cell that is not a number under this decimal mark."""
     if _PLAIN_CHARACTERS[mark].fullmatch("".join(cells)):  # on these, Python's own rules are the same, and quicker
         with suppress(ValueError):
             return np.array([float(cell.replace(mark, ".")) if cell else np.nan for cell in cells])

@@ -30,7 +30,7 @@ _FORMULA = re.compile(r"[\s\x00-\x1f\u200b-\u200f\ufeff]*[-=+@\uff0d\uff1d\uff0b
 
 
 def output_format(path: Path) -> str:
-    """The format that the name asks for, once it is known that the file can be written."""
+    """Return "csv", "netcdf" or "geotiff" by a file's name, after checking that such a file can be written."""
     kind = next((kind for suffix, kind in _FORMATS.items() if path.name.lower().endswith(suffix)), None)
     if kind is None:
         raise ValueError(f"cannot tell the format of {path}; end its name with one of {', '.join(_FORMATS)}")
@@ -41,19 +41,22 @@ def output_format(path: Path) -> str:
 
 
 def _as_text(cell: str) -> str:
-    """A cell as a CSV field, with an apostrophe before anything that a spreadsheet would run or turn into a number."""
+    """Return a cell as a CSV field, with an apostrophe before what a spreadsheet would run or turn into a number."""
     if _FORMULA.match(cell) and not (cell.lstrip().startswith("-") and looks_numeric(cell)):
         cell = f"'{cell}"
     return '"' + cell.replace('"', '""') + '"' if _SEPARATORS.search(cell) else cell
 
 
 def _in_blocks(values: np.ndarray) -> Iterator[str]:
-    """Numbers as text, never all at once."""
+    """Yield an array's numbers as text, converting only a block at a time."""
     return chain.from_iterable(text_blocks(values))
 
 
 def _passed_through(cells: Cells, index: int, in_use: bool) -> Iterable[str]:
-    """An input column. If a decimal point would misread it, or it is in use, it becomes plain numbers."""
+    """Return the CSV fields of an input column.
+
+    It becomes plain numbers if it is in use, or if a decimal point would misread it.
+    """
     column = cells.table.columns[index]
     if isinstance(column, np.ndarray):
         return _in_blocks(column)
@@ -68,13 +71,19 @@ def _passed_through(cells: Cells, index: int, in_use: bool) -> Iterable[str]:
 
 
 def _text_into(raw: Any, name: str) -> io.TextIOWrapper:
-    """Compressed if the name asks for it. A gzip header holds that name, not the scratch file's."""
+    """Return a text stream into a binary file, compressed if `name` ends in .gz.
+
+    A gzip header holds that name, not the scratch file's.
+    """
     packed = gzip.GzipFile(name, "wb", fileobj=raw) if name.lower().endswith(".gz") else raw
     return io.TextIOWrapper(packed, encoding="utf-8", newline="")
 
 
 def write_csv(path: Path, cells: Cells, numeric: Sequence[str], layers: Layers) -> None:
-    """The input's columns, of which those in `numeric` are in use as numbers, and then the layers."""
+    """Write the input's columns and then the `layers` of predictions as CSV.
+
+    `numeric` names the columns that are in use as numbers.
+    """
     names, in_use = cells.table.names, set(map(cells.table.index, numeric))
     taken, header = {*layers, *map(plain_name, names)}, []
     for name in names:
@@ -89,7 +98,10 @@ def write_csv(path: Path, cells: Cells, numeric: Sequence[str], layers: Layers) 
 
 
 def write_map(path: Path, kind: str, where: Arrangement, layers: Layers, lonlat: bool, crs: str | None) -> None:
-    """On a grid, or in NetCDF also at scattered sites. What a GIS derived from an older map goes with that map."""
+    """Write the `layers` of predictions as GeoTIFF on a grid, or as NetCDF on a grid or at scattered sites.
+
+    Files that a GIS derived from an older map of that name are deleted.
+    """
     notes = None
     if kind == "geotiff" and where.grid:
         notes = write_geotiff(path, where.grid, {name: where.filled(values) for name, values in layers.items()}, crs)

@@ -22,6 +22,7 @@ _BYTES_PER_NUMBER, _BYTES_PER_TEXT, _BYTES_PER_POINT = 24, 80, 300  # at the pea
 
 
 def _column(values: Any, types: Any) -> Column:
+    """Return an Arrow array as a table's column of numbers or text. `types` is the module `pyarrow.types`."""
     if types.is_dictionary(values.type):  # each distinct text is made once, however many rows have it
         levels = _column(values.dictionary, types)
         if not isinstance(levels, np.ndarray):
@@ -38,11 +39,12 @@ def _column(values: Any, types: Any) -> Column:
 
 
 def _as_cells(column: Column) -> Sequence[str]:
+    """Return a column as text, in which any stored numbers are marked as `Numeral`s."""
     return [text and Numeral(text) for text in texts_of(column)] if isinstance(column, np.ndarray) else column
 
 
 def _joined(pieces: list[Column]) -> Column:
-    """One column from its pieces, whose types may differ from part to part."""
+    """Join the pieces of one column, whose types may differ from one Parquet file to the next."""
     if len(pieces) == 1:
         return pieces[0]
     if pieces and all(isinstance(piece, np.ndarray) for piece in pieces):
@@ -116,18 +118,19 @@ class Part:
         self.names = [*self._schema.names, *self.keys]
 
     def _has_dictionary(self, name: str) -> bool:
-        """Whether a column is stored as its distinct texts, which then need not be copied for each row."""
+        """Return whether a column is stored as its distinct texts, which then need not be copied for each row."""
         return name not in self.geo.get("columns", ()) and all(
             chunk.path_in_schema == name and chunk.has_dictionary_page and "DELTA" not in str(chunk.encodings)
             for chunk in self._stored[name]
         )
 
     def holds_numbers(self, name: str) -> bool:
+        """Return whether the Parquet file stores a column as integers or floats."""
         kinds = [self._schema.field(k).type for k in self._schema.get_all_field_indices(name)]
         return bool(kinds) and all(self._types.is_floating(kind) or self._types.is_integer(kind) for kind in kinds)
 
     def memory_for(self, name: str) -> int:
-        """The bytes that reading a column takes, by the sizes that the footer declares."""
+        """Estimate the bytes that reading a column takes, from the sizes that the Parquet footer declares."""
         chunks = self._stored.get(name, [])
         values = max(sum(chunk.num_values for chunk in chunks), self.rows)
         if self.holds_numbers(name):
@@ -135,7 +138,7 @@ class Part:
         return values * _BYTES_PER_TEXT + 3 * sum(chunk.total_uncompressed_size for chunk in chunks)
 
     def arrays(self, name: str, occurrence: int = 0) -> list[Any]:
-        """A column's Arrow arrays. `occurrence` counts the earlier columns of the same name."""
+        """Read and return a column's Arrow arrays. `occurrence` counts the earlier columns of the same name."""
         with unreadable_as_error(self.title, "Parquet"):
             stored = self._file.read([name], use_threads=False)
             values = stored.column(stored.schema.get_all_field_indices(name)[occurrence])
@@ -145,6 +148,7 @@ class Part:
         return values.chunks
 
     def pieces(self, name: str, occurrence: int) -> list[Column]:
+        """Return a column in consecutive pieces. `occurrence` counts the earlier columns of the same name."""
         if name in self.keys:
             return [[self.keys[name]] * self.rows]
         with unreadable_as_error(self.title, "Parquet"):
@@ -152,7 +156,7 @@ class Part:
 
 
 def _located(table: Table, geometry: list[Any], about: dict[str, Any]) -> Table:
-    """The table with the coordinates in the Arrow arrays of its `geometry`."""
+    """Return the table with the coordinates in the Arrow arrays `geometry`, which GeoParquet's `about` describes."""
     crs = about.get("crs", WGS84)  # absent means longitude and latitude, and null means unknown
     if crs:
         require("pyproj", "parquet")
@@ -168,6 +172,8 @@ def _located(table: Table, geometry: list[Any], about: dict[str, Any]) -> Table:
 
 
 def _check_alike(title: str, parts: list[Part]) -> None:
+    """Refuse Parquet files that differ in their columns or coordinate systems."""
+
     def traits(part: Part) -> dict[str, Any]:
         systems = {name: about.get("crs", WGS84) for name, about in part.geo.get("columns", {}).items()}
         return {"columns": sorted(part.names), "coordinate systems": systems}
@@ -183,7 +189,7 @@ def _check_alike(title: str, parts: list[Part]) -> None:
 
 
 def read_parts(title: str, parts: list[Part], request: Request) -> Table:
-    """The rows of all the parts in turn. Columns that are not in use are read later or never."""
+    """Return the rows of several Parquet files as one table. Columns that are not in use may be read later or never."""
     parts = [part for part in parts if part.rows] or parts[:1]
     _check_alike(title, parts)
     rows, geo = sum(part.rows for part in parts), parts[0].geo
@@ -212,4 +218,5 @@ def read_parts(title: str, parts: list[Part], request: Request) -> Table:
 
 
 def read_parquet(source: Source, request: Request) -> Table:
+    """Return the table in one Parquet or GeoParquet file."""
     return read_parts(source.title, [Part(source, {})], request)

@@ -17,13 +17,16 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _partition_keys(path: PurePath) -> dict[str, str]:
-    """The columns that folders such as year=2020 stand for. They are text, since 007 may be a name."""
+    """Return the columns that a path's folders, such as year=2020, stand for.
+
+    They are text, since 007 may be a name.
+    """
     pairs = (folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder)
     return {unquote(name): "" if value == _NULL_PARTITION else unquote(value) for name, value in pairs}
 
 
 def zipped_parts(archive: Archive) -> list[str]:
-    """The members of a zipped folder of Parquet parts, which are known by their names; none for any other zip file."""
+    """Return the members of a zipped folder of Parquet parts, known by their names; none for any other zip file."""
     if any({"_delta_log", "_temporary"} & set(path.parts) for path in archive.paths.values()):
         return []
     names = [name for name in archive.names if not archive.paths[name].name.startswith("_")]
@@ -33,6 +36,7 @@ def zipped_parts(archive: Archive) -> list[str]:
 
 
 def read_zipped_parts(title: str, archive: Archive, request: Request) -> Table:
+    """Return the one table that a zipped folder of Parquet parts holds."""
     names = zipped_parts(archive)
     check_unpacked_size(title, sum(map(archive.declared_size, names)))
     parts = [Part(archive.member(name), _partition_keys(archive.paths[name])) for name in names]
@@ -40,12 +44,12 @@ def read_zipped_parts(title: str, archive: Archive, request: Request) -> Table:
 
 
 def _in_natural_order(names: list[str]) -> list[str]:
-    """With part.2 before part.10."""
+    """Sort names by the values of the numbers in them, so that part.2 comes before part.10."""
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
 
 
 def _part_files(folder: Path) -> Iterator[Source]:
-    """The Parquet files in and below a folder. Writers begin the names of their other files with _ or a dot."""
+    """Yield the Parquet files in and below a folder. Writers begin the names of their other files with _ or a dot."""
     names = _in_natural_order(os.listdir(folder))
     for path in (folder / name for name in names if name[0] != "." and (name[0] != "_" or "=" in name)):
         source = Source(str(path), path)
@@ -61,7 +65,10 @@ def _part_files(folder: Path) -> Iterator[Source]:
 
 
 def read_parquet_folder(folder: Path, request: Request) -> Table:
-    """The one table that Spark, Dask or Arrow wrote as many files, perhaps in a folder for each value of a column."""
+    """Return the one table that Spark, Dask or Arrow wrote as a folder of Parquet files.
+
+    They may lie in a folder for each value of a column.
+    """
     title = str(folder)
     if (folder / "_delta_log").is_dir():  # it keeps the files of deleted rows
         raise foreign(title, "a Delta Lake table", "save its current version as plain Parquet")

@@ -17,11 +17,11 @@ NOWHERE = (np.nan, np.nan, np.nan)
 
 
 class _NotPoints(ValueError):
-    """Its message is what they are instead."""
+    """A geometry is not a point. The message names its kind, such as "polygons"."""
 
 
 def _point(wkb: bytes | None) -> tuple[float, ...]:
-    """The x, y and z of a point in well-known binary, or of a multipoint of one."""
+    """Return the x, y and z of a point in well-known binary, or of a multipoint of one, with NaN for any it lacks."""
     if not wkb:
         return NOWHERE
     order = "<" if wkb[0] else ">"
@@ -38,12 +38,12 @@ def _point(wkb: bytes | None) -> tuple[float, ...]:
 
 
 def with_shapes(table: Table, kind: str) -> Table:
-    """Shapes give no coordinates, but other columns may."""
+    """Return the table with a remark that its shapes of this `kind` give no coordinates, though other columns may."""
     return replace(table, remark=f"; it holds {kind}, not points: save their centroids, or name columns with --coords")
 
 
 def with_points(table: Table, points: np.ndarray, system: System | None) -> Table:
-    """From rows of x, y and perhaps z, with NaN for a feature that has no place."""
+    """Return the table with coordinates from `points`, of shape (rows, 2 or 3) and NaN where a row has no place."""
     if system and system.lonlat and not could_be_degrees(points):  # GeoJSON claims degrees unless it says otherwise
         warn(f"{table.title} claims longitude and latitude, but holds no degrees; name its system with --crs")
         system = None
@@ -52,6 +52,7 @@ def with_points(table: Table, points: np.ndarray, system: System | None) -> Tabl
 
 
 def with_geometry(table: Table, geometries: Iterable[bytes | None], system: System | None) -> Table:
+    """Return the table with coordinates from each row's geometry in well-known binary, if those are all points."""
     try:
         return with_points(table, np.array(list(map(_point, geometries))).reshape(-1, 3), system)
     except _NotPoints as kind:

@@ -1,4 +1,4 @@
-"""A raster, whatever its format: its values at sites, and its cells as a table."""
+"""Samples a raster of any format at sites, or turns its cells into a table."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _WINDOW = 512  # cells along the side of a window that is read at one time
 
 @dataclass(frozen=True)
 class Raster:
-    """Bands on a grid.
+    """An open raster: named bands of values on a grid, which are read on demand.
 
     Attributes:
         falling: Whether the file stores x, and y, from high to low.
@@ -36,11 +36,14 @@ class Raster:
 
     @property
     def system(self) -> System | None:
-        """Its coordinate system as a covariate's, which the sites may or may not share."""
+        """The raster's coordinate system, marked as a covariate's, which the sites may or may not share."""
         return self.stated_system and self.stated_system._replace(of_covariate=True)
 
     def sample(self, band: int, coords: np.ndarray, lonlat: bool) -> np.ndarray:
-        """The value of the cell that holds each site, masked outside. Only the windows that hold sites are read."""
+        """Return a band's value in the cell that holds each site, masked for sites outside the raster.
+
+        Only the windows that hold sites are read.
+        """
         cells = self.grid.locate(coords, lonlat)
         inside = np.flatnonzero((cells >= 0).all(axis=1))
         columns, rows = (
@@ -61,7 +64,7 @@ class Raster:
         return values
 
     def table(self, bands: list[int], request: Request) -> Table:
-        """A row for each valid cell, and a column for each of these bands."""
+        """Return the raster as a table, with a row for each valid cell and columns for these bands and for x and y."""
         x, y = (axis[::-1] if falling else axis for axis, falling in zip(self.grid.axes, self.falling, strict=True))
         check_size(self.title, len(x) * len(y), len(bands))
         columns: list[Column] = list(self.read(bands, slice(0, len(y)), slice(0, len(x))).reshape(len(bands), -1))
@@ -73,7 +76,7 @@ class Raster:
 
 
 def check_size(title: str, cells: int, bands: int) -> None:
-    """Refuses to read so many cells of so many bands, if that is past the limit on sites or on memory."""
+    """Refuse to read a raster of so many cells and bands, if that is past the limit on sites or on memory."""
     size = cells * (50 + 20 * bands)
     if cells > MAX_SITES:
         raise ValueError(
@@ -84,7 +87,7 @@ def check_size(title: str, cells: int, bands: int) -> None:
 
 
 def check_axes(title: str, *lengths: int) -> None:
-    """Refuses a raster whose axes alone are too long to hold, even though few of its cells might be read."""
+    """Refuse a raster whose axes alone are too long to hold, even though few of its cells might be read."""
     if max(lengths) > MAX_AXIS:
         raise ValueError(
             f"{title} has {max(lengths):,} cells along one side, which is past the limit of {MAX_AXIS:,}; its cells "
@@ -93,7 +96,7 @@ def check_axes(title: str, *lengths: int) -> None:
 
 
 def valid_cells(table: Table, bands: list[int] | range) -> Table:
-    """The rows that have a value in any of these columns."""
+    """Return a raster's table with only the rows that have a value in any of the columns numbered `bands`."""
     valid = np.zeros(len(table.places), bool)
     for band in bands:
         column = table.columns[band]

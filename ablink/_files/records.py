@@ -43,7 +43,9 @@ def check_fields(title: str, number: int, line: str, delimiter: str) -> None:
 def records(
     title: str, lines: Iterable[Line], delimiter: str, are_rows: Callable[[str, str], bool] | None = None
 ) -> Iterator[Record]:
-    """Each record that is not empty, with the line that it starts on. Call it within `long_cells`.
+    """Yield the line number and the cells of each record of delimited text that is not empty.
+
+    Call it within `long_cells`.
 
     A quoted cell may run over several lines. With `are_rows`, it is an error if the quote never closes, or if
     `are_rows` finds that the record's first line and a later one are both rows of the table.

@@ -1,4 +1,4 @@
-"""What GDAL passes over in a Shapefile: files that end early or do not match, and text among numbers."""
+"""Finds what GDAL passes over in a Shapefile: files that end early or do not match, and text among numbers."""
 
 import re
 import struct
@@ -16,18 +16,22 @@ _EXPECTED_BYTES = {b"N": _NUMBER_BYTES, b"F": _NUMBER_BYTES, b"D": b"0123456789 
 
 
 def _beside(path: Path, suffix: str) -> Path | None:
+    """Return the file beside `path` that has this suffix in lower or upper case, or None."""
     return next((file for file in map(path.with_suffix, (suffix, suffix.upper())) if file.exists()), None)
 
 
 def _fields_at(path: Path, layout: str, offset: int = 0) -> tuple:
-    """Unpack a part of a file. Past its end there are ones, so that a lost header states more than there is."""
+    """Unpack a `struct` layout at an offset in a file.
+
+    Bytes past the file's end are read as ones, so that a lost header states more than there is.
+    """
     with path.open("rb") as file:
         file.seek(offset)
         return struct.unpack(layout, file.read(size := struct.calcsize(layout)).ljust(size, b"\x01"))
 
 
 def _check_end(title: str, file: Path, length: int, last_record: int, record_size: int) -> None:
-    """The file must have this `length`, and its last record must not be zeros, as after a broken download."""
+    """Refuse a file that is shorter than `length` bytes, or whose last record is zeros, as after a broken download."""
     if (size := file.stat().st_size) < length:
         raise damaged(title, f"its {file.suffix} file has {size:,} bytes, fewer than its header states")
     if record_size and not any(_fields_at(file, f"{record_size}B", last_record)):
@@ -35,7 +39,10 @@ def _check_end(title: str, file: Path, length: int, last_record: int, record_siz
 
 
 def _count_of_shapes(title: str, shapes: Path, index: Path) -> int:
-    """Check the .shp and .shx files. They count lengths and offsets in pairs of bytes."""
+    """Check the .shp and .shx files, and return their number of shapes.
+
+    They count lengths and offsets in pairs of bytes.
+    """
     shapes_length, index_length = (2 * _fields_at(file, ">24xI")[0] for file in (shapes, index))
     count = (index_length - _SHAPES_HEADER) // _INDEX_ENTRY
     last_entry, entry_size = max(index_length - _INDEX_ENTRY, 0), _INDEX_ENTRY if count else 0
@@ -45,7 +52,10 @@ def _count_of_shapes(title: str, shapes: Path, index: Path) -> int:
 
 
 def check_shapefile(title: str, path: Path) -> None:
-    """GDAL gives no point for a feature past the end of the .shp, and drops the rows that either file lacks."""
+    """Refuse a Shapefile whose files are cut short or do not match.
+
+    GDAL gives no point for a feature past the end of the .shp, and drops the rows that either file lacks.
+    """
     shapes, index, attributes = (_beside(path, suffix) for suffix in (".shp", ".shx", ".dbf"))
     if shapes and not index:
         raise ValueError(f"{title} lacks its .shx file; keep a Shapefile's .shp, .shx, .dbf and .prj together")
@@ -59,7 +69,10 @@ def check_shapefile(title: str, path: Path) -> None:
 
 
 def dbase_columns(path: Path, names: list[str]) -> dict[str, Column]:
-    """The columns of numbers or dates that hold other text, such as <0.5 or 1,5, of which GDAL would keep a part."""
+    """Return by name, as text, a Shapefile's columns of numbers or dates that hold other text, such as <0.5 or 1,5.
+
+    GDAL would keep only a part of such a cell.
+    """
     if not (attributes := _beside(path, ".dbf")) or not names:
         return {}
     rows, header_length, row_length = _fields_at(attributes, _DBASE_HEADER)

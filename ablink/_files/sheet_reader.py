@@ -27,7 +27,7 @@ def _limit_memory(budget: int) -> None:
 
 
 def _rows(book: Any, name: str) -> list[tuple[int, list[Any]]]:
-    """Each row that is not blank, with its number, and without the blank cells at its end."""
+    """Return each row of a worksheet that is not blank, with its number, and without the blank cells at its end."""
     sheet = book.get_sheet_by_name(name)
     if not sheet.height:
         return []
@@ -43,6 +43,7 @@ def _rows(book: Any, name: str) -> list[tuple[int, list[Any]]]:
 
 
 def _answer(work: Callable[[], Any]) -> None:
+    """Pickle the result of `work`, or the exception that it raises, to standard output."""
     try:
         answer = pickle.dumps(("ok", work()))
     except BaseException as error:  # a panic in Rust is no Exception
@@ -52,6 +53,7 @@ def _answer(work: Callable[[], Any]) -> None:
 
 
 def main(budget: int, path: str) -> None:
+    """Answer with a workbook's sheet names, and then with the rows of each sheet that standard input names."""
     import python_calamine as calamine
 
     _limit_memory(budget)

@@ -88,12 +88,12 @@ _FOREIGN_BUNDLES = [
 
 
 def foreign(title: str, name: str, remedy: str) -> NoSuchColumn:
-    """The error for a format that ablink does not read. Another member of an archive may still have the columns."""
+    """Return the error for a format that ablink does not read. Another member of an archive may still be read."""
     return NoSuchColumn(f"{title} is {name}, which ablink does not read; {remedy}")
 
 
 def foreign_bundle(title: str, files: list[str]) -> NoSuchColumn | None:
-    """The error for a zip file or a folder with these `files`, if they show it to be a foreign format."""
+    """Return the error for a zip file or folder whose `files` show a format that ablink does not read, or None."""
     for pattern, name, remedy in _FOREIGN_BUNDLES:
         if any(re.fullmatch(pattern, file, re.IGNORECASE) for file in files):
             return foreign(title, name, remedy)
@@ -101,14 +101,14 @@ def foreign_bundle(title: str, files: list[str]) -> NoSuchColumn | None:
 
 
 def _without_mark(head: bytes) -> bytes:
-    """Text that begins with a byte order mark, as plain UTF-8."""
+    """Return a file's first bytes without any byte order mark, and as UTF-8 if that marked them as UTF-16."""
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return head.decode("utf-16", "replace").encode()
     return head.removeprefix(codecs.BOM_UTF8)
 
 
 def format_of(source: Source) -> str:
-    """A key of `_FORMATS`, or "text"; an error for a format that is known, but not read."""
+    """Return a file's format, as a key of `_FORMATS` or "text". A format that is known but not read is an error."""
     if source.path.suffix.lower() == ".dbf":  # it has no signature
         return "Shapefile"
     head = _without_mark(source.head)

@@ -1,4 +1,4 @@
-"""A file that the user named: unpacked if it is compressed, and with the part of it that was asked for."""
+"""Opens a file that the user named, unpacks it if it is compressed, and notes which part of it was asked for."""
 
 import io
 import os
@@ -29,12 +29,16 @@ class Unreadable(ValueError):
 
 
 def damaged(title: str, evidence: str) -> Unreadable:
+    """Return the error for a file that is damaged or cut short, with the `evidence` in words."""
     return Unreadable(f"cannot read {title}: it is damaged or cut short ({evidence}); get a new copy")
 
 
 @contextmanager
 def unreadable_as_error(title: str, kind: str = "") -> Iterator[None]:
-    """Around calls to a library, each of which has its own exceptions for a damaged file of its `kind`."""
+    """Turn whatever a library raises within the block into `Unreadable`, naming the file and its `kind`.
+
+    Each library has its own exceptions for a damaged file.
+    """
     try:
         yield
     except (ImportError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit, Unreadable):
@@ -48,7 +52,7 @@ def unreadable_as_error(title: str, kind: str = "") -> Iterator[None]:
 
 
 def is_companion(name: str, of: str) -> bool:
-    """Whether a library that opens the file `of` would look for this one, as for a Shapefile's .dbf."""
+    """Return whether a library that opens the file `of` would look for the file `name`, as for a Shapefile's .dbf."""
     stem = PurePosixPath(of).stem
     return name != of and name.casefold().startswith(stem.casefold()) and bool(_COMPANION.fullmatch(name[len(stem) :]))
 
@@ -71,7 +75,7 @@ class _ScratchFolder:
 
 @dataclass(frozen=True)
 class Source:
-    """A file's bytes, wherever they are kept.
+    """An input file's bytes, which may be on disk, in memory, or unpacked into a scratch folder.
 
     Attributes:
         title: The file, for messages.
@@ -94,26 +98,28 @@ class Source:
 
     @cached_property
     def head(self) -> bytes:
+        """The first few kilobytes of the file, from which its format is told."""
         with self.open() as file, unreadable_as_error(self.title):
             return file.read(_HEAD)
 
     @property
     def size(self) -> int:
-        """Its length in bytes, once unpacked."""
+        """The file's length in bytes, once unpacked."""
         return len(self._store) if isinstance(self._store, bytes) else self._store.stat().st_size
 
     def open(self) -> BinaryIO:
-        """A new, seekable stream of its unpacked bytes, for the caller to close."""
+        """Return a new, seekable stream of the file's unpacked bytes, for the caller to close."""
         with unreadable_as_error(self.title):
             return io.BytesIO(self._store) if isinstance(self._store, bytes) else self._store.open("rb")
 
     def read(self) -> bytes:
+        """Return all of the file's unpacked bytes."""
         with self.open() as file, unreadable_as_error(self.title):
             return file.read()
 
     @contextmanager
     def on_disk(self, suffix: str | None = None) -> Iterator[Path]:
-        """A path for libraries that need one, with the file's companions beside it, and with this `suffix` if given.
+        """Provide a path to the file for libraries that need one, with its companions beside it and any given `suffix`.
 
         It has no character that a library could take for more than a part of a name.
         """
@@ -135,6 +141,7 @@ class Source:
             yield place(suffix.lower())
 
     def _put_at(self, path: Path) -> None:
+        """Make the file's bytes appear at `path`, by a link if that is possible."""
         if isinstance(self._store, bytes):
             path.write_bytes(self._store)
             return
@@ -144,7 +151,7 @@ class Source:
             shutil.copyfile(self._store, path)
 
     def holding(self, blocks: Blocks) -> "Source":
-        """The same source with these bytes for its content."""
+        """Return a copy of the source whose content is these blocks of bytes, kept in memory or in a scratch file."""
         scratch = _ScratchFolder()
         try:
             return replace(self, content=stored(self.title, blocks, scratch.new_file), scratch=scratch)
@@ -154,7 +161,7 @@ class Source:
             raise Unreadable(f"cannot unpack {self.title} into a temporary folder (TMPDIR): {error}") from None
 
     def unpacked(self) -> "Source":
-        """The source without any layers of gzip, xz or bz2."""
+        """Return the source without any layers of gzip, xz or bz2."""
         source = self
         for _ in range(MOST_LAYERS):
             if (decompressor := decompressor_for(source.head)) is None:
@@ -165,7 +172,10 @@ class Source:
         raise too_many_layers(self.title)
 
     def chosen(self, kind: str, names: Sequence[str]) -> list[str]:
-        """The one of its parts that the user asked for, by name or by number from 1; or else all of them."""
+        """Return those of a file's parts, `names`, that the user asked for by name or by number from 1, or else all.
+
+        `kind` is the word for a part in messages, such as "sheet".
+        """
         if not self.parts:
             return list(names)
         part = self.parts[0]
@@ -178,11 +188,12 @@ class Source:
 
 
 def too_many_layers(title: str) -> Unreadable:
+    """Return the error for a file that is compressed or zipped too many times over."""
     return Unreadable(f"{title} is packed {MOST_LAYERS} or more times over; unpack it first")
 
 
 def path_and_parts(text: str) -> tuple[Path, tuple[str, ...]]:
-    """Splits FILE:PART, unless a file has that very name."""
+    """Split FILE:PART into the file's path and the names of parts within it, unless a file has that very name."""
     pieces = text.split(":")
     for count in range(len(pieces), 0, -1):
         path = Path(":".join(pieces[:count]))
@@ -192,6 +203,7 @@ def path_and_parts(text: str) -> tuple[Path, tuple[str, ...]]:
 
 
 def source_of(text: str) -> Source:
+    """Return the file or pipe that FILE or FILE:PART names, unpacked if it is compressed."""
     path, parts = path_and_parts(text)
     source = Source(str(path), path, parts)
     if not path.is_file():  # a pipe can be read only once

@@ -1,4 +1,4 @@
-"""What every reader returns, and how a user's words find its columns."""
+"""Defines the `Table` that every reader returns, and finds its columns by the user's names and numbers."""
 
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -18,12 +18,12 @@ Column = Sequence[str] | np.ndarray
 
 
 def plain_name(name: str) -> str:
-    """A column's name without regard to case, spacing or how accents are composed."""
+    """Return a column's name in a form that disregards case, spacing and how accents are composed."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def texts_of(column: Column) -> Sequence[str]:
-    """The cells as text. A number has the fewest digits that give it back in its own type."""
+    """Return a column's cells as text. A number has the fewest digits that give it back in its own type."""
     if not isinstance(column, np.ndarray):
         return column
     values = np.ma.getdata(column)
@@ -33,12 +33,12 @@ def texts_of(column: Column) -> Sequence[str]:
 
 
 def text_blocks(column: Column) -> Iterator[Sequence[str]]:
-    """The cells as text, a few thousand at a time."""
+    """Yield a column's cells as text, a few thousand at a time."""
     return map(texts_of, blocks_of(column))
 
 
 def iso_texts(times: np.ndarray, zone: str = "") -> list[str]:
-    """An array of datetime64 as ISO 8601 text, to the second unless it is finer."""
+    """Return an array of datetime64 as ISO 8601 texts that end in `zone`, to the second unless it is finer."""
     known = ~np.isnat(times)
     if times.dtype != "M8[D]" and np.all(times[known] == times[known].astype("M8[s]")):
         times = times.astype("M8[s]")
@@ -47,7 +47,9 @@ def iso_texts(times: np.ndarray, zone: str = "") -> list[str]:
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said about a file. Each of `wanted` is a column, or several with commas between them.
+    """The columns that the user wants from a file, and the options for reading it.
+
+    Each of `wanted` is a column, or several with commas between them.
 
     The columns `unless_located` are wanted too, if the file has no coordinates of its own.
     """
@@ -60,7 +62,7 @@ class Request:
 
     @cached_property
     def names(self) -> set[str]:
-        """Every name that `wanted` could mean, since a name may hold commas."""
+        """Every column name that the request could mean, as a `plain_name`. A name may itself hold commas."""
         lists = [text.split(",") for text in (*self.wanted, *self.unless_located)]
         runs = (pieces[start:end] for pieces in lists for end in range(len(pieces) + 1) for start in range(end))
         return {plain_name(",".join(run)) for run in runs} - {""}
@@ -71,12 +73,12 @@ def _is_one_copy_of(columns: list[Column], values: np.ndarray) -> bool:
 
 
 class NoSuchColumn(ValueError):
-    """Another sheet or layer of the file may have it."""
+    """A file, or a part of one, lacks a wanted column or is no table. Another sheet or layer may have it."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """A file's cells, by column.
+    """The cells of an input file, by column.
 
     Attributes:
         title: The file, for messages.
@@ -101,23 +103,26 @@ class Table:
 
     @property
     def rows_word(self) -> str:
+        """The word for the table's rows in messages: "rows", "features" or "cells"."""
         return "rows" if self.unit == "line" else f"{self.unit}s"
 
     @property
     def listing(self) -> str:
-        """The columns' names, for a message that asks for one."""
+        """A clause that lists the table's columns, for a message that asks for one."""
         shown = [repr(name) if "," in name else name for name in map(clipped, self.names)]
         return f"its columns are {listed(shown, 40)}{self.remark}"
 
     def _named(self, name: str) -> list[int]:
+        """Return the indices of the columns with exactly this name, or else with the same `plain_name`."""
         exact = [k for k, heading in enumerate(self.names) if heading == name]
         return exact or [k for k, heading in enumerate(self.names) if plain_name(heading) == plain_name(name)]
 
     def has(self, name: str) -> bool:
+        """Return whether the table has a column of this name, disregarding case and spacing."""
         return bool(self._named(name))
 
     def index(self, name: str) -> int:
-        """The column of this name, or failing that of this number, from 1."""
+        """Return the index of the column with this name, or failing that with this number, counted from 1."""
         matching = self._named(name)
         if len(matching) > 1:
             raise ValueError(
@@ -131,12 +136,12 @@ class Table:
         raise NoSuchColumn(f"{self.title} has no column {name!r}; {self.listing}")
 
     def label(self, name: str) -> str:
-        """What to call a column from here on: a number gives way to the column's own name, if that is clear."""
+        """Return what to call a column from here on: a number gives way to the column's own name, if that is unique."""
         heading = self.names[self.index(name)]
         return heading if heading and not self.has(name) and len(self._named(heading)) == 1 else name
 
     def split(self, text: str, elsewhere: Sequence[str] = ()) -> list[str]:
-        """The labels of the columns in a list with commas. A comma that is part of a name stays there.
+        """Return the labels of the columns in a list with commas. A comma that is part of a name stays there.
 
         Names that are found `elsewhere` pass as they are.
         """
@@ -151,17 +156,20 @@ class Table:
         return labels
 
     def indices(self, request: Request) -> list[int]:
-        """The indices of the columns that are wanted; an error if one is not there."""
+        """Return the indices of the columns that a request wants, and raise `NoSuchColumn` if one is not there."""
         wanted = [*(() if self.coords else request.unless_located), *request.wanted]
         return [self.index(name) for text in wanted for name in self.split(text)]
 
     def with_column(self, name: str, column: Column) -> "Table":
-        """With one more column, which takes the name from any that had it."""
+        """Return the table with one more column. Any column that had its name gets the prefix input_."""
         names = [f"input_{heading}" if plain_name(heading) == plain_name(name) else heading for heading in self.names]
         return replace(self, names=[*names, name], columns=[*self.columns, column])
 
     def with_coords(self, axes: Sequence[np.ndarray], system: System | None) -> "Table":
-        """With the file's own coordinates as last columns, unless columns of their usual names hold them already."""
+        """Return the table with the file's own coordinates, `axes`, as its last columns.
+
+        They are not added if columns of their usual names hold them already.
+        """
         names = [*axis_names(2, bool(system and system.lonlat)), "z"][: len(axes)]
         twins = [[self.columns[k] for k in self._named(name)] for name in names]
         if all(map(_is_one_copy_of, twins, axes)):

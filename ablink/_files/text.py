@@ -1,4 +1,4 @@
-"""Reads delimited text and Geo-EAS as a stream: the delimiter and the rows."""
+"""Reads delimited text and Geo-EAS files as a stream, and finds their delimiter, header and rows."""
 
 import re
 from array import array
@@ -33,7 +33,7 @@ _COMMENTS_SEARCHED = 100  # at each end of the comments that open a file
 
 
 def _head(lines: Iterable[Line]) -> list[Line]:
-    """The lines that may hold the header: fewer if they are long, but enough to show the table's shape."""
+    """Return the lines that may hold the header: fewer if they are long, but enough to show the table's shape."""
     filled = (line for line in lines if line[1].strip())
     first_comments: list[Line] = []
     last_comments: deque[Line] = deque(maxlen=_COMMENTS_SEARCHED)
@@ -51,7 +51,7 @@ def _head(lines: Iterable[Line]) -> list[Line]:
 
 
 def _find_dialect(title: str, head: list[Line], request: Request, delimiters: Sequence[str]) -> tuple[Header, str]:
-    """The header and the delimiter that suit the first lines best."""
+    """Return the header and the delimiter that suit a file's first lines best."""
     dialects, too_wide = [], None
     for delimiter in delimiters:
         try:
@@ -76,7 +76,7 @@ def _find_dialect(title: str, head: list[Line], request: Request, delimiters: Se
 
 
 def _filled(empty: Table, rows: Iterable[Record], width: int, lines: Lines, request: Request) -> Table:
-    """A table that had only its names, with these rows of `width` cells, as they come from `lines`."""
+    """Return a table that had only its names, filled with these rows of `width` cells as they come from `lines`."""
     store, places, block_start = BlockStore(), array("q"), 0
     block: list[list[str]] = []
     for line, cells in rows:
@@ -101,7 +101,10 @@ def _filled(empty: Table, rows: Iterable[Record], width: int, lines: Lines, requ
 
 
 def _read_geo_eas(title: str, lines: Lines, request: Request) -> Table | None:
-    """A title, the number of columns, a line for each one's name, and then rows; None for any other text."""
+    """Return the table in a Geo-EAS file, or None for any other text.
+
+    That format has a title, the number of columns, a line for each one's name, and then the rows.
+    """
     rest = iter(lines)
     second = next(islice(rest, 1, None), None)
     if second is None or not (count := _GEO_EAS_COUNT.fullmatch(second[1])):
@@ -139,7 +142,7 @@ def _read_geo_eas(title: str, lines: Lines, request: Request) -> Table | None:
 
 
 def _read_rows(lines: Lines, header: Header, empty: Table, request: Request) -> Table:
-    """Fill in a table that has only its names."""
+    """Return a table that had only its names, filled with the rows of delimited text from its `header` on."""
     title, separator, width = empty.title, empty.delimiter, len(empty.names)
     in_use = empty.indices(request)
     below = islice(lines, header.line - 1, None)
@@ -178,7 +181,7 @@ def _read_rows(lines: Lines, header: Header, empty: Table, request: Request) -> 
 
 
 def read_text(source: Source, request: Request) -> Table:
-    """Read the table that has the wanted columns."""
+    """Return the table in a file of delimited text or Geo-EAS. The wanted columns help to find its header."""
     title, lines = source.title, Lines(source, request.encoding)
     _, first_line = next(iter(lines), (1, ""))  # this comes first, since a file that is not text has no rows to count
     check_rows(title, estimated_rows(source), row_bytes(request), estimated=True)
@@ -200,6 +203,7 @@ def read_text(source: Source, request: Request) -> Table:
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
+    """Return whether a record is a comment, and not a row whose first cell happens to begin with #."""
     if not cells[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(cells[0]):
         return False
     return len(cells) < width or cells[0][:2] in ("#", "# ") or not any(cells[1:])
@@ -210,7 +214,7 @@ def _has_digits(cell: str) -> bool:
 
 
 def _are_rows(separator: str, width: int, in_use: list[int], first: str, later: str) -> bool:
-    """Whether two lines of one record look like rows of their own, so that a stray quote must have joined them."""
+    """Return whether two lines of one record look like rows of their own, which a stray quote must have joined."""
     row = later.split(None if separator == " " else separator, width)
     if len(row) < width or not any(_has_digits(row[k]) for k in in_use):
         return False
@@ -218,6 +222,6 @@ def _are_rows(separator: str, width: int, in_use: list[int], first: str, later: 
 
 
 def _mending(line: int, lines: Lines) -> str:
-    """What to do about a row of the wrong length."""
+    """Return the advice for a row of the wrong length on this line."""
     cause = "it has no line end, so the file may be cut short; " if line == lines.unfinished_line else ""
     return f"{cause}mend or remove the line"

@@ -14,7 +14,7 @@ _MOST_IMAGES = 1000  # a raster has one, and a few more for its masks and overvi
 
 
 def is_cut_short(file: BinaryIO) -> bool:
-    """Whether any directory, tag, strip or tile of a TIFF or BigTIFF file would end beyond the file."""
+    """Return whether any directory, tag, strip or tile of a TIFF or BigTIFF file would end beyond the file."""
     size = file.seek(0, 2)
     file.seek(0)
     start = file.read(4)

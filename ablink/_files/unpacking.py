@@ -31,12 +31,12 @@ class DamagedStream(Exception):
 
 
 def decompressor_for(head: bytes) -> Callable[[], Any] | None:
-    """The maker of incremental decompressors for a file that starts so; None if it is not gzip, xz or bz2."""
+    """Return the maker of incremental decompressors for a file with this `head`; None unless it is gzip, xz or bz2."""
     return next((maker for signature, maker in _DECOMPRESSORS.items() if re.match(signature, head)), None)
 
 
 def decompressed(file: BinaryIO, size: int, new_decompressor: Callable[[], Any]) -> Blocks:
-    """The blocks of every stream in a file of `size` bytes. Only zeros may pad the streams.
+    """Yield the unpacked blocks of every stream in a compressed file of `size` bytes. Only zeros may pad them.
 
     The standard library's own readers of bz2 and xz take a damaged later stream for the end of the file.
     """
@@ -66,7 +66,7 @@ def check_unpacked_size(title: str, size: float) -> None:
 
 
 def _within_limits(title: str, blocks: Blocks) -> Iterator[tuple[bytes, float]]:
-    """Each block, with the stream's final size as projected from its ratio so far."""
+    """Yield each unpacked block with the stream's projected final size, and refuse a stream that grows too large."""
     size = lines = checked = 0
     is_text = True
     for block, share in blocks:
@@ -82,7 +82,7 @@ def _within_limits(title: str, blocks: Blocks) -> Iterator[tuple[bytes, float]]:
 
 
 def stored(title: str, blocks: Blocks, scratch_file: Callable[[], Path]) -> bytes | Path:
-    """A short stream's bytes, or the path of a new scratch file that holds a long one."""
+    """Return a short stream's bytes, or the path of a new scratch file that holds a long one."""
     start, remaining = bytearray(), _within_limits(title, blocks)
     for block, _ in remaining:
         start += block

@@ -14,7 +14,7 @@ from ablink._files.table import Column
 
 
 def cell_of(value: Any) -> str:
-    """A value as a cell. Text stays exactly as it is, and a number is marked as one."""
+    """Return a value of any type as a table's cell. Text stays exactly as it is, and a number becomes a `Numeral`."""
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, float | int | Decimal) and not isinstance(value, bool):
@@ -27,7 +27,7 @@ def cell_of(value: Any) -> str:
 
 
 def column_of(values: Sequence[Any]) -> Column:
-    """An array if the values are all numbers or None, and otherwise text."""
+    """Return values as a table's column: an array if they are all numbers or None, and otherwise text."""
     types = set(map(type, values)) - {type(None)}
     with suppress(OverflowError):
         if types == {int}:

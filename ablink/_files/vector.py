@@ -26,7 +26,10 @@ _BYTES_PER_FEATURE, _BYTES_PER_NUMBER, _BYTES_PER_TEXT = 300, 16, 70  # rough co
 
 
 def _column(values: np.ndarray, stored: str) -> Column:
-    """Whole numbers and flags arrive as floats if any is null, so `stored` says what they were."""
+    """Return a field that pyogrio read as a table's column.
+
+    Whole numbers and flags arrive as floats if any is null, so `stored` says what they were.
+    """
     if values.dtype.kind == "M":
         return iso_texts(values)
     if stored.startswith("datetime"):  # older versions of pyogrio give GDAL's own form
@@ -58,6 +61,7 @@ class VectorFile:
         return geopackage_columns(self._path, layer, about) if about["driver"] == "GPKG" else {}
 
     def read(self, name: str, request: Request) -> Table:
+        """Return the layer `name` as a table, with a row for each feature and the coordinates of any points."""
         title = f"{self._title}:{name}" if len(self.names) > 1 else self._title
         with unreadable_as_error(title, _KIND):
             about = self._pyogrio.read_info(self._path, layer=name, encoding=request.encoding, force_feature_count=True)

@@ -44,6 +44,7 @@ class Workbook:
         self.names: list[str] = self._start()
 
     def _start(self) -> list[str]:
+        """Start the reader's process, and return the names of the worksheets."""
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "RUST_BACKTRACE": "0"}
         pipe = subprocess.PIPE
         self._reader = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, stderr=pipe, env=environment)
@@ -58,6 +59,7 @@ class Workbook:
         return reader.communicate()[1].decode(errors="replace")
 
     def _answer(self, title: str, kind: str) -> Any:
+        """Return the reader's next answer. If it failed, end its process and raise `Unreadable` with the reason."""
         outcome, result = "ended", ""
         try:
             with suppress(EOFError, pickle.UnpicklingError):
@@ -76,7 +78,7 @@ class Workbook:
         raise Unreadable(f"cannot read {title} as {kind}: {reason}; it may be damaged or cut short")
 
     def _too_large(self, title: str, complaint: str) -> Unreadable:
-        """The error for a sheet that is past the budget, with the size that calamine asked for if it said."""
+        """Return the error for a sheet that is past the budget, with the size that calamine asked for if it said."""
         asked = re.search(r"(\d+) (bytes|cells)", complaint)
         size = int(asked[1]) * (_CALAMINE_CELL if asked[2] == "cells" else 1) if asked else 0
         need = f"about {size / 1e9:,.1f}" if size > self._budget else f"over {self._budget / 1e9:,.1f}"
@@ -84,7 +86,7 @@ class Workbook:
         return Unreadable(f"reading {title} needs {need} GB of memory, {limit}; {_SMALLER}")
 
     def _records(self, title: str, name: str) -> list[tuple[int, list[str]]]:
-        """The numbered rows that are not blank, all of one length."""
+        """Return a worksheet's numbered rows that are not blank, as text, all padded to one length."""
         if self._reader is None:  # it ended over another sheet
             self._start()
         pickle.dump(name, self._reader.stdin)
@@ -96,6 +98,7 @@ class Workbook:
         return [(number, [*map(cell_of, row), *[""] * (width - len(row))]) for number, row in rows]
 
     def read(self, name: str, request: Request) -> Table:
+        """Return the table in the worksheet `name`, without any titles above it or rows of units."""
         title = f"{self._title}:{name}" if len(self.names) > 1 else self._title
         records = self._records(title, name)
         if not records:
@@ -114,7 +117,10 @@ class Workbook:
 
 
 def _checked_size(title: str, archive: Archive) -> int:
-    """The unpacked size of the parts that hold cells, whose checksums are tested here since calamine does not."""
+    """Return the unpacked bytes of a workbook's parts that hold cells.
+
+    Their checksums are tested here, since calamine does not test them.
+    """
     parts = list(filter(_CELL_PARTS.fullmatch, archive.paths))
     size = sum(map(archive.declared_size, parts))
     check_memory(2 * size, f"reading {title}, which unpacks to {size / 1e9:,.1f} GB,", "save its table as CSV")
