@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 
 import ablink
-from ablink._mcmc import mode_search
+from ablink._surrogates import methods
 from bench.common import SETTINGS, field, print_row, timed_posterior, warm_up
 from bench.models import Build, richer_field, wide_field
 
@@ -17,7 +17,7 @@ def compare(name: str, n: int, builds: list[Build]) -> None:
     times, kept = np.empty((len(builds), 2)), 0
     for seed, build in enumerate(builds):
         for column, sites in enumerate((np.inf, 0)):
-            with patch.object(mode_search, "_MOST_SITES_FOR_ANCHORS", sites):
+            with patch.object(methods, "_MOST_SITES_FOR_ANCHORS", sites):
                 times[seed, column], posterior = timed_posterior(build, seed)
             kept += posterior.check.method.startswith("anchored")
     pairs = [" / ".join(f"{time:.2f}" for time in own) for own in (np.median(times, axis=0), times.max(axis=0))]

@@ -8,6 +8,8 @@ import pytest
 from hypothesis import settings
 
 import ablink
+from ablink._likelihoods.by_response import likelihood_of, posterior_of
+from ablink._likelihoods.priors import ParameterValues, Priors
 from tests import naive
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
@@ -36,6 +38,12 @@ def simulated(n, seed=0, **parameters):
     rng = np.random.default_rng(seed)
     coords, X = rng.random((n, 2)), rng.normal(size=(n, 1))
     return coords, 3 + 0.5 * X[:, 0] + ablink.simulate(coords, **(TRUTH | parameters), m=30, seed=rng), X
+
+
+def target_of(model, priors=None):
+    """The exact posterior of a model's covariance parameters, with nothing fixed."""
+    priors = Priors.of(priors, model, fixed := ParameterValues.of({}, model))
+    return posterior_of(likelihood_of(model, fixed, 1e-9, priors), priors)
 
 
 @pytest.fixture(scope="session")

@@ -63,37 +63,57 @@ def _sliced(log_density, direction, level, rng):
     return state, found
 
 
-def sampled(family, y, sizes, covariance_of, priors, steps, rng, slices=10):
-    """Elliptical slices for the linear predictors, and random walks for the logs of the parameters in `priors`.
+def sampled(family, y, sizes, covariance_of, priors, steps, rng, slices=3):
+    """A dense sampler: a random walk for the logs of the parameters in `priors`, and elliptical slices for the rest.
 
-    `covariance_of(parameters)` includes what beta's zero-mean prior adds. The walks alternate between holding the
-    predictors still and holding their whitened values still. Returns the parameters by name, and the predictors.
+    `covariance_of(parameters)` is that of the linear predictors, with what beta's zero-mean prior adds. It may go on to
+    further sites that have no data. The predictors are standardised by their posterior under a fixed quadratic
+    log-likelihood, which changes only how quickly they mix. The first fifth of the steps tunes that quadratic and the
+    walk, and is dropped. Returns the parameters by name, and the predictors.
     """
     names, n = list(priors), len(y)
+    logs = np.log([priors[name].median() for name in names])
 
-    def evaluated(logs):
+    def loglik(eta, logs):
+        dispersion = np.exp(logs[names.index("dispersion")]) if "dispersion" in names else None
+        return log_probabilities(family, y, eta[:n], sizes, dispersion)
+
+    def standardised(logs, curvatures, slopes):
+        """The map from standard values to predictors, and the log-density of those values over a standard normal's."""
         named = dict(zip(names, np.exp(logs), strict=True))
         prior = sum(priors[name].logpdf(named[name]) for name in names) + logs.sum()
-        root = np.linalg.cholesky(covariance_of(named) + 1e-9 * np.eye(n)) if np.isfinite(prior) else np.eye(n)
-        return prior, root, lambda eta: log_probabilities(family, y, eta, sizes, named.get("dispersion")).sum()
+        covariance = covariance_of(named)
+        root = np.linalg.cholesky(covariance + 1e-9 * np.eye(len(covariance)))
+        factor = np.linalg.cholesky(np.eye(len(root)) + root[:n].T * curvatures @ root[:n])
+        centre = linalg.solve_triangular(factor, root[:n].T @ slopes, lower=True)
 
-    def log_normal(root, eta):
-        return -np.log(np.diag(root)).sum() - np.sum(linalg.solve_triangular(root, eta, lower=True) ** 2) / 2
+        def white(z):
+            return linalg.solve_triangular(factor, centre + z, lower=True, trans=1, check_finite=False)
 
-    logs, eta = np.log([priors[name].median() for name in names]), np.zeros(n)
-    (prior, root, likelihood), draws, etas = evaluated(logs), [], []
-    for step in range(steps):
-        level = likelihood(eta)
-        for other in (root @ rng.normal(size=(n, slices))).T:
-            eta, level = _sliced(likelihood, lambda a, e=eta, o=other: e * np.cos(a) + o * np.sin(a), level, rng)
-        tried = logs + rng.normal(size=len(logs)) * (rng.random(len(logs)) < 0.6) * 0.5 * rng.random()
-        new_prior, new_root, new_likelihood = evaluated(tried)
-        if step % 2:
-            new_eta, gain = eta, log_normal(new_root, eta) - log_normal(root, eta)
-        else:
-            new_eta, gain = new_root @ linalg.solve_triangular(root, eta, lower=True), 0.0
-        if np.log(rng.random()) < gain + new_prior - prior + new_likelihood(new_eta) - level:
-            logs, prior, root, likelihood, eta = tried, new_prior, new_root, new_likelihood, new_eta
-        draws.append(np.exp(logs))
-        etas.append(eta)
-    return dict(zip(names, np.array(draws).T, strict=True)), np.array(etas)
+        def density(z):
+            u = white(z)
+            return prior - np.log(np.diag(factor)).sum() + loglik(root @ u, logs).sum() - u @ u / 2 + z @ z / 2
+
+        return lambda z: root @ white(z), density
+
+    quadratic, walk, draws, etas = (np.full(n, 0.3), np.zeros(n)), 0.2 * np.eye(len(logs)), [], []
+    z = np.zeros(len(covariance_of(dict(zip(names, np.exp(logs), strict=True)))))
+    for length in (steps // 40, steps // 20, steps // 8, steps - steps // 5):
+        if draws:
+            recent, means = np.array(etas[len(etas) // 2 :][::5]), np.mean(etas[len(etas) // 2 :], axis=0)[:n]
+            behind, here, ahead = (np.mean([loglik(eta + h, logs) for eta in recent], axis=0) for h in (-0.01, 0, 0.01))
+            curvatures = np.maximum(2 * here - ahead - behind, 0) / 1e-4
+            quadratic = curvatures, (ahead - behind) / 0.02 + curvatures * means
+            walk = np.linalg.cholesky(np.atleast_2d(np.cov(np.transpose(draws))) + 1e-4 * np.eye(len(logs)))
+        (predictors, density), draws, etas = standardised(logs, *quadratic), [], []
+        level = density(z)
+        for _ in range(length):
+            for other in rng.normal(size=(slices, len(z))):
+                z, level = _sliced(density, lambda a, z=z, other=other: z * np.cos(a) + other * np.sin(a), level, rng)
+            tried = logs + 2.2 / len(logs) ** 0.5 * walk @ rng.normal(size=len(logs))
+            new_predictors, new_density = standardised(tried, *quadratic)
+            if np.log(rng.random()) < (new_level := new_density(z)) - level:
+                logs, predictors, density, level = tried, new_predictors, new_density, new_level
+            draws.append(logs)
+            etas.append(predictors(z))
+    return dict(zip(names, np.exp(draws).T, strict=True)), np.array(etas)

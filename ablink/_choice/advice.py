@@ -16,7 +16,6 @@ from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.forms import Matern
 from ablink._covariance.kernel import NUGGET, Direction, directions
 from ablink._likelihoods.model import GaussianModel
-from ablink._likelihoods.profile import ProfilePoint
 
 _MARGIN = 5.0  # nats that a richer form must gain, beyond BIC's penalty
 _SUBSAMPLE_SITES = 20_000  # the size of the subsample on which a large model is tested
@@ -51,7 +50,7 @@ def advice_on_default(trial: TrialFit) -> list[str]:
     Only a Gaussian model with the default covariance is tested, and only if its phi and r are free.
     """
     model, evaluation, structure = trial.model, trial.evaluation, trial.model.structure
-    if not (isinstance(model, GaussianModel) and isinstance(evaluation, ProfilePoint) and structure.form == Matern()):
+    if not (isinstance(model, GaussianModel) and structure.form == Matern()):
         return []
     free = {model.covariance.names[index] for index in evaluation.coordinates.free}
     if not {"phi", "r"} <= free:
@@ -66,7 +65,7 @@ def advice_on_default(trial: TrialFit) -> list[str]:
     statistics, slopes = model.on(richer).differentiate(richer.covariance.theta([first, second], shared))
     if not np.isfinite(statistics.log_det[0]):
         return []
-    beta = statistics.best_beta()[0] if evaluation.profile.fixed.beta is None else evaluation.profile.fixed.beta
+    beta = statistics.best_beta()[0] if (held := evaluation.likelihood.fixed.beta) is None else held
     sigma2 = model.standard_factor(None) or float(statistics.squares(beta)[0]) / model.n
     gradient, information = (
         total / richer.exact.scale_up for total in (slopes.gradient(sigma2, beta), slopes.information)

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ablink._choice import advice, forms, neighbors
-from ablink._choice.trial_fit import TrialFit, with_chosen_neighbors
-from ablink._covariance.kernel import Kernels
+from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.parameters import KINDS
 from ablink._diagnostics.outcome import Outcome
 from ablink._likelihoods.latent_model import AnyModel
+from ablink._optimise.initial_values import with_chosen_neighbors
 from ablink._support.errors import listed
 
 _IN_EVERY_FORM = ("nu", "sigma2", "beta", "dispersion")  # names that do not depend on the form that is chosen
@@ -64,25 +66,21 @@ class AutoOptions(NamedTuple):
         return ChosenModel(model, tuple(remarks), not self.covariance)
 
 
-def diagnose(chosen: ChosenModel, fixed: Any, outcome: Outcome) -> Outcome:
+def diagnose(chosen: ChosenModel, fixed: Any, theta: np.ndarray, outcome: Outcome) -> Outcome:
     """Return the outcome with a test of whether m is enough, and with remarks on the choice of model.
 
     The test's result, `check.neighbor_shift`, is how many standard deviations the estimates would move with twice the
-    neighbours. A large one brings a warning.
+    neighbours. A large one brings a warning. The tests are made at `theta`: the estimate, or the highest mode.
     """
     model = chosen.model
-    thetas = model.covariance.stacked(outcome.components.parameters) / model.units
-    trial = TrialFit.at(model, fixed, thetas[Kernels(model.covariance, thetas).central()])
+    trial = TrialFit.at(model, fixed, theta)
     shift, warning_texts = neighbors.effect_of_doubling(trial).shift, []
     if shift > neighbors.WARNING_SHIFT:
         warning_texts.append(
             f"m = {model.structure.m} is too few for these estimates and their intervals: with twice the neighbours "
             f'they would move by {shift:.1f} sd; raise m, or use m="auto"'
         )
-    remarks = advice.advice_on_default(trial) if chosen.wants_advice and trial.reliable else []
+    remarks = advice.advice_on_default(trial) if chosen.wants_advice and trial.evaluation.reliable else []
     check = replace(outcome.check, neighbor_shift=shift)
-    return outcome._replace(
-        check=check,
-        warning_texts=(*outcome.warning_texts, *warning_texts),
-        remarks=(*chosen.remarks, *outcome.remarks, *remarks),
-    )
+    remarks = [*chosen.remarks, *outcome.remarks, *remarks]
+    return outcome._replace(check=check, warning_texts=(*outcome.warning_texts, *warning_texts), remarks=tuple(remarks))

@@ -18,13 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._choice.trial_fit import TrialFit, with_chosen_neighbors
+from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.forms import MOST_TERMS, form_of
 from ablink._covariance.starts import interior_start
 from ablink._data.places import position_ranks
 from ablink._likelihoods.latent_model import AnyModel, LatentModel, model_of
 from ablink._likelihoods.structure import VecchiaStructure
-from ablink._optimise import latent_starts, pilot
+from ablink._optimise import pilot
+from ablink._optimise.initial_values import latent_start_with_another_term, with_chosen_neighbors
 
 # A candidate is fitted unless its score predicts that BIC rises by more than this share of the change in penalty,
 # since a score can understate what a fit would find.
@@ -167,7 +168,7 @@ def _extra_term_candidates(trial: TrialFit) -> Iterator[Candidate]:
         # A vertical range may have a unit of its own, so a further term needs one too.
         extended = _in_form(model, [*kinds, "vertical" if "vertical" in kinds else None])
         if isinstance(extended, LatentModel):
-            theta = latent_starts.with_another_term(extended, trial.blocks.shared)
+            theta = latent_start_with_another_term(extended, trial.blocks.shared)
         else:
             inside = interior_start(model.covariance, trial.theta, *model.structure.scales)
             previous = pilot.PilotEstimate(model.covariance.blocks(inside), model.structure.scales)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.steps import LocalCoordinates
-from ablink._likelihoods import profile
 from ablink._likelihoods.latent_model import LatentModel
 from ablink._optimise.fisher_scoring import best_step
 from ablink._support.algebra import LARGEST_SD, standard_axes
@@ -75,29 +74,18 @@ def effect_of_doubling(trial: TrialFit) -> DoublingEffect:
     if isinstance(model, LatentModel) and not fits_in_memory(4 * model.graph.size):
         return DoublingEffect(math.nan, 0.0)
     doubled = trial.on(model.on(structure.with_more_neighbors(m, for_one_pass=not model.covariance.latent)))
-    if not (trial.reliable and doubled.reliable):
+    if not (evaluation.reliable and doubled.evaluation.reliable):
         return DoublingEffect(math.nan, 0.0)
-    (gradient, information), (new_gradient, new_information) = (
-        trial.slopes(),
-        doubled.slopes(evaluation.local_coordinates if len(evaluation.point) else None),
-    )
-    step, axes, new_axes = (
-        _newton_step(evaluation.local_coordinates, gradient, information, new_gradient, new_information)
-        if len(gradient)
-        else (gradient, information, new_information)
-    )
-    beta, errors = trial.beta()
-    jacobian = evaluation.local_coordinates.jacobian(0 * step).T if len(step) else np.eye(0)
+    local_coordinates, origin = evaluation.local_coordinates, np.zeros(len(evaluation.point))
+    slopes = *evaluation.slopes(local_coordinates, origin), *doubled.evaluation.slopes(local_coordinates, origin)
+    step, axes, new_axes = _newton_step(local_coordinates, *slopes)
+    jacobian, (beta, errors) = local_coordinates.jacobian(origin).T, trial.beta()
     sds, new_sds = (np.linalg.norm(jacobian @ root, axis=1) for root in (axes, new_axes))
     shifts = [_largest_in_sds(jacobian @ step, sds), _largest_in_sds(doubled.beta()[0] - beta, errors)]
-    if (
-        isinstance(evaluation, profile.ProfilePoint)
-        and isinstance(doubled.evaluation, profile.ProfilePoint)
-        and evaluation.profile.fixed.sigma2 is None
-    ):
-        slopes = evaluation.derivatives.sigma2 if len(step) else step
-        sigma2_sd = math.sqrt(np.sum((slopes @ axes) ** 2) + 2 * evaluation.sigma2**2 / model.n)
-        shifts.append(abs(doubled.evaluation.sigma2 - evaluation.sigma2 + slopes @ step) / sigma2_sd)
+    if sigma2_sd := evaluation.sigma2_sd(axes):
+        shifts.append(
+            abs(doubled.evaluation.sigma2 - evaluation.sigma2 + evaluation.derivatives.sigma2 @ step) / sigma2_sd
+        )
     return DoublingEffect(float(max(shifts)), _largest_in_sds(new_sds - sds, sds))
 
 

@@ -19,6 +19,7 @@ from ablink._vecchia.statistics import SufficientStatistics
 _LEAST_ESS, _MOST_RHAT = 400, 1.01  # what every parameter's chains must reach to count as mixed
 _PILED_UP_SHARE = 0.08  # a larger share of the draws than this near a limit is warned of
 _EVIDENCE_NATS = 5.0  # the least gain over no correlation; noise alone seldom gains this much from three parameters
+REPEATED_MORE_EXACTLY = "A first run failed its test against exact Vecchia, so it was repeated by a more exact method."
 
 
 def limit_warning(model: SpatialModel, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
@@ -46,9 +47,8 @@ def limit_warning(model: SpatialModel, coordinates: Coordinates, index: int, sid
     limit = from_unbounded(kind, coordinates.limits[index, side]) * model.units[index]
     where = f"{name} is at the {('lower', 'upper')[side]} edge"
     if network:
-        return (
-            f'{where} of the range of engine "{network}" ({limit:.6g}), which cuts the result short; use correct=True'
-        )
+        limiting = f'the range of engine "{network}" ({limit:.6g})'
+        return f"{where} of {limiting}, which cuts the result short; use correct=True"
     return f"{where} of its domain ({limit:.4g}): the data do not determine {name}; consider fixing it"
 
 
@@ -84,29 +84,22 @@ def _independent_loglik(model: GaussianModel) -> float:
 
 
 def about_correlation(
-    model: GaussianModel,
+    model: SpatialModel,
     coordinates: Coordinates,
     thetas: np.ndarray,
-    statistics: SufficientStatistics,
+    statistics: SufficientStatistics | None,
     skipped: Collection[int] = (),
 ) -> list[str]:
-    """Warn if the best of the fitted `thetas` is hardly more likely than no correlation, or else `about_ranges`.
+    """Warn if the best of the fitted `thetas` is hardly more likely than no correlation, or else of any long ranges.
 
-    `statistics` are the sufficient statistics at those thetas.
+    The first test needs a Gaussian response's sufficient `statistics` at those thetas. A free phi is long if its median
+    is over half the sites' extent, and is not warned of if its index is in `skipped`.
     """
-    free = [model.covariance.names[index] for index in coordinates.free]
-    if (
-        free
-        and statistics.loglik(model.n, model.standard_factor(None)).max() - _independent_loglik(model) < _EVIDENCE_NATS
-    ):
-        return [f"the data show little spatial correlation, so they do not determine {', '.join(free)}"]
-    return about_ranges(model, coordinates, thetas, skipped)
-
-
-def about_ranges(
-    model: SpatialModel, coordinates: Coordinates, thetas: np.ndarray, skipped: Collection[int] = ()
-) -> list[str]:
-    """Warn of each free phi whose median is over half the sites' extent, unless its index is in `skipped`."""
+    free = ", ".join(model.covariance.names[index] for index in coordinates.free)
+    if isinstance(model, GaussianModel) and statistics and free:
+        gain = statistics.loglik(model.n, model.standard_factor(None)).max() - _independent_loglik(model)
+        if gain < _EVIDENCE_NATS:
+            return [f"the data show little spatial correlation, so they do not determine {free}"]
     ranges = {index: np.median(thetas[:, index]) for index in coordinates.free[coordinates.ridges]}
     return [
         f"{(name := model.covariance.names[index])} ({phi * model.units[index]:.3g}) is long beside the region of the "
@@ -127,20 +120,28 @@ def about_limits(model: SpatialModel, coordinates: Coordinates, thetas: np.ndarr
     return warning_texts
 
 
-def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
-    """Warn of the parameters whose ESS is too low or R-hat too high.
+def _worst_diagnostics(draws: np.ndarray) -> tuple[float, float]:
+    """Return the least bulk ESS and the largest R-hat among draws (chains, draws) or (chains, draws, quantities)."""
+    columns = np.moveaxis(np.atleast_3d(draws), 2, 0)
+    return np.min([bulk_ess(x) for x in columns], initial=np.inf), np.max([rhat(x) for x in columns], initial=0)
 
-    `draws` has an array (chains, draws) for each name, or (chains, draws, p) for a vector, whose worst entry counts.
-    """
+
+def field_diagnostics(traces: np.ndarray) -> str:
+    """Return the summary's line on how a field has mixed, from its traces at some sites and of its spread."""
+    ess, worst_rhat = _worst_diagnostics(traces)
+    return (
+        f"The field, at {traces.shape[2] - 1} sites from its lowest to its highest and in its spread: least bulk ESS "
+        f"{ess:.0f}, largest R-hat {worst_rhat:.3f}."
+    )
+
+
+def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
+    """Warn of the quantities whose ESS is too low or R-hat too high. Of a vector's entries, the worst counts."""
     poor = []
     for name, values in draws.items():
-        columns = np.moveaxis(np.atleast_3d(values), 2, 0)
-        worst_ess, worst_rhat = (
-            np.min([bulk_ess(x) for x in columns], initial=np.inf),
-            np.max([rhat(x) for x in columns], initial=0),
-        )
-        if not (worst_ess >= _LEAST_ESS and worst_rhat <= _MOST_RHAT):
-            poor.append(f"{name} (ESS {worst_ess:.0f}, R-hat {worst_rhat:.3f})")
+        ess, worst_rhat = _worst_diagnostics(values)
+        if not (ess >= _LEAST_ESS and worst_rhat <= _MOST_RHAT):
+            poor.append(f"{name} (ESS {ess:.0f}, R-hat {worst_rhat:.3f})")
     if not poor:
         return []
     return [
@@ -149,16 +150,12 @@ def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
     ]
 
 
-def about_reruns(discarded: int, length: float = 1.0) -> tuple[str, ...]:
-    """Return a line for the summary if some runs were `discarded`, or the chains' `length` was more than was planned.
-
-    A run that goes on until its diagnostics pass tends to pass them by luck, so users need to know.
-    """
-    changes = [f"started again {'once' if discarded == 1 else f'{discarded} times'}"] if discarded else []
-    changes += [f"run {length:.1f} times as long as planned, and then thinned"] if length > 1 else []
-    if not changes:
-        return ()
-    return (f"The chains mixed slowly, so they were {', and '.join(changes)}. Their ESS and R-hat may flatter them.",)
+def about_repeats(repeats: int) -> list[str]:
+    """Return a line for the summary if the chains had to be run again, since a run that is kept may be a lucky one."""
+    if not repeats:
+        return []
+    runs = "first run" if repeats == 1 else f"first {repeats} runs"
+    return [f"The {runs} of the chains mixed slowly, so the run was repeated. Its ESS and R-hat may flatter it."]
 
 
 def about_check(check: Check) -> list[str]:
@@ -171,7 +168,7 @@ def about_check(check: Check) -> list[str]:
     ]
 
 
-def about_modes(model: GaussianModel, modes: np.ndarray, thetas: np.ndarray) -> list[str]:
+def about_modes(model: SpatialModel, modes: np.ndarray, thetas: np.ndarray) -> list[str]:
     """Warn if the draws `thetas` are shared among separate `modes`, which are the thetas of those that were found.
 
     Modes are told apart by the range in which they differ most. They count if it differs by over a factor of 2, and

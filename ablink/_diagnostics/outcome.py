@@ -9,7 +9,7 @@ import numpy as np
 from ablink._likelihoods.model import SpatialModel
 
 TOLERANCE = 0.1  # the largest `Check.error` that passes: nats, as a standard deviation over the posterior
-# The stored group in which a Gaussian response's posterior keeps beta's normal prior, as a `mean` and a `root`.
+# The stored group in which a posterior keeps the user's normal prior for beta, as a `mean` and a `root`.
 BETA_PRIOR = "beta_prior"
 
 
@@ -49,22 +49,24 @@ class Check:
         """Return the check of an approximate result. `error` is the measured one, or NaN if there was no test."""
         return cls(error, not error > TOLERANCE, method, exact_evaluations, fallback, tested=not math.isnan(error))
 
-    def __str__(self) -> str:
-        evaluations = f"{self.exact_evaluations:,} exact evaluations"
+    def verdict(self) -> str:
+        """Return what a summary says of the check: whether the result can be trusted, without how it was reached."""
         if self.tested:
+            outcome = "passed" if self.passed else "FAILED"
             line = (
-                f"Check against exact Vecchia {'passed' if self.passed else 'FAILED'}: error {self.error:.2g} nats, "
-                f"method {self.method}, {evaluations}."
+                f"Check against exact Vecchia {outcome}: error {self.error:.2g} nats, where at most {TOLERANCE} passes."
             )
         elif self.error == 0:
-            line = f"Exact Vecchia was used throughout, so no test against it was needed: {evaluations}."
+            line = "Exact Vecchia was used throughout, so no test against it was needed."
         else:
             line = "This result is approximate, and was not tested against exact Vecchia."
-        if self.fallback:
-            line += f" ({self.fallback[0].upper()}{self.fallback[1:]}.)"
         if self.neighbor_shift > 0:  # it is 0 if nothing is free, or if there are no more neighbours to be had
             line += f"\nWith twice the neighbours, the estimates would move by about {self.neighbor_shift:.2f} sd."
         return line
+
+    def __str__(self) -> str:
+        route = f"method {self.method}, {self.exact_evaluations:,} exact evaluations"
+        return f"{self.verdict()}\nRoute: {'; '.join(filter(None, [route, self.fallback]))}."
 
 
 class Components(NamedTuple):

@@ -4,53 +4,68 @@ The evidence is the marginal likelihood p(y | theta), with the field integrated 
 approximates it. Derivatives are taken for the unbounded values of `Coordinates`.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates
+from ablink._covariance.coordinates import Coordinates, Scales
 from ablink._covariance.steps import LocalCoordinates
 from ablink._data.places import inverse_permutation
 from ablink._likelihoods.expectation_propagation import EPApproximation, EPStart, expectation_propagation
+from ablink._likelihoods.glm import GLMFit
 from ablink._likelihoods.latent_gaussian import PseudoObservations
-from ablink._likelihoods.latent_model import LatentProblem
+from ablink._likelihoods.latent_model import LatentModel, LatentProblem
+from ablink._likelihoods.likelihood import Evaluation, Likelihood, LocalDerivatives
 from ablink.kernels.latent import mean_change
 
 _DIFFERENCE_STEP = 1e-4  # in unbounded values, for forward differences of the prior's weights and precisions
 
 
-@dataclass
-class Evidence:
-    """The log-evidence as a function of theta. Each evaluation begins where the last one to converge ended.
+@dataclass(kw_only=True)
+class Evidence(Likelihood):
+    """A family's likelihood: the log-evidence, as expectation propagation approximates it.
 
     An incomplete factor that breaks down overrates its point, and would lure a search on. So once any `EvidencePoint`
-    has settled, those that do not are given a value of minus infinity.
+    has settled, points that do not are given a value of minus infinity.
 
     Attributes:
-        start: Where expectation propagation will next begin.
-        tolerance: The mismatch at which it stops sweeping.
-        evaluations: How many times it has been run.
-        refused: How many points were given minus infinity because they did not settle.
+        glm: The fit with no field, from which the first run starts.
+        tolerance: The mismatch at which a run stops sweeping.
+        start: Where the last `EvidencePoint` to settle ended, and so where later runs start.
+        refused: How many `EvidencePoint`s were given minus infinity because they did not settle.
     """
 
+    model: LatentModel
     problem: LatentProblem
-    coordinates: Coordinates
-    start: EPStart
-    tolerance: float = 1e-4
-    evaluations: int = 0
-    has_settled: bool = False
+    glm: GLMFit
+    tolerance: float
+    start: EPStart | None = None
     refused: int = 0
+    precision = 1e-3
 
-    def at(self, theta: np.ndarray, start: EPStart | None = None) -> EPApproximation:
-        """Run expectation propagation at `theta` and return its approximation, whose `value` is the log-evidence."""
-        approximation = expectation_propagation(self.problem, theta, start or self.start, self.tolerance)
-        self.start, self.evaluations = (
-            approximation.start if approximation.converged else self.start,
-            self.evaluations + 1,
-        )
-        return approximation
+    def approximation(self, theta: np.ndarray, start: EPStart | None = None) -> EPApproximation:
+        """Run expectation propagation at `theta`. The result approximates the field's posterior given that theta."""
+        start = start or self.start or self.glm.start(self.problem, theta)
+        approximation = expectation_propagation(self.problem, theta, start, self.tolerance)
+        return approximation._replace(value=-np.inf) if self.start and not approximation.settled else approximation
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        self.solve_count.exact_evaluations += len(values)
+        return np.array([self.approximation(theta).value for theta in self.coordinates.thetas(values)])
+
+    def at(self, point: np.ndarray, near: Evaluation | None = None) -> "EvidencePoint":
+        return EvidencePoint(self, point, near.start_for(self.model) if isinstance(near, EvidencePoint) else None)
+
+    def coordinates_for_sampling(self, theta: np.ndarray) -> Coordinates:
+        """Return the coordinates with the sites' spacing widened to the distance that the data can resolve.
+
+        Where a row says little, the data fix the field's variation not between neighbours, but between whole patches.
+        The patches are counted as the effective degrees of freedom of the approximate field.
+        """
+        gaussian, (spacing, extent) = self.approximation(theta).gaussian, self.coordinates.scales
+        patches = float(np.sum(gaussian.variances() * gaussian.pseudo_observations.curvatures))
+        widening = 1.5 * (gaussian.graph.n / max(patches, 1)) ** 0.5
+        return replace(self.coordinates, scales=Scales({name: widening * spacing[name] for name in spacing}, extent))
 
     def derivatives(self, values: np.ndarray, approximation: EPApproximation) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-evidence's gradient and information at the unbounded `values` that gave `approximation`.
@@ -60,7 +75,7 @@ class Evidence:
         and f its posterior mean. At convergence the value is stationary in the pseudo-observations, so they count as
         constant.
         """
-        model, gaussian, size = self.problem.model, approximation.gaussian, len(values)
+        model, gaussian, size = self.model, approximation.gaussian, len(values)
         graph, prior, sensitivities = model.graph, gaussian.prior, gaussian.sensitivities()
         theta, *nudged_thetas = self.coordinates.thetas(
             values + _DIFFERENCE_STEP * np.vstack([np.zeros(size), np.eye(size)])
@@ -70,74 +85,49 @@ class Evidence:
             if (stem := model.covariance.parameters[index].stem) == "sigma2":
                 gradient[k], working_variates[k] = -sensitivities.precisions.sum(), graph.each_row(gaussian.mean)
             elif stem == "dispersion":  # its inverse acts much like a nugget
-                tilted, family = approximation.tilted, model.family
-                gradient[k] = family.dispersion_slopes(
-                    self.problem.y, theta[index], tilted.softplus, tilted.slopes
-                ).sum()
-                working_variates[k] = -tilted.slopes / theta[index]
+                softplus, slopes = approximation.tilted.softplus, approximation.tilted.slopes
+                gradient[k] = model.family.dispersion_slopes(self.problem.y, theta[index], softplus, slopes).sum()
+                working_variates[k] = -slopes / theta[index]
             else:
-                nudged_prior = graph.prior(nudged_theta)
-                rise = mean_change(
-                    graph.neighbors,
-                    tuple(prior),
-                    tuple(nudged_prior),
-                    tuple(sensitivities),
-                    gaussian.mean,
-                    node_variate,
-                )
-                gradient[k], working_variates[k] = (
-                    rise / _DIFFERENCE_STEP,
-                    graph.each_row(node_variate) / _DIFFERENCE_STEP,
-                )
+                factors = tuple(prior), tuple(graph.prior(nudged_theta)), tuple(sensitivities)
+                gradient[k] = mean_change(graph.neighbors, *factors, gaussian.mean, node_variate) / _DIFFERENCE_STEP
+                working_variates[k] = graph.each_row(node_variate) / _DIFFERENCE_STEP
         return gradient, gaussian.marginal_gram(working_variates) / 2
 
 
-class EvidencePoint:
-    """The log-evidence at one `point` of unbounded values, as `fisher_scoring` and `standard_errors` take it.
+class EvidencePoint(Evaluation):
+    """The log-evidence at one point, with its `gradient` and `information` for the unbounded values.
 
-    It has the `value`, its `gradient` and `information`, and `beta` as a mean and a square root of its covariance. It
-    keeps no factor of the field's precision, since several points are kept at once.
+    `start` is where expectation propagation ended, from which `Evidence.approximation` restores the field's posterior.
+    That itself is too large to keep, since a search keeps several points.
     """
 
-    difference = 0.2  # in standard deviations: the step for finite differences of the gradient
+    model: LatentModel
+    likelihood: Evidence
+    difference = 0.2
 
-    def __init__(self, evidence: Evidence, point: np.ndarray, start: EPStart | None = None) -> None:
-        self.evidence, self.coordinates, self.point = evidence, evidence.coordinates, point
-        self.theta = self.coordinates.thetas(point[None])[0]
-        approximation = evidence.at(self.theta, start)
-        self.value, self.start, self.beta = approximation.value, approximation.start, approximation.gaussian.beta()
-        self.settled = approximation.settled
-        if evidence.has_settled and not approximation.settled:
-            self.value, evidence.refused = -np.inf, evidence.refused + 1
-        evidence.has_settled |= approximation.settled
+    def __init__(self, evidence: Evidence, point: np.ndarray, start: EPStart | None) -> None:
+        super().__init__(evidence, point)
+        approximation = evidence.approximation(self.theta, start)
+        self.value, self.start, self._beta = approximation.value, approximation.start, approximation.gaussian.beta()
+        self.reliable = approximation.settled
+        evidence.solve_count.exact_evaluations += 1
+        evidence.refused += bool(evidence.start and not self.reliable)
+        evidence.start = self.start if self.reliable else evidence.start
         self.gradient, self.information = np.zeros(len(point)), np.eye(len(point))
         if len(point) and np.isfinite(self.value):
             self.gradient, self.information = evidence.derivatives(point, approximation)
 
-    @cached_property
-    def local_coordinates(self) -> LocalCoordinates:
-        """The coordinates in which an optimiser steps from this point."""
-        local_coordinates = LocalCoordinates(self.coordinates, self.point)
-        return local_coordinates.straightened(self.derivatives_in(local_coordinates, np.zeros(len(self.point)))[1])
+    def beta(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._beta
 
-    def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and information in local coordinates in which this point lies at `step`."""
+    def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> LocalDerivatives:
         jacobian = local_coordinates.jacobian(step)
-        return jacobian @ self.gradient, jacobian @ self.information @ jacobian.T
+        return LocalDerivatives(jacobian @ self.gradient, jacobian @ self.information @ jacobian.T, np.zeros(len(step)))
 
-    def slopes(self, local_coordinates: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return `derivatives_in`, under the name by which Fisher scoring asks for it."""
-        return self.derivatives_in(local_coordinates, step)
-
-    def start_for(self, problem: LatentProblem) -> EPStart:
-        """Return these pseudo-observations as a start for the same data, with other neighbours or terms."""
-        rows = inverse_permutation(self.evidence.problem.model.rows)[problem.model.rows]
+    def start_for(self, model: LatentModel) -> EPStart:
+        """Return `start` for a model of the same data, which may have other neighbours or terms."""
+        if model is self.model:
+            return self.start
+        rows = inverse_permutation(self.model.rows)[model.rows]
         return EPStart(PseudoObservations(*(column[rows] for column in self.start.pseudo_observations)))
-
-    def moved(self, point: np.ndarray, exactly: bool = False) -> "EvidencePoint":
-        """Evaluate another point, starting from this one. `exactly` is ignored: it is there to match `ProfilePoint`."""
-        return EvidencePoint(self.evidence, point, self.start)
-
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        """Return the log-evidence at each row of unbounded values, without derivatives."""
-        return np.array([self.evidence.at(theta, self.start).value for theta in self.coordinates.thetas(points)])

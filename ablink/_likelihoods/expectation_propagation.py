@@ -106,6 +106,12 @@ class EPApproximation(NamedTuple):
         """Whether the sweeps converged, and the last one's factor and solves can be trusted."""
         return self.converged and self.gaussian.is_reliable
 
+    @property
+    def unpenalised_value(self) -> float:
+        """The log-evidence without the penalty of any prior that keeps a maximised beta finite."""
+        coefficients = self.gaussian.coefficients
+        return self.value + float(coefficients @ self.gaussian.problem.precision @ coefficients) / 2
+
     def mismatch(self) -> float:
         """Return how far all the rows' marginals are from their tilted distributions, which is 0 at convergence.
 

@@ -101,3 +101,9 @@ def expectation_propagation_in_turn(
             offset_changes = problem.offsets - approximation.gaussian.problem.offsets
             start = EPStart(PseudoObservations(curvatures, slopes - curvatures * offset_changes))
         yield (approximation := expectation_propagation(problem, theta, start, tolerance))
+
+
+def approximate_loglik(model: LatentModel, theta: np.ndarray, beta: np.ndarray | None) -> float:
+    """Return the approximate log-likelihood at `theta` and `beta`, in standard form. A `beta` of None is estimated."""
+    problem, glm, _ = maximum_likelihood_problem(model, beta)
+    return expectation_propagation(problem, theta, glm.start(problem, theta), 1e-7).unpenalised_value

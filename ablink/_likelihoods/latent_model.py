@@ -14,6 +14,7 @@ from ablink._data.families import Family, LikelihoodTerms
 from ablink._data.regression import Coefficients
 from ablink._likelihoods.graph import ConditioningGraph
 from ablink._likelihoods.model import GaussianModel, SpatialModel
+from ablink._likelihoods.priors import NormalPrior
 from ablink._likelihoods.structure import VecchiaStructure
 from ablink._support.algebra import products
 from ablink._vecchia.kriging import JITTER
@@ -33,7 +34,7 @@ class LatentModel(SpatialModel):
         super().__init__(structure, y, pilot)
         assert structure.response.family
         self.family: Family = structure.response.family
-        self.working_pilots: dict[Form, np.ndarray] = {}  # the pilots of `latent_starts.working_model`
+        self.working_pilots: dict[Form, np.ndarray] = {}  # the pilots of `initial_values.working_model`
         level = float(self.family.initial_etas(y.sum(), structure.rows.sizes.sum()))
         self.regression = Coefficients(structure.design, level * structure.design.basis.mean(axis=1), 1.0)
 
@@ -104,17 +105,15 @@ class LatentProblem:
     @classmethod
     def of(
         cls, model: LatentModel, fixed_beta: np.ndarray | None, integrated: bool, sd: float | None = None,
-        prior: tuple[Any, Any] = (None, None),
+        prior: NormalPrior | None = None,
     ) -> "LatentProblem":  # fmt: skip
         """Set up the problem. `fixed_beta` is beta's value in standard form, if it has one.
 
-        `prior` is beta's mean and precision in standard form. Without it, the coefficients are independent with one
+        Without a `prior`, the coefficients are independent with one
         `sd`, which by default is weak if they are `integrated` out, and otherwise all but flat.
         """
         basis, p = np.ascontiguousarray(model.structure.design.basis[:, model.graph.readings]), model.p
-        centre, precision = prior
-        if precision is None:
-            centre, precision = np.zeros(p), np.eye(p) / (sd or (WEAK_SD if integrated else _FLAT_SD)) ** 2
+        centre, precision = prior or (np.zeros(p), np.eye(p) / (sd or (WEAK_SD if integrated else _FLAT_SD)) ** 2)
         centre, free_count = (centre, p) if fixed_beta is None else (fixed_beta, 0)
         offsets = np.einsum("kn,k->n", basis, model.regression.offset + centre)
         y, sizes = model.y[model.rows], model.structure.rows.sizes[model.rows]

@@ -1,4 +1,4 @@
-"""The marginal posterior of a Gaussian model's theta, and the distributions of beta and sigma2 given theta.
+"""The marginal posterior of a Gaussian model's theta, with beta and sigma2 integrated out.
 
 With a flat prior for beta and an inverse gamma (a, b) for sigma2, integrating both out leaves a density in proportion
 to
@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates
-from ablink._likelihoods.counted import CountedLikelihood
-from ablink._likelihoods.priors import ParameterValues, Priors
+from ablink._likelihoods.conjugate import Draws, beta_given, draw_beta
+from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
+from ablink._likelihoods.profile import ProfileLikelihood, QuadraticSurrogate
 from ablink._likelihoods.surrogate_chain import Surrogate, SurrogateChain
 from ablink._vecchia.statistics import SufficientStatistics
 
@@ -41,6 +41,9 @@ class States(NamedTuple):
     def whitened(self) -> SufficientStatistics:
         """The sufficient statistics at these thetas."""
         return SufficientStatistics(self.log_det, self.factor)
+
+    def take(self, rows: np.ndarray) -> "States":
+        return States(*(column[rows] for column in self))
 
     def put(self, rows: np.ndarray, replacements: "States") -> None:
         """Overwrite some `rows` in place."""
@@ -69,118 +72,43 @@ class SurrogateStates(NamedTuple):
             return np.nan_to_num(self.states.log_density + np.where(self.doubtful, 2 * self.errors, 0), nan=np.inf)
 
 
-class Draws(NamedTuple):
-    """Joint draws of theta, sigma2 and beta in standard form, one in each row.
-
-    `beta_mean` is beta's conditional mean, and `loglik` is the log-likelihood as the sampler computed it.
-    """
-
-    thetas: np.ndarray
-    sigma2: np.ndarray
-    beta: np.ndarray
-    beta_mean: np.ndarray
-    loglik: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Draws":
-        return Draws(*(column[rows] for column in self))
-
-
-def beta_given(
-    statistics: SufficientStatistics, sigma2: np.ndarray, fixed_beta: np.ndarray | None, priors: Priors | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return beta's mean (thetas, p) given theta and sigma2, and an upper triangular root A of its covariance A A'.
-
-    All are in standard form. The prior is flat unless `priors` has a normal one. A fixed beta has a root of 0.
-    """
-    count, p = len(sigma2), statistics.factor.shape[1] - 1
-    if fixed_beta is not None:
-        return np.tile(fixed_beta, (count, 1)), np.zeros((count, p, p))
-    gram_root = statistics.root() / np.sqrt(sigma2)[:, None, None]
-    root, projected = gram_root[:, :-1, :-1], gram_root[:, -1, :-1]
-    if priors is None or priors.beta_precision is None or priors.beta_mean is None:
-        covariance_root = np.linalg.inv(root).transpose(0, 2, 1)
-        return np.einsum("tij,tj->ti", covariance_root, projected), covariance_root
-    # Unlike a Cholesky factor of their sum, this cannot fail on a surrogate's wildest values.
-    prior_root = np.broadcast_to(np.linalg.cholesky(priors.beta_precision), root.shape)
-    upper = np.linalg.qr(np.concatenate([root, prior_root], axis=2).transpose(0, 2, 1), mode="r")
-    precision_times_mean = np.einsum("tij,tj->ti", root, projected) + np.einsum(
-        "ij,j->i", priors.beta_precision, priors.beta_mean
-    )
-    covariance_root = np.linalg.inv(upper * np.sign(np.einsum("tkk->tk", upper))[:, :, None])
-    return np.einsum(
-        "tij,tj->ti", covariance_root, np.einsum("tij,ti->tj", covariance_root, precision_times_mean)
-    ), covariance_root
-
-
-def draw_beta(
-    n: int,
-    thetas: np.ndarray,
-    statistics: SufficientStatistics,
-    sigma2: np.ndarray,
-    fixed_beta: np.ndarray | None,
-    rng: np.random.Generator,
-    priors: Priors | None = None,
-) -> Draws:
-    """Return joint draws, by drawing beta given each theta and sigma2. `n` is the number of rows of data."""
-    mean, root = beta_given(statistics, sigma2, fixed_beta, priors)
-    beta = mean + np.einsum("tij,tj->ti", root, rng.normal(size=mean.shape))
-    return Draws(thetas, sigma2, beta, mean, statistics.loglik(n, sigma2, beta))
-
-
 @dataclass(frozen=True)
-class MarginalPosterior:
-    """The log posterior density of theta, up to a constant, as a function of points (count, dimensions).
+class MarginalPosterior(ParameterPosterior):
+    """A Gaussian model's `ParameterPosterior`. If sigma2 has a coordinate, that is a point's last.
 
-    A point is in the sampler's coordinates, with sigma2's last if it has one. Each likelihood comes from the first
-    surrogate whose error is allowed there, or else from the `source`.
+    Each likelihood comes from the first surrogate whose error is allowed there, or else from the `likelihood` itself.
     """
 
-    source: CountedLikelihood
-    coordinates: Coordinates
-    priors: Priors
-    fixed: ParameterValues
+    likelihood: ProfileLikelihood
     surrogate: SurrogateChain = _NO_SURROGATE
 
     @property
     def _has_normal_beta(self) -> bool:
         """Whether beta is free and has a normal prior."""
-        return self.fixed.beta is None and self.priors.beta_precision is not None
+        return self.fixed.beta is None and self.priors.beta is not None
 
     @property
     def dimensions(self) -> int:
-        """The number of coordinates of a point."""
         return len(self.coordinates.free) + (self._has_normal_beta and self.fixed.sigma2 is None)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.states(points).log_density
 
-    def thetas(self, points: np.ndarray) -> np.ndarray:
-        """Return the whole thetas at `points`."""
-        return self.coordinates.thetas(self.coordinates.unbounded(points)[0])
-
-    def points(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the points of `thetas`, with any coordinate for sigma2 at its centre."""
-        return self.padded(self.coordinates.points(thetas))
-
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        """Append sigma2's coordinate to each row of `values`, at its centre, if there is such a coordinate."""
-        return np.column_stack([values, np.zeros((len(values), self.dimensions - values.shape[1]))])
+    def around(self, point: np.ndarray) -> LogDensity:
+        if self.likelihood.engine != "exact" or len(self.coordinates.free) == 0:  # it is cheap as it is
+            return self
+        quadratic = QuadraticSurrogate(self.likelihood.at(self.coordinates.unbounded(point[None])[0][0]))
+        return replace(self, surrogate=SurrogateChain((quadratic,), 0.0, np.inf))
 
     def with_surrogates(self, rule: SurrogateChain, *surrogates: Surrogate | None) -> "MarginalPosterior":
         """Return a copy with those `surrogates` that are not None, held to the floor and tolerance of `rule`."""
         return replace(self, surrogate=rule._replace(surrogates=tuple(filter(None, surrogates))))
 
-    def on_a_sample(self) -> "MarginalPosterior | None":
-        """Return this posterior with a quick likelihood from a sample of the sites, or None if there is no such."""
-        sample = self.source.on_a_sample()
-        return replace(self, source=sample) if sample else None
-
     def rough_states(self, points: np.ndarray) -> tuple[States, np.ndarray]:
         """Return states to the rough tolerance, good enough to steer by, and which of them `states` would improve."""
         surrogate_states = replace(self, surrogate=self.surrogate.rough()).guess(points)
-        unsure = ~surrogate_states.doubtful & (
-            surrogate_states.errors > self.surrogate.allowed(surrogate_states.states.log_density)
-        )
+        allowed = self.surrogate.allowed(surrogate_states.states.log_density)
+        unsure = ~surrogate_states.doubtful & (surrogate_states.errors > allowed)
         return self.settled(surrogate_states), unsure
 
     def states(self, points: np.ndarray) -> States:
@@ -195,28 +123,31 @@ class MarginalPosterior:
         if self.surrogate.surrogates:
             return self.settled(self._surrogate_states(values, 0.0))
         thetas = self.coordinates.thetas(unbounded := values[:, : len(self.coordinates.free)])
-        return self._states_from(values, thetas, self.priors.theta(unbounded, thetas), self.source(thetas))
+        return self._states_from(
+            values, thetas, self.priors.theta(unbounded, thetas), self.likelihood.statistics(thetas)
+        )
 
     def whitened(self, thetas: np.ndarray) -> SufficientStatistics:
         """Return the sufficient statistics at `thetas`, from the surrogates where they serve."""
         return self.states_at_unbounded(self.padded(self.coordinates.values(thetas))).whitened
 
     def guess(self, points: np.ndarray) -> SurrogateStates:
-        """Return the states at `points` by the surrogates alone, with no call to the source."""
+        """Return the states at `points` by the surrogates alone, with no call to the likelihood."""
         unbounded, log_jacobian = self.coordinates.unbounded(points)
         return self._surrogate_states(np.column_stack([unbounded, points[:, unbounded.shape[1] :]]), log_jacobian)
 
     def settled(self, surrogate_states: SurrogateStates) -> States:
-        """Return the states, after replacing the doubtful ones in place by those from the source itself."""
+        """Return the states, after replacing the doubtful ones in place by those from the likelihood itself."""
         states, _, doubtful, values, log_prior = surrogate_states
         if doubtful.any():
             thetas = states.thetas[doubtful]
-            states.put(doubtful, self._states_from(values[doubtful], thetas, log_prior[doubtful], self.source(thetas)))
+            statistics = self.likelihood.statistics(thetas)
+            states.put(doubtful, self._states_from(values[doubtful], thetas, log_prior[doubtful], statistics))
         return states
 
     def _surrogate_states(self, values: np.ndarray, log_jacobian: np.ndarray | float) -> SurrogateStates:
         """Ask each surrogate in turn about the unbounded values that those before it left doubtful."""
-        unbounded, count, size = values[:, : len(self.coordinates.free)], len(values), self.source.model.p + 1
+        unbounded, count, size = values[:, : len(self.coordinates.free)], len(values), self.model.p + 1
         thetas = self.coordinates.thetas(unbounded)
         log_prior = self.priors.theta(unbounded, thetas) + log_jacobian
         errors = np.where(doubtful := log_prior > -np.inf, np.inf, 0.0)
@@ -255,15 +186,13 @@ class MarginalPosterior:
         if np.isnan(sigma2).any():
             shape, scale = self._sigma2_given(statistics)
             sigma2 = scale / rng.gamma(shape, size=len(scale))
-        return draw_beta(self.source.model.n, states.thetas, statistics, sigma2, self.fixed.beta, rng, self.priors)
+        return draw_beta(self.model.n, states.thetas, statistics, sigma2, self.fixed.beta, rng, self.priors)
 
     def _sigma2_given(self, statistics: SufficientStatistics) -> tuple[float, np.ndarray]:
         """Return the shape and scales of sigma2's inverse gamma distribution given theta, for a fixed or flat beta."""
-        model = self.source.model
-        degrees_of_freedom = model.n - (model.p if self.fixed.beta is None else 0)
-        return self.priors.sigma2_shape + degrees_of_freedom / 2, self.priors.sigma2_scale + statistics.squares(
-            self.fixed.beta
-        ) / 2
+        degrees_of_freedom = self.model.n - (self.model.p if self.fixed.beta is None else 0)
+        squares = statistics.squares(self.fixed.beta)
+        return self.priors.sigma2_shape + degrees_of_freedom / 2, self.priors.sigma2_scale + squares / 2
 
     def _log_density_with_normal_beta(self, statistics: SufficientStatistics, sigma2: np.ndarray) -> np.ndarray:
         """Return the log-density of theta and log sigma2 with a normal beta integrated out, but for two terms.
@@ -271,12 +200,12 @@ class MarginalPosterior:
         The caller adds theta's prior and the log-determinant of the correlation matrix.
         """
         priors = self.priors
-        assert priors.beta_precision is not None
+        assert priors.beta is not None
         mean, root = beta_given(statistics, sigma2, None, priors)
-        offset = mean - priors.beta_mean
+        offset = mean - priors.beta.mean
         return (
             np.log(np.einsum("tkk->tk", root)).sum(axis=1)
-            - np.einsum("ti,ij,tj->t", offset, priors.beta_precision, offset) / 2
-            - (priors.sigma2_shape + self.source.model.n / 2) * np.log(sigma2)
+            - np.einsum("ti,ij,tj->t", offset, priors.beta.precision, offset) / 2
+            - (priors.sigma2_shape + self.model.n / 2) * np.log(sigma2)
             - (priors.sigma2_scale + statistics.squares(mean) / 2) / sigma2
         )

@@ -32,10 +32,12 @@ class SpatialModel:
         y: The response, on the data's own scale and in the user's order.
         n, p: The numbers of rows and of regression coefficients.
         regression: The map between the user's beta and its standard form.
+        log_jacobian: What is added to a log-likelihood in standard form to give that of `y`.
         pilot: A rough estimate of theta from these data, if one has been made.
     """
 
     regression: Coefficients
+    log_jacobian = 0.0
 
     def __init__(self, structure: VecchiaStructure, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
         self.structure, self.y, self.pilot = structure, y, pilot
@@ -93,7 +95,6 @@ class GaussianModel(SpatialModel):
     Attributes:
         readings: The covariates and the response in standard form, sorted by place.
         rows: The user's row number for each of the readings.
-        log_jacobian: What is added to a log-likelihood in standard form to give that of `y`.
     """
 
     regression: Regression

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,18 @@ class ParameterValues:
         sigma2, beta = model.standard_factor(values.get("sigma2")), values.get("beta")
         return cls(theta, sigma2, None if beta is None else model.regression.standard_beta(beta))
 
+    @classmethod
+    def of_argument(cls, given: Any, what: str, model: SpatialModel) -> "ParameterValues":
+        """Check and convert the values that the user gave in the argument called `what`."""
+        return cls.of(checked_values(given, what, model), model)
+
+
+class NormalPrior(NamedTuple):
+    """A normal prior for beta in standard form, by its mean (p,) and its precision matrix (p, p)."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
 
 def _distribution_name(prior: Any) -> str | None:
     """Return the name of a frozen scipy.stats distribution, or None for anything else."""
@@ -52,8 +64,8 @@ def _distribution_name(prior: Any) -> str | None:
 class Priors:
     """The priors of theta, sigma2 and beta, in standard form.
 
-    sigma2 is inverse gamma, which becomes a density of 1 / sigma2 where its shape and scale are 0. beta is normal, and
-    is flat where it has no precision. `relabellings` are the permutations of a theta that exchange terms which neither
+    sigma2 is inverse gamma, which becomes a density of 1 / sigma2 where its shape and scale are 0. `beta` is the user's
+    prior, if one was given. `relabellings` are the permutations of a theta that exchange terms which neither
     priors nor fixed values tell apart.
     """
 
@@ -61,8 +73,7 @@ class Priors:
     relabellings: list[np.ndarray]
     sigma2_shape: float = 0.0
     sigma2_scale: float = 0.0
-    beta_mean: np.ndarray | None = None
-    beta_precision: np.ndarray | None = None
+    beta: NormalPrior | None = None
 
     @classmethod
     def of(cls, given: Any, model: SpatialModel, fixed: ParameterValues) -> "Priors":
@@ -74,17 +85,12 @@ class Priors:
             fixed.theta, [_comparison_key(priors.get(name)) for name in covariance.names]
         )
         if paper:
-            return cls(
-                ThetaPrior.of_the_paper(
-                    coordinates,
-                    float(np.ptp(model.structure.box[:, model.structure.frame.groups["phi"]], axis=0).max()),
-                ),
-                relabellings,
-            )
+            side = float(np.ptp(model.structure.box[:, model.structure.frame.groups["phi"]], axis=0).max())
+            return cls(ThetaPrior.of_the_paper(coordinates, side), relabellings)
         has_sigma2_prior = "sigma2" in priors and not covariance.has_variance
         sigma2 = _sigma2_prior(priors["sigma2"], model) if has_sigma2_prior else (0.0, 0.0)
-        beta = _beta_prior(priors["beta"], model) if "beta" in priors and model.p else (None, None)
-        return cls(ThetaPrior.of(priors, coordinates, model.units), relabellings, *sigma2, *beta)
+        beta = _beta_prior(priors["beta"], model) if "beta" in priors and model.p else None
+        return cls(ThetaPrior.of(priors, coordinates, model.units), relabellings, *sigma2, beta)
 
 
 def _comparison_key(prior: Any) -> Any:
@@ -102,13 +108,13 @@ def _sigma2_prior(prior: Any, model: SpatialModel) -> tuple[float, float]:
     raise ValueError("the prior for sigma2 must be scipy.stats.invgamma(a, scale=b), with a and b positive and no loc")
 
 
-def _beta_prior(prior: Any, model: SpatialModel) -> tuple[np.ndarray, np.ndarray]:
+def _beta_prior(prior: Any, model: SpatialModel) -> NormalPrior:
     """Return the mean and precision matrix, in standard form, of the user's independent normal priors for beta."""
     if _distribution_name(prior) == "norm" and np.shape(prior.mean()) in ((), (1,), (model.p,)):
         mean, sd = (np.broadcast_to(moment, model.p).astype(float) for moment in (prior.mean(), prior.std()))
         if np.isfinite([mean, sd]).all():
             root = model.regression.user_root(np.eye(model.p)) / sd[:, None]
-            return model.regression.standard_beta(mean), np.einsum("ki,kj->ij", root, root)
+            return NormalPrior(model.regression.standard_beta(mean), np.einsum("ki,kj->ij", root, root))
     raise ValueError(
         f"the prior for beta must be scipy.stats.norm(mean, sd) with sd positive, each one number or {model.p} of them"
     )

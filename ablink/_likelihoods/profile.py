@@ -1,141 +1,148 @@
 """The profile log-likelihood of a Gaussian model: the maximum over sigma2 and beta, unless they are fixed.
 
 At the generalised least-squares beta and sigma2 = S / n, it is -(log |C| + n log(2 pi e S / n)) / 2, where C is
-Vecchia's correlation matrix and S is the whitened residuals' sum of squares. It is a function of the unbounded values
-of `Coordinates`.
+Vecchia's correlation matrix and S is the whitened residuals' sum of squares.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Self
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.steps import LocalCoordinates
-from ablink._likelihoods.counted import CountedLikelihood
+from ablink._likelihoods.conjugate import beta_given
+from ablink._likelihoods.likelihood import Evaluation, Likelihood, LocalDerivatives, SolveCount
 from ablink._likelihoods.model import GaussianModel
-from ablink._likelihoods.priors import ParameterValues
 from ablink._support.algebra import standard_axes
-from ablink._vecchia.statistics import Derivatives
+from ablink._vecchia.statistics import SufficientStatistics
 
 _NETWORK_DIFFERENCE = 0.15  # a finite-difference step in standard deviations, far above single precision's noise
+_SAMPLED_SITES = 1500  # about how many sites `on_a_sample` solves
 
 
-@dataclass(frozen=True)
-class ProfileLikelihood:
-    """The profile log-likelihood in standard form, as a function of rows of unbounded values."""
+@dataclass(kw_only=True)
+class ProfileLikelihood(Likelihood):
+    """The profile log-likelihood by the named `engine`. Thetas beyond a network's range are solved exactly."""
 
-    source: CountedLikelihood
-    coordinates: Coordinates
-    fixed: ParameterValues
-
-    @classmethod
-    def exact(cls, model: GaussianModel, fixed: ParameterValues | None = None) -> "ProfileLikelihood":
-        """Return a model's profile likelihood by the exact engine, over the whole domain of its free parameters."""
-        fixed = fixed or ParameterValues.of({}, model)
-        return cls(
-            CountedLikelihood(model, "exact"),
-            Coordinates.of(model.covariance, model.structure.scales, fixed.theta),
-            fixed,
-        )
-
-    def exactly(self) -> "ProfileLikelihood":
-        """Return this profile likelihood by the exact engine, with the same limits and count of solves."""
-        return replace(self, source=replace(self.source, engine="exact"))
+    model: GaussianModel
+    precision = 2e-5
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.source(self.coordinates.thetas(values)).loglik(
-            self.source.model.n, self.fixed.sigma2, self.fixed.beta
-        )
+        return self.statistics(self.coordinates.thetas(values)).loglik(self.model.n, self.fixed.sigma2, self.fixed.beta)
+
+    def at(self, point: np.ndarray, near: Evaluation | None = None) -> "ProfilePoint":
+        return ProfilePoint(self, point)
+
+    def on_a_sample(self) -> Self | None:
+        structure = self.model.structure
+        if self.engine != "exact" or structure.site_count < 3 * _SAMPLED_SITES or structure.exact.scale_up > 1:
+            return None
+        return replace(self, model=self.model.on(structure.sampled(_SAMPLED_SITES)), solve_count=SolveCount())
+
+    def by_raw_network(self, engine: str) -> Self:
+        """Return the likelihood by the uncorrected network, cut to its range; or this one, if no network serves."""
+        engines = self.model.structure.engines
+        if (network := engines.network(engine)) is None or not network.is_quick_with(self.fixed.theta):
+            return self
+        if isinstance(cut := engines.cut_to_range(engine, self.coordinates), str):
+            raise ValueError(f'{cut}; use correct=True or engine="exact"')
+        return replace(self, engine=engine, coordinates=cut)
+
+    def exact_statistics(self, thetas: np.ndarray) -> SufficientStatistics:
+        """Return the exact sufficient statistics at `thetas` (count, parameters), solving each distinct one once."""
+        distinct, index = np.unique(thetas, axis=0, return_inverse=True) if len(thetas) > 1 else (thetas, [0])
+        self.solve_count.exact_evaluations += len(distinct)
+        return self.model.whiten("exact", distinct).take(np.ravel(index))
+
+    def statistics(self, thetas: np.ndarray) -> SufficientStatistics:
+        """Return the sufficient statistics at `thetas` (count, parameters), from the network wherever it serves."""
+        network = self.model.structure.engines.network(self.engine)
+        if network is None or (outside := network.outside(thetas)).all():
+            return self.exact_statistics(thetas)
+        network_columns = self.model.whiten(self.engine, thetas[~outside]).columns()
+        columns = np.empty((len(thetas), network_columns.shape[1]))
+        columns[~outside] = network_columns
+        if outside.any():
+            columns[outside] = self.exact_statistics(thetas[outside]).columns()
+        return SufficientStatistics.from_columns(columns)
 
 
-class ProfileDerivatives(NamedTuple):
-    """The exact profile's gradient and Fisher information, and in `sigma2` the gradient of the best sigma2."""
-
-    gradient: np.ndarray
-    information: np.ndarray
-    sigma2: np.ndarray
-
-
-class ProfilePoint:
-    """The profile log-likelihood at one `point` of unbounded values, with the exact likelihood's derivatives there.
+class ProfilePoint(Evaluation):
+    """The profile log-likelihood at one point, by its engine, with the exact likelihood's derivatives there.
 
     Attributes:
-        exact: The exact sufficient statistics.
-        whitened: The sufficient statistics by the profile's engine, which may be a network.
-        value, sigma2: The profile log-likelihood and the best or fixed sigma2, by that engine.
+        exact, exact_derivatives: The exact sufficient statistics and, if any parameter is free, their derivatives.
+        statistics: The sufficient statistics by the likelihood's engine, which may be a network.
     """
 
-    difference = 0.01  # in standard deviations: a step over which the gradient changes by far more than its noise
+    likelihood: ProfileLikelihood
+    difference = 0.01
 
-    def __init__(self, profile: ProfileLikelihood, point: np.ndarray) -> None:
-        self.profile, self.coordinates = profile, profile.coordinates
-        self.point, self.theta = point, profile.coordinates.thetas(point[None])[0]
-        source, fixed = profile.source, profile.fixed
-        self._exact_derivatives: Derivatives | None = None
+    def __init__(self, likelihood: ProfileLikelihood, point: np.ndarray) -> None:
+        super().__init__(likelihood, point)
+        model, fixed = likelihood.model, likelihood.fixed
         if len(point):
-            self.exact, self._exact_derivatives = source.differentiate(self.theta)
+            self.exact, self.exact_derivatives = model.differentiate(self.theta)
+            likelihood.solve_count.exact_evaluations += 1
         else:
-            self.exact = source.exact(self.theta[None])
-        self.whitened = self.exact if source.engine == "exact" else source(self.theta[None])
-        self.value = float(self.whitened.loglik(source.model.n, fixed.sigma2, fixed.beta)[0])
-        self.sigma2 = fixed.sigma2 or float(self.whitened.squares(fixed.beta)[0]) / source.model.n
+            self.exact = likelihood.exact_statistics(self.theta[None])
+        self.statistics = self.exact if likelihood.engine == "exact" else likelihood.statistics(self.theta[None])
+        self.value = float(self.statistics.loglik(model.n, fixed.sigma2, fixed.beta)[0])
+        self.sigma2 = fixed.sigma2 or float(self.statistics.squares(fixed.beta)[0]) / model.n
+        self.reliable = bool(np.isfinite(self.value))
 
-    def moved(self, point: np.ndarray, exactly: bool = False) -> "ProfilePoint":
-        """Evaluate another point: by the same engine, or `exactly`."""
-        return ProfilePoint(self.profile.exactly() if exactly else self.profile, point)
+    def beta(self) -> tuple[np.ndarray, np.ndarray]:
+        (mean,), (root,) = beta_given(self.statistics, np.array([self.sigma2]), self.likelihood.fixed.beta)
+        return mean, root
 
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        """Return the profile log-likelihood at each row of unbounded values, without derivatives."""
-        return self.profile(points)
-
-    @cached_property
-    def _origin(self) -> tuple[LocalCoordinates, ProfileDerivatives]:
-        """The local coordinates around this point, and the derivatives in them."""
-        local_coordinates = LocalCoordinates(self.profile.coordinates, self.point)
-        derivatives = self.derivatives_in(local_coordinates, np.zeros(len(self.point)))
-        return local_coordinates.straightened(derivatives.information), derivatives
-
-    @property
-    def local_coordinates(self) -> LocalCoordinates:
-        """The coordinates in which an optimiser steps from this point."""
-        return self._origin[0]
-
-    @property
-    def derivatives(self) -> ProfileDerivatives:
-        """The exact profile's derivatives in this point's `local_coordinates`."""
-        return self._origin[1]
-
-    def slopes_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> Derivatives:
-        """Return the sufficient statistics' derivatives, in local coordinates in which this point lies at `step`."""
-        assert self._exact_derivatives is not None
-        return self._exact_derivatives.along(local_coordinates.changes(step))
-
-    def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> ProfileDerivatives:
-        """Return the exact profile's derivatives, in local coordinates in which this point lies at `step`."""
-        if "_origin" in vars(self) and local_coordinates is self.local_coordinates and not step.any():
-            return self.derivatives
-        slopes = self.slopes_in(local_coordinates, step)
-        fixed, n = self.profile.fixed, self.profile.source.model.n
+    def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> LocalDerivatives:
+        slopes = self.exact_derivatives.along(local_coordinates.changes(step))
+        fixed, n = self.likelihood.fixed, self.model.n
         beta = self.exact.best_beta()[0] if fixed.beta is None else fixed.beta
         if fixed.sigma2 is not None:
-            return ProfileDerivatives(slopes.gradient(fixed.sigma2, beta), slopes.information, np.zeros(len(step)))
+            return LocalDerivatives(slopes.gradient(fixed.sigma2, beta), slopes.information, np.zeros(len(step)))
         information = slopes.information - np.outer(slopes.log_det, slopes.log_det) / (2 * n)
         information[np.diag_indices(len(step))] = np.maximum(np.diag(information), 1e-10 * np.diag(slopes.information))
         gradient = slopes.gradient(self.exact.squares(fixed.beta)[0] / n, beta)
-        return ProfileDerivatives(gradient, information, slopes.squares(beta) / n)
+        return LocalDerivatives(gradient, information, slopes.squares(beta) / n)
 
-    def slopes(self, local_coordinates: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient by the profile's engine and the exact information, as Fisher scoring asks for them."""
-        gradient, information, _ = self.derivatives_in(local_coordinates, step)
-        if self.profile.source.engine == "exact":
+    def slopes(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient, information = super().slopes(local_coordinates, step)
+        if self.likelihood.engine == "exact":
             return gradient, information
         # A network has no derivatives, so they come from differences.
         nudges = _NETWORK_DIFFERENCE * standard_axes(information + np.eye(len(step))).T
         values = local_coordinates(step + np.vstack([nudges, -nudges]))
-        steps_taken = local_coordinates.towards(values)
-        ahead, behind = np.split(self.profile(values), 2)
-        return np.linalg.lstsq(
-            np.subtract(*np.split(steps_taken, 2)), np.nan_to_num(ahead - behind, posinf=0, neginf=0)
-        )[0], information
+        runs = np.subtract(*np.split(local_coordinates.towards(values), 2))
+        rises = np.subtract(*np.split(self.likelihood(values), 2))
+        return np.linalg.lstsq(runs, np.nan_to_num(rises, posinf=0, neginf=0))[0], information
+
+
+class QuadraticSurrogate:
+    """A surrogate that has the exact likelihood's value and gradient at one theta, and its information as curvature.
+
+    The sufficient statistics are linear in the steps s of that theta's `LocalCoordinates`, and s' information s is
+    added to the log-determinant.
+    """
+
+    def __init__(self, origin: ProfilePoint) -> None:
+        self._origin, self._columns = origin, origin.exact.columns()[0]
+        if not origin.reliable:
+            return
+        slopes = origin.exact_derivatives.along(origin.local_coordinates.changes(np.zeros(len(origin.point))))
+        root = origin.exact.root()[0]
+        # The Cholesky factor's logs and ratios change far more evenly than the Gram matrix does.
+        nudges = 1e-6 / (1 + np.abs(np.einsum("kii->ki", slopes.gram) / np.sum(root**2, axis=1)).max(axis=1))
+        grams = np.einsum("ik,jk->ij", root, root) + nudges[:, None, None] * slopes.gram
+        nudged = SufficientStatistics.from_sums(np.zeros(len(grams)), grams).columns()
+        self._slopes = (nudged - self._columns) / nudges[:, None]
+        self._slopes[:, 0] = slopes.log_det
+
+    def __call__(self, thetas: np.ndarray) -> tuple[SufficientStatistics, np.ndarray]:
+        """Return the sufficient statistics at each row of `thetas`, and their expected errors, which are given as 0."""
+        origin, columns = self._origin, np.tile(self._columns, (len(thetas), 1))
+        if origin.reliable:
+            steps = origin.local_coordinates.towards(origin.coordinates.values(thetas))
+            columns += np.einsum("nk,kc->nc", steps, self._slopes)
+            columns[:, 0] += np.einsum("ni,ij,nj->n", steps, origin.derivatives.information, steps)
+        return SufficientStatistics.from_columns(columns), np.zeros(len(thetas))

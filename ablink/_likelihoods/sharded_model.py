@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.kernel import Kernels
-from ablink._likelihoods.model import GaussianModel
+from ablink._likelihoods.model import GaussianModel, SpatialModel
 from ablink._likelihoods.structure import VecchiaStructure
 from ablink._support.executors import check_executor, is_dask
 from ablink._support.summation import ROOT, Subtotals, Summand, subtotals
@@ -24,14 +24,14 @@ _MOST_SHARD_SITES = 2**15  # a shard is copied several times on its way; a worke
 
 
 @contextmanager
-def shard_over_workers(model: GaussianModel, executor: Any) -> Iterator[tuple[GaussianModel, Any]]:
+def shard_over_workers(model: SpatialModel, executor: Any) -> Iterator[tuple[SpatialModel, Any]]:
     """Yield the model to work with, and the executor that is left for its chains.
 
-    With a Dask executor and enough sites, these are a `ShardedModel` and None, and the workers release their shards on
+    With Dask and enough Gaussian sites, these are a `ShardedModel` and None, and the workers release their shards on
     exit. Otherwise the model and the executor are yielded as they came.
     """
     check_executor(executor)
-    if not is_dask(executor) or model.structure.site_count < LEAST_SITES:
+    if not (is_dask(executor) and isinstance(model, GaussianModel) and model.structure.site_count >= LEAST_SITES):
         yield model, executor
         return
     whole = model.as_shard()

@@ -11,7 +11,7 @@ gives the state time to follow. Neal (2005, arXiv math/0502099) does the like wi
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ _HMC_ACCEPTANCE, _LOCAL_ACCEPTANCE = 0.75, 0.45  # the rates that warm-up aims a
 # A local move's precision is multiplied by up to exp of this, at random: a tail can hold a chain fast.
 _LOG_PRECISION_JITTER = 3.0
 _PROPOSAL_BATCH = 64  # independence proposals drawn at once
+_BURN_IN = 8  # HMC updates that are discarded from a start in the Gaussian approximation
+TRACED_SITES = 9  # at which the field is recorded in every draw, to judge its mixing
 
 
 class Tuning(NamedTuple):
@@ -34,7 +36,7 @@ class Tuning(NamedTuple):
 
     Attributes:
         log_step_size: The log of the leapfrog step size, in radians, before it is divided by the stiffness.
-        log_precision: The log of the factor on `SegmentPlan.step_precision`. A larger one shortens local moves.
+        log_precision: The log of the factor on `HMCPlan.step_precision`. A larger one shortens local moves.
         independence_acceptance: A running estimate of the acceptance rate of independence proposals.
     """
 
@@ -52,8 +54,8 @@ class Position(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SegmentPlan:
-    """The settings that all chains share for a run of `draws` consecutive draws.
+class HMCPlan:
+    """All that the chains need for a run of `draws` consecutive draws, from their `starts`.
 
     Attributes:
         proposal: The distribution of independence proposals for the parameters. Local moves leave it invariant.
@@ -61,35 +63,33 @@ class SegmentPlan:
         tempering_length: The length of a tempered transition's trajectory, in radians. With 0, the state stays put.
         moves_per_draw: The mean number of moves of the parameters in a draw. An HMC update follows each, and every draw
             has at least one HMC update.
-        adapting: Whether the `Tuning` adapts.
-        states_kept: How many of the last states are returned.
+        warmed_up: How many draws of warm-up went before, if the `Tuning` is still to adapt; None once it is frozen.
     """
 
     reparameterisations: Reparameterisations
     proposal: StudentMixture
     step_precision: np.ndarray
     tempering_length: float
-    draws: int
-    moves_per_draw: float
-    adapting: bool
-    states_kept: int
+    starts: Sequence[Position] = ()
+    draws: int = 0
+    moves_per_draw: float = 1.0
+    warmed_up: int | None = 0
 
 
-class ChainSegment(NamedTuple):
-    """The output of one chain over one segment.
+class ChainOutput(NamedTuple):
+    """What one chain drew.
 
     Attributes:
-        points: The parameters' draws, (draws, free parameters).
-        betas: The coefficients' draws in standard form, (draws, p).
-        mean: The mean of the states' values over the draws.
-        last_states: The values of the last few states, one in each row.
+        points, betas: The parameters' draws, (draws, free parameters), and beta's in standard form, (draws, p).
+        traces: The field at a few nodes, and then its sd over all nodes, (draws, quantities).
+        fields: The whole field at the draws that were asked for, (kept draws, nodes).
         end: The position from which the chain can continue.
     """
 
     points: np.ndarray
     betas: np.ndarray
-    mean: np.ndarray
-    last_states: np.ndarray
+    traces: np.ndarray
+    fields: np.ndarray
     end: Position
 
 
@@ -116,92 +116,99 @@ def hmc_step(
 class _Chain:
     """One running chain. `gain` is the step size of its stochastic adaptation, and 0 after warm-up."""
 
-    def __init__(self, plan: SegmentPlan, start: Position, rng: np.random.Generator) -> None:
-        self.plan, self.rng, self.point, self.tuning = plan, rng, start.point, start.tuning
-        if (reparameterisation := plan.reparameterisations.at(self.point)) is None:
-            self.point = plan.reparameterisations.centre
-            reparameterisation = plan.reparameterisations.at(self.point)
+    def __init__(self, plan: HMCPlan, start: Position, rng: np.random.Generator) -> None:
+        self.plan, self.rng, self.point, self.gain = plan, rng, start.point, 0.0
+        self.log_step_size, self.log_precision, self.independence_acceptance = start.tuning
+        reparameterisation = plan.reparameterisations.at(self.point)
         assert reparameterisation
         self.reparameterisation, self.state = reparameterisation, reparameterisation.state(start.values)
-        self.gain, self._independent = 0.0, self._independence_proposals()
+        self._independent = self._independence_proposals()
+
+    @property
+    def position(self) -> Position:
+        tuning = Tuning(self.log_step_size, self.log_precision, self.independence_acceptance)
+        return Position(self.point, self.state.values, tuning)
 
     def _independence_proposals(self) -> Iterator[tuple[np.ndarray, tuple[float, np.ndarray]]]:
         """Yield draws from the proposal with their log-priors and thetas, which cost far less in batches."""
         while True:
-            log_priors, _, thetas = self.plan.reparameterisations.prior(
-                points := self.plan.proposal.draw(_PROPOSAL_BATCH, self.rng)
-            )
+            points = self.plan.proposal.draw(_PROPOSAL_BATCH, self.rng)
+            log_priors, _, thetas = self.plan.reparameterisations.target.prior(points)
             yield from zip(points, zip(log_priors, thetas, strict=True), strict=True)
 
-    def hmc_step(self) -> None:
+    def update_state(self) -> None:
         """Update the state by HMC, and adapt the leapfrog step size."""
-        self.state, acceptance = hmc_step(self.reparameterisation, self.state, self.tuning.log_step_size, self.rng)
+        self.state, acceptance = hmc_step(self.reparameterisation, self.state, self.log_step_size, self.rng)
         # With few data, steps cost little, and the posterior's tails are far stiffer than its bulk.
-        largest_log_step_size = -0.7 if self.plan.reparameterisations.problem.model.graph.small else 0.5
-        self.tuning = self.tuning._replace(
-            log_step_size=min(
-                self.tuning.log_step_size + self.gain * (acceptance - _HMC_ACCEPTANCE), largest_log_step_size
-            )
-        )
+        largest = -0.7 if self.reparameterisation.gaussian.graph.small else 0.5
+        self.log_step_size = min(self.log_step_size + self.gain * (acceptance - _HMC_ACCEPTANCE), largest)
 
-    def step(self) -> None:
+    def move_parameters(self) -> None:
         """Make one Metropolis-Hastings move of the parameters, together with the state, and adapt its tuning.
 
         The move is an independence proposal, with a chance that grows with their acceptance rate, or else a local
         Crank-Nicolson move. Both are reversible with respect to the proposal's density q, so they share one Hastings
         ratio.
         """
-        plan, rng, (log_step_size, log_precision, independence_acceptance) = self.plan, self.rng, self.tuning
-        if independent := rng.random() < min(max(1.5 * independence_acceptance, 0.03), 0.9):
+        plan, rng, known, acceptance = self.plan, self.rng, None, 0.0
+        if independent := rng.random() < min(max(1.5 * self.independence_acceptance, 0.03), 0.9):
             point, known = next(self._independent)
-            reparameterisation = plan.reparameterisations.at(point, known)
         else:
-            factor = math.exp(log_precision + _LOG_PRECISION_JITTER * rng.random())
-            reparameterisation = plan.reparameterisations.at(
-                point := plan.proposal.crank_nicolson_step(self.point, factor * plan.step_precision, rng)
-            )
-        acceptance = 0.0
-        if reparameterisation:
-            step_size = min(
-                0.7 * math.exp(log_step_size) / max(reparameterisation.stiffness, self.reparameterisation.stiffness),
-                0.8,
-            )
+            factor = math.exp(self.log_precision + _LOG_PRECISION_JITTER * rng.random())
+            point = plan.proposal.crank_nicolson_step(self.point, factor * plan.step_precision, rng)
+        if reparameterisation := plan.reparameterisations.at(point, known):
+            stiffness = max(reparameterisation.stiffness, self.reparameterisation.stiffness)
+            step_size = min(0.7 * math.exp(self.log_step_size) / stiffness, 0.8)
             steps = min(math.ceil(plan.tempering_length / step_size), _MOST_TEMPERING_STEPS)
             state, log_ratio = self.reparameterisation.trajectory(self.state, reparameterisation, steps, step_size, rng)
             log_q_current, log_q_proposed = plan.proposal.logpdf(np.array([self.point, point]))
             if rng.random() < (acceptance := _acceptance_probability(log_ratio + log_q_current - log_q_proposed)):
                 self.point, self.reparameterisation, self.state = point, reparameterisation, state
         if independent:
-            self.tuning = self.tuning._replace(
-                independence_acceptance=independence_acceptance + self.gain / 3 * (acceptance - independence_acceptance)
-            )
+            self.independence_acceptance += self.gain / 3 * (acceptance - self.independence_acceptance)
         else:
-            self.tuning = self.tuning._replace(
-                log_precision=max(log_precision + 2 * self.gain * (_LOCAL_ACCEPTANCE - acceptance), -0.5)
-            )
+            self.log_precision = max(self.log_precision + 2 * self.gain * (_LOCAL_ACCEPTANCE - acceptance), -0.5)
 
 
-def run_segment(plan: SegmentPlan, task: tuple[Position, int], report: Callable[[int], object] = int) -> ChainSegment:
-    """Run one chain through a segment. `task` holds its start and its seed, and `report` is called after each draw."""
-    start, seed = task
-    chain = _Chain(plan, start, np.random.default_rng(seed))
-    points, betas = (
-        np.empty((plan.draws, len(start.point))),
-        np.empty((plan.draws, plan.reparameterisations.problem.model.p)),
-    )
-    mean, last_states = np.zeros(len(start.values)), []
+def positions_at_centre(plan: HMCPlan, count: int, rng: np.random.Generator) -> list[Position]:
+    """Return `count` successive positions of a chain that holds the parameters at the centre, and tunes its step size.
+
+    It starts from a draw of the Gaussian approximation, and its first few updates are discarded.
+    """
+    problem, positions = plan.reparameterisations.problem, []
+    values = rng.normal(size=problem.model.graph.n + len(problem.design))
+    chain = _Chain(plan, Position(plan.reparameterisations.centre, values, Tuning()), rng)
+    for update in range(_BURN_IN + count):
+        chain.gain = 1 / math.sqrt(4 + update)
+        chain.update_state()
+        positions.append(chain.position)
+    return positions[_BURN_IN:]
+
+
+def run_chain(
+    plan: HMCPlan, task: tuple[tuple[Position, set[int]], int], report: Callable[[int], object]
+) -> ChainOutput:
+    """Run one chain. `task` holds its start, the draws at which to keep the whole field, and its seed.
+
+    `report` is called after each draw. The nodes that are traced run from the lowest linear predictor to the highest.
+    """
+    (start, kept), seed = task
+    chain, graph = _Chain(plan, start, np.random.default_rng(seed)), plan.reparameterisations.problem.model.graph
+    ranks = np.linspace(0, len(graph.row_nodes) - 1, TRACED_SITES).astype(int)
+    traced = graph.row_nodes[np.argsort(plan.reparameterisations.central_predictors, kind="stable")[ranks]]
+    rows, fields = [], []
     for draw in range(plan.draws):
-        chain.gain = plan.adapting / math.sqrt(4 + draw)
-        moves = int((draw + 1) * plan.moves_per_draw) - int(draw * plan.moves_per_draw) if len(start.point) else 0
+        chain.gain = 0.0 if plan.warmed_up is None else 1 / math.sqrt(4 + plan.warmed_up + draw)
+        moves = int((draw + 1) * plan.moves_per_draw) - int(draw * plan.moves_per_draw)
         for _ in range(max(moves, 1)):
-            if moves:
-                chain.step()
-            chain.hmc_step()
-        points[draw], betas[draw] = chain.point, chain.reparameterisation.gaussian.betas(chain.state.values)
-        mean += chain.state.values / plan.draws
-        if plan.draws - draw <= plan.states_kept:
-            last_states.append(chain.state.values)
+            if moves and len(start.point):
+                chain.move_parameters()
+            chain.update_state()
+        gaussian, values = chain.reparameterisation.gaussian, chain.state.values
+        field = gaussian.fields(values[None])[0]
+        rows.append((chain.point, gaussian.betas(values), np.append(field[traced], field.std())))
+        if draw in kept:
+            fields.append(field.astype(np.float32))
         report(1)
-    return ChainSegment(
-        points, betas, mean, np.array(last_states), Position(chain.point, chain.state.values, chain.tuning)
-    )
+    points, betas, traces = map(np.array, zip(*rows, strict=True))
+    return ChainOutput(points, betas, traces, np.array(fields, np.float32).reshape(-1, graph.n), chain.position)

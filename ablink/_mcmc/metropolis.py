@@ -9,11 +9,13 @@ The chain then has p as its stationary density. The alternative is the random wa
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ablink._likelihoods.marginal_posterior import Draws, MarginalPosterior, States
+from ablink._likelihoods.conjugate import Draws
+from ablink._likelihoods.likelihood import SolveCount
+from ablink._likelihoods.marginal_posterior import MarginalPosterior, States
 from ablink._mcmc.student_mixture import StudentMixture
 from ablink._networks.procedure import random_walk_metropolis
 from ablink._support.threads import spans
@@ -22,25 +24,23 @@ _BATCH = 1024  # proposals that are evaluated together
 
 
 @dataclass(frozen=True)
-class ChainPlan:
-    """The settings that all chains share. With no `proposal`, they are the paper's random walk.
+class MetropolisPlan:
+    """All that the chains need, frozen after warm-up. With no `proposal`, they are the paper's random walk.
 
-    `warmup` counts steps, and each of the `draws` takes `thinning` steps.
+    `starts` has a point for each chain. `burn_in` counts the steps that are discarded, and each of the `draws` takes
+    `thinning` steps.
     """
 
     target: MarginalPosterior
     proposal: StudentMixture | None
+    starts: np.ndarray
     draws: int
-    warmup: int
+    burn_in: int
     thinning: int = 1
 
 
 def _join(parts: list[States]) -> States:
-    return States(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
-
-
-def _take(states: States, rows: np.ndarray | slice) -> States:
-    return States(*(column[rows] for column in states))
+    return States(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _two_stage_scan(rough: np.ndarray, fine: np.ndarray, slacks: np.ndarray) -> tuple[list[int], list[int]]:
@@ -82,18 +82,18 @@ def delayed_acceptance(
             states.put(np.array(rows), target.states(points[rows]))
             unsure[rows] = False
         start = points[visited[-1]]
-        yield _take(states, np.array(visited))
+        yield states.take(np.array(visited))
 
 
-def run_chain(plan: ChainPlan, start: np.ndarray, seed: int, report: Callable[[int], object]) -> Draws:
-    """Run one chain, and return its thinned draws after warm-up, with sigma2 and beta drawn for each.
+def run_chain(plan: MetropolisPlan, task: tuple[np.ndarray, int], report: Callable[[int], object]) -> tuple[Draws, int]:
+    """Run one chain from the start and seed in `task`. Returns its draws, with sigma2 and beta, and its exact solves.
 
-    `report` is called with the number of draws kept from each batch.
+    Those are counted apart, since it may run in another process. `report` is called with each batch's number of draws.
     """
-    rng, target = np.random.default_rng(seed), plan.target
-    steps = plan.warmup + plan.draws * plan.thinning
+    start, rng, steps = task[0], np.random.default_rng(task[1]), plan.burn_in + plan.draws * plan.thinning
+    target = replace(plan.target, likelihood=replace(plan.target.likelihood, solve_count=SolveCount()))
     if target.dimensions == 0:
-        batches: Iterator[States] = iter([_take(target.states(start[None]), np.zeros(steps, int))])
+        batches: Iterator[States] = iter([target.states(start[None]).take(np.zeros(steps, int))])
     elif plan.proposal is None:
         batches = map(_join, random_walk_metropolis(target.states_at_unbounded, target.coordinates, start, steps, rng))
     else:
@@ -101,9 +101,9 @@ def run_chain(plan: ChainPlan, start: np.ndarray, seed: int, report: Callable[[i
 
     kept, done = [], 0
     for states in batches:
-        after_warmup = done - plan.warmup + np.arange(1, len(states.thetas) + 1)
-        rows = np.flatnonzero((after_warmup > 0) & (after_warmup % plan.thinning == 0))
-        kept.append(target.complete(_take(states, rows), rng))
+        after_burn_in = done - plan.burn_in + np.arange(1, len(states.thetas) + 1)
+        rows = np.flatnonzero((after_burn_in > 0) & (after_burn_in % plan.thinning == 0))
+        kept.append(target.complete(states.take(rows), rng))
         done += len(states.thetas)
         report(len(rows))
-    return Draws(*(np.concatenate(columns) for columns in zip(*kept, strict=True)))
+    return Draws.joined(kept), target.likelihood.solve_count.exact_evaluations

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ablink._likelihoods.parameter_posterior import LogDensity
 from ablink._mcmc.student_mixture import FEW_DIMENSIONS, StudentMixture, fit_mixture, moments, normalised
 from ablink._optimise.modes import Ridge, ridge_steps, walk_until_below
-from ablink._optimise.newton import LogDensity
 from ablink._support.errors import Singular
 
 _ROUND_SIZE, _MAX_ROUNDS = 384, 10  # the points of a round in few dimensions, and the most rounds
@@ -47,15 +47,18 @@ class ImportanceSample(NamedTuple):
         """Pool the samples of several modes, whose masses are not known yet and so are taken as equal."""
         proposals, points, unshifted, weights = zip(*samples, strict=True)
         log_densities = np.concatenate([values - values.max() for values in unshifted])
-        return cls(
-            StudentMixture.union(proposals, [1.0] * len(samples)),
-            np.concatenate(points),
-            log_densities,
-            np.concatenate(weights) / len(samples),
-        )
+        proposal = StudentMixture.union(proposals, [1.0] * len(samples))
+        return cls(proposal, np.concatenate(points), log_densities, np.concatenate(weights) / len(samples))
 
-    def best_point(self) -> np.ndarray:
-        return self.points[self.log_densities.argmax()]
+    def dispersed(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw starts for chains from the square root of the density, which has about twice its variance.
+
+        They are all different, if there are points enough.
+        """
+        usable = np.flatnonzero(self.weights > 0)
+        log_weights = np.log(self.weights[usable]) - self.log_densities[usable] / 2
+        order = np.argsort(-(log_weights + rng.gumbel(size=len(usable))))  # a weighted draw without replacement
+        return self.points[usable[np.resize(order, count)]]
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw points with replacement, in proportion to their weights."""
@@ -66,17 +69,7 @@ class ImportanceSample(NamedTuple):
         values = density(points := self.proposal.draw(_round_size(self.points.shape[1]), rng))
         if not np.isfinite(values).any():
             raise Singular(_SINGULAR)
-        return self._replace(
-            points=points, log_densities=values, weights=normalised(values - self.proposal.logpdf(points))
-        )
-
-    def widened(self, visited: np.ndarray, rng: np.random.Generator) -> StudentMixture:
-        """Return the proposal with components added for the `visited` points, and for each where a chain stuck long."""
-        points, stays = np.unique(visited, axis=0, return_counts=True)
-        longest = np.argsort(-stays, kind="stable")[:_STAYS]
-        roots = self.proposal.roots[self.proposal.parts(points[longest])[0].argmax(axis=0)]
-        around = StudentMixture(stays[longest] / stays[longest].sum(), points[longest], 0.5 * roots)
-        return StudentMixture.union([self.proposal, fit_mixture(points, np.log(stays), rng), around], [0.4, 0.3, 0.3])
+        return ImportanceSample(self.proposal, points, values, normalised(values - self.proposal.logpdf(points)))
 
     def autocorrelation_time(self) -> float:
         """Return the autocorrelation time, in steps, to expect of an independence sampler with this proposal."""
@@ -84,6 +77,17 @@ class ImportanceSample(NamedTuple):
         # From x the chain moves with probability E_q min(1, w / w(x)).
         moves = (np.cumsum(weights) / weights + np.arange(len(weights))[::-1]) / len(self.weights)
         return float(np.sum(weights * (2 - moves) / moves))
+
+
+def widened(proposal: StudentMixture, visited: np.ndarray, rng: np.random.Generator) -> StudentMixture:
+    """Return the proposal with components added for the points that chains `visited`, and for each where one stuck."""
+    points, stays = np.unique(visited, axis=0, return_counts=True)
+    if len(points) < 10 * points.shape[1] or points.size == 0:  # too few to fit a mixture to
+        return proposal
+    longest = np.argsort(-stays, kind="stable")[:_STAYS]
+    roots = proposal.roots[proposal.parts(points[longest])[0].argmax(axis=0)]
+    around = StudentMixture(stays[longest] / stays[longest].sum(), points[longest], 0.5 * roots)
+    return StudentMixture.union([proposal, fit_mixture(points, np.log(stays), rng), around], [0.4, 0.3, 0.3])
 
 
 def _shoulders(
@@ -101,9 +105,8 @@ def _shoulders(
         order = np.argsort(-np.einsum("ni,i->n", points, step))
         outer = order[np.cumsum(weights[order]) - weights[order] < 0.15]
         starts.append(moments(points[outer], weights[outer] / weights[outer].sum())[0])
-    for step, path in zip(
-        steps, walk_until_below(density, np.array(starts), steps, highest - _SHOULDER_DEPTH), strict=True
-    ):
+    paths = walk_until_below(density, np.array(starts), steps, highest - _SHOULDER_DEPTH)
+    for step, path in zip(steps, paths, strict=True):
         along, visited = np.outer(step, step), np.array([point for point, _ in path])
         across = np.eye(size) - along / np.trace(along)
         root = np.linalg.cholesky(1.5 * across @ covariance @ across + 0.6**2 * along + 1e-14 * np.eye(size))
@@ -136,45 +139,40 @@ def fit_proposal(
     rng: np.random.Generator,
     ridges: Sequence[Ridge],
     rounds: int = _MAX_ROUNDS,
-    ceiling: float = math.inf,
     effort: float = 1.0,
+    train: LogDensity | None = None,
 ) -> ImportanceSample:
-    """Refit `proposal` until it is efficient or has met a log-density above `ceiling`, and return the whole sample.
+    """Refit `proposal` to a log-density until it is efficient, and return it with the points of all the rounds.
 
     The rounds follow a flattened density, a power of the true one, which leads them into the tails. The final proposal
     mixes the fits to both. Along the `ridges`, it gets components for any long shoulder too. `effort` multiplies the
-    points of a round.
+    points of a round. If `density` is a surrogate, `train` improves it at each round's points and evaluates them.
     """
     size = proposal.centres.shape[1]
     count, flattening = round(effort * _round_size(size)), max(_FLAT_OVERLAP ** (2 / size), 0.5)
     proposals: list[StudentMixture] = []
     points, values, log_proposal = np.empty((0, size)), np.empty(0), np.empty(0)
     for done in range(1, rounds + 1):
-        proposal, fresh, fresh_values = _drawn_on_support(density, proposal, count, rng)
+        proposal, fresh, fresh_values = _drawn_on_support(train or density, proposal, count, rng)
         proposals.append(proposal)
         log_proposal = np.logaddexp(log_proposal, proposal.logpdf(points)) if done > 1 else log_proposal
-        log_proposal = np.append(
-            log_proposal, np.logaddexp.reduce([earlier.logpdf(fresh) for earlier in proposals], axis=0)
-        )
+        log_proposal = np.append(log_proposal, np.logaddexp.reduce([each.logpdf(fresh) for each in proposals]))
         points, values = np.concatenate([points, fresh]), np.concatenate([values, fresh_values])
         if np.isfinite(values).sum() < 10:
             raise Singular(_SINGULAR)
-        fresh_log_weights = flattening * fresh_values - proposal.logpdf(fresh)
-        efficiency = (
-            1 / np.sum(normalised(fresh_log_weights) ** 2) / count if np.isfinite(fresh_log_weights).any() else 0.0
+        log_weights = flattening * fresh_values - proposal.logpdf(fresh)
+        efficiency = 1 / np.sum(normalised(log_weights) ** 2) / count if np.isfinite(log_weights).any() else 0.0
+        proposal, weights = (
+            fit_mixture(points, flattening * values - log_proposal, rng),
+            normalised(values - log_proposal),
         )
-        proposal = fit_mixture(points, flattening * values - log_proposal, rng)
         # One round can look good while it misses a tail, and later ones gain less and less.
-        last = (
-            done == rounds or fresh_values.max() > ceiling or (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done)
-        )
+        last = done == rounds or (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done)
         if done == 1 or (last and done > 3):
-            shoulders = _shoulders(
-                density, ImportanceSample(proposal, points, values, normalised(values - log_proposal)), ridges
-            )
+            shoulders = _shoulders(density, ImportanceSample(proposal, points, values, weights), ridges)
         proposal = StudentMixture.union(*zip((proposal, 1.0), *shoulders, strict=True))
         if last:
             break
     unflattened = fit_mixture(points, values - log_proposal, rng)
     proposal = StudentMixture.union([unflattened, proposal], [1 - _FLAT_SHARE, _FLAT_SHARE])
-    return ImportanceSample(proposal, points, values, normalised(values - log_proposal))
+    return ImportanceSample(proposal, points, values, weights)

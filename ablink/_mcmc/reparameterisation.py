@@ -7,18 +7,17 @@ the state stays. So the maps take EP's cavity distributions from a few design po
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates
-from ablink._covariance.priors import ThetaPrior
 from ablink._data.families import LikelihoodTerms
 from ablink._likelihoods.evidence import Evidence
 from ablink._likelihoods.expectation_propagation import EPApproximation, EPStart, TiltedMoments, expectation_propagation
 from ablink._likelihoods.latent_gaussian import LatentGaussian, SolverStart
 from ablink._likelihoods.latent_model import LatentProblem
+from ablink._likelihoods.parameter_posterior import ParameterPosterior
 from ablink._support.algebra import squared_distances
 from ablink.kernels.families import leapfrog
 
@@ -29,19 +28,6 @@ _AXIAL_DISTANCE, _EXTRAPOLATION = 1.3, 2.0
 _MOST_EXTRA, _DESIGN_ROWS = 8, 10_000
 _EP_TOLERANCE = 0.5  # the mismatch at which EP stops, in `log_densities`
 _SOLVE_TOLERANCE = 0.02  # the squared error that a reparameterisation's solves may leave, in posterior sds
-
-
-class ParameterPrior(NamedTuple):
-    """The prior of the parameters, as a density in the sampler's coordinates."""
-
-    coordinates: Coordinates
-    density: ThetaPrior
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the points' log-densities, which include the Jacobian, their unbounded values and their thetas."""
-        values, log_jacobians = self.coordinates.unbounded(points)
-        thetas = self.coordinates.thetas(values)
-        return log_jacobians + self.density(values, thetas), values, thetas
 
 
 class State(NamedTuple):
@@ -93,9 +79,8 @@ class Reparameterisation:
         initial_hamiltonian = state.energy + float(np.einsum("i,i", momentum, momentum)) / 2
         path = self._system, destination._system, destination is not self, steps, angle
         energy = leapfrog(*self._graph, *path, values, momentum, gradient) - destination._constant
-        return State(values, energy, gradient), initial_hamiltonian - energy - float(
-            np.einsum("i,i", momentum, momentum)
-        ) / 2
+        hamiltonian = energy + float(np.einsum("i,i", momentum, momentum)) / 2
+        return State(values, energy, gradient), initial_hamiltonian - hamiltonian
 
 
 def _cavity_features(problem: LatentProblem, approximation: EPApproximation) -> np.ndarray:
@@ -140,7 +125,7 @@ class Reparameterisations:
     """
 
     problem: LatentProblem
-    prior: ParameterPrior
+    target: ParameterPosterior
     centre: np.ndarray
     axes: np.ndarray
     design_points: np.ndarray
@@ -150,61 +135,42 @@ class Reparameterisations:
     guess: SolverStart | None
 
     @classmethod
-    def around(
-        cls, evidence: Evidence, prior: ParameterPrior, centre: np.ndarray, axes: np.ndarray, visited: np.ndarray
-    ) -> "Reparameterisations":
+    def around(cls, target: ParameterPosterior, centre: np.ndarray, axes: np.ndarray, visited: np.ndarray) -> Self:
         """Run EP at design points near `centre` and at some outlying points of `visited`, and fit the spline."""
-        problem, size = evidence.problem, len(centre)
-        extra = size * int(np.clip(_DESIGN_ROWS // problem.model.n, 1, _MOST_EXTRA))
+        evidence, size = target.likelihood, len(centre)
+        assert isinstance(evidence, Evidence)
+        problem, extra = evidence.problem, size * int(np.clip(_DESIGN_ROWS // evidence.model.n, 1, _MOST_EXTRA))
         design_points = _choose_design_points(np.linalg.solve(axes, (visited - centre).T).T, extra)
-        central_theta, *outer_thetas = prior(centre + design_points @ axes.T)[2]
-        approximation = evidence.at(central_theta)
+        central_theta, *outer_thetas = target.thetas(centre + design_points @ axes.T)
+        central = evidence.approximation(central_theta)
         outer_features = problem.model.graph.map(
-            lambda theta: _cavity_features(problem, replace(evidence).at(theta, approximation.start)), outer_thetas
+            lambda theta: _cavity_features(problem, evidence.approximation(theta, central.start)), outer_thetas
         )
-        evidence.evaluations += len(outer_thetas)
+        evidence.solve_count.exact_evaluations += len(design_points)
         basis = _spline_basis(design_points, design_points)
         system = np.vstack([basis, np.pad(basis[:, len(design_points) :].T, ((0, 0), (0, size + 1)))])
-        spline_weights, features = (
-            np.linalg.inv(system)[:, : len(design_points)],
-            np.array([_cavity_features(problem, approximation), *outer_features]),
-        )
-        return cls(
-            problem,
-            prior,
-            centre,
-            axes,
-            design_points,
-            spline_weights,
-            features,
-            approximation.gaussian.predictors,
-            approximation.start.guess,
-        )
+        spline = design_points, np.linalg.inv(system)[:, : len(design_points)]
+        features = np.array([_cavity_features(problem, central), *outer_features])
+        return cls(problem, target, centre, axes, *spline, features, central.gaussian.predictors, central.start.guess)
 
     def _cavities(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's interpolated cavity mean and variance. A far point is first pulled towards the centre."""
-        sds, reach = (
-            np.linalg.solve(self.axes, point - self.centre),
-            np.linalg.norm(self.design_points, axis=1).max() + _EXTRAPOLATION,
-        )
+        sds = np.linalg.solve(self.axes, point - self.centre)
+        reach = np.linalg.norm(self.design_points, axis=1).max() + _EXTRAPOLATION
         sds *= reach / max(float(np.linalg.norm(sds)), reach)
-        scaled_means, log_variances = np.einsum(
-            "k,kfn->fn", _spline_basis(sds[None], self.design_points)[0] @ self.spline_weights, self.features
-        )
+        weights = _spline_basis(sds[None], self.design_points)[0] @ self.spline_weights
+        scaled_means, log_variances = np.einsum("k,kfn->fn", weights, self.features)
         variances = np.exp(np.minimum(log_variances, 12))
         return scaled_means * np.sqrt(1 + variances) - self.problem.offsets, variances
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
         """Return the parameters' log-posterior at each point, by a rough EP from the interpolated cavities."""
-        problem, (log_densities, _, thetas) = self.problem, self.prior(points)
+        problem, (log_densities, _, thetas) = self.problem, self.target.prior(points)
 
         def evidence(k: int) -> float:
-            pseudo_observations = TiltedMoments.of(
-                problem.terms(thetas[k]), *self._cavities(points[k]), self.central_predictors
-            ).pseudo_observations()
-            return expectation_propagation(
-                problem, thetas[k], EPStart(pseudo_observations, self.guess), _EP_TOLERANCE
-            ).value
+            tilted = TiltedMoments.of(problem.terms(thetas[k]), *self._cavities(points[k]), self.central_predictors)
+            start = EPStart(tilted.pseudo_observations(), self.guess)
+            return expectation_propagation(problem, thetas[k], start, _EP_TOLERANCE).value
 
         usable = np.flatnonzero(np.isfinite(log_densities)).tolist()
         log_densities[usable] += problem.model.graph.map(evidence, usable)
@@ -215,20 +181,18 @@ class Reparameterisations:
 
         `known` holds the point's log-prior and theta, if they have been computed already.
         """
-        log_prior, theta = known or next(zip(*self.prior(point[None])[::2], strict=True))
+        log_prior, theta = known or next(zip(*self.target.prior(point[None])[::2], strict=True))
         if not math.isfinite(log_prior):
             return None
         problem, terms, (means, variances) = self.problem, self.problem.terms(theta), self._cavities(point)
         tilted = TiltedMoments.of(terms, means, variances, self.central_predictors)
-        gaussian = LatentGaussian(
-            problem, problem.model.graph.prior(theta), tilted.pseudo_observations(), self.guess, _SOLVE_TOLERANCE
-        )
+        prior = problem.model.graph.prior(theta)
+        gaussian = LatentGaussian(problem, prior, tilted.pseudo_observations(), self.guess, _SOLVE_TOLERANCE)
         # The link bends within about one unit, and the rows that say most may be far more uncertain than that.
         marginal_variances = 1 / (1 / variances + tilted.curvatures)
         weights = marginal_variances * tilted.curvatures + 1e-300
-        return Reparameterisation(
-            gaussian, terms, log_prior, math.sqrt(1 + np.sum(marginal_variances * weights) / weights.sum())
-        )
+        stiffness = math.sqrt(1 + np.sum(marginal_variances * weights) / weights.sum())
+        return Reparameterisation(gaussian, terms, log_prior, stiffness)
 
     def slope_errors(self, states: np.ndarray) -> np.ndarray:
         """Return how much steeper the exact log-density is than EP's, (axes, states), in nats per sd.
@@ -241,9 +205,7 @@ class Reparameterisations:
             reparameterisation = self.at(point)
             return [-reparameterisation.state(values).energy if reparameterisation else math.nan for values in states]
 
+        exact = np.array(self.problem.model.graph.map(exact_log_densities, list(points)))
         with np.errstate(invalid="ignore"):
-            gaps = (
-                np.array(self.problem.model.graph.map(exact_log_densities, list(points)))
-                - self.log_densities(points)[:, None]
-            )
+            gaps = exact - self.log_densities(points)[:, None]
             return np.nan_to_num(np.subtract(*np.split(gaps, 2)), posinf=0, neginf=0)

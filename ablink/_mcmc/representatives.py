@@ -3,7 +3,7 @@
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._likelihoods.marginal_posterior import Draws
+from ablink._likelihoods.conjugate import Draws
 from ablink._support.algebra import squared_distances
 
 _CANDIDATES = 500  # roughly, the draws that are considered for an exchange
@@ -29,29 +29,14 @@ def _features(draws: Draws, coordinates: Coordinates) -> np.ndarray:
 
 
 def representatives(draws: Draws, count: int, coordinates: Coordinates) -> np.ndarray:
-    """Return the indices of `count` draws that represent the posterior, or of all if there are no more."""
-    return (
-        np.arange(len(draws.sigma2))
-        if len(draws.sigma2) <= count
-        else _match_means(_features(draws, coordinates), count)
-    )
+    """Return the indices of `count` draws that represent the posterior, or of all if there are no more.
 
-
-def moment_matching_rows(columns: np.ndarray, count: int) -> np.ndarray:
-    """Return the indices of `count` rows that match the columns' means and variances; they repeat if rows are few."""
-    if len(columns) <= count:
-        return np.arange(count) % len(columns)
-    linear = _standardised(columns)
-    return _match_means(_standardised(np.column_stack([linear, linear**2])), count)
-
-
-def _match_means(features: np.ndarray, count: int) -> np.ndarray:
-    """Return the indices of evenly spaced rows, of which a few are exchanged to bring the features' means to zero.
-
-    Choosing every one for that end would leave out the tails.
+    They are evenly spaced, but a few are exchanged to match the moments. Choosing every one for that end would leave
+    out the tails.
     """
-    total = len(features)
-    chosen = np.arange(count) * total // count
+    if (total := len(draws.sigma2)) <= count:
+        return np.arange(total)
+    features, chosen = _features(draws, coordinates), np.arange(count) * total // count
     candidates = np.setdiff1d(np.arange(total), chosen)[:: max(total // _CANDIDATES, 1)]
     for _ in range(count // 3):
         excess = features[chosen].sum(axis=0)
@@ -61,3 +46,15 @@ def _match_means(features: np.ndarray, count: int) -> np.ndarray:
         out, into = np.unravel_index(mismatches.argmin(), mismatches.shape)
         chosen[out], candidates[into] = candidates[into], chosen[out]
     return chosen
+
+
+def equal_groups(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Share the rows of `points` equally among some of them, whose indices are `centres`, each as near as can be.
+
+    Returns the rows' indices, (centres, rows for each). The number of rows must be a multiple of that of the centres.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    standardised, each = _standardised(points), len(points) // len(centres)
+    distances = squared_distances(standardised[centres], standardised)
+    return linear_sum_assignment(np.repeat(distances, each, axis=0))[1].reshape(len(centres), each)

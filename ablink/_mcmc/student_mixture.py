@@ -6,16 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ablink._optimise.newton import Mode
+from ablink._optimise.posterior_modes import Mode
 from ablink._support.algebra import products
 
 # The weight of a wide defensive component, and its scale over the mixture's. It bounds the importance weights where the
 # fit is too narrow.
 _GUARD_SHARE, _GUARD_WIDTH = 0.02, 2.2
-_EM_STEPS, _SHRINKAGE = (
-    12,
-    0.6,
-)  # EM's iterations; and how many points' worth of the overall covariance a component gets
+_EM_STEPS = 12  # the iterations of EM
+_SHRINKAGE = 0.6  # how many points' worth of the overall covariance a component gets
 FEW_DIMENSIONS = 4  # with more, every sample and mixture grows
 
 
@@ -72,10 +70,8 @@ class StudentMixture:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return independent draws, (count, d)."""
-        members, degrees = (
-            rng.choice(len(self.shares), count, p=self.shares),
-            _degrees_of_freedom(self.centres.shape[1]),
-        )
+        members = rng.choice(len(self.shares), count, p=self.shares)
+        degrees = _degrees_of_freedom(self.centres.shape[1])
         steps = rng.normal(size=(count, self.centres.shape[1])) / np.sqrt(rng.chisquare(degrees, (count, 1)) / degrees)
         return self.centres[members] + np.einsum("nij,nj->ni", self.roots[members], steps)
 
@@ -146,19 +142,14 @@ def fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Gene
         densities = _densities(shares, roots, squares) + 1e-300
         responsibilities = densities * (weights / densities.sum(axis=0))
         shares = responsibilities.sum(axis=1) + 1e-12
-        sums = products(
-            responsibilities * (_degrees_of_freedom(size) + size) / (_degrees_of_freedom(size) + squares), by_pair
-        ).reshape(count, size + 1, -1)
+        precisions = responsibilities * (_degrees_of_freedom(size) + size) / (_degrees_of_freedom(size) + squares)
+        sums = products(precisions, by_pair).reshape(count, size + 1, -1)
         centres = sums[:, -1, :-1] / (sums[:, -1, -1:] + 1e-300)
         scatters = sums[:, :-1, :-1] - centres[:, :, None] * sums[:, -1:, :-1]
         # A little of the whole keeps a component from collapsing, most of all onto one heavy point in a tail.
-        counts = (shares**2 / (np.einsum("kn,kn->k", responsibilities, responsibilities) + 1e-300))[:, None, None].clip(
-            max=ess
-        )
+        counts = shares**2 / (np.einsum("kn,kn->k", responsibilities, responsibilities) + 1e-300)
+        counts = np.minimum(counts, ess)[:, None, None]
         scatters = (counts * scatters / shares[:, None, None] + _SHRINKAGE * np.eye(size)) / (counts + _SHRINKAGE)
     standardised = StudentMixture.guarded(shares / shares.sum(), centres, 1.1 * scatters)
-    return StudentMixture(
-        standardised.shares,
-        mean + products(standardised.centres, root),
-        np.einsum("ij,kjl->kil", root, standardised.roots),
-    )
+    roots = np.einsum("ij,kjl->kil", root, standardised.roots)
+    return StudentMixture(standardised.shares, mean + products(standardised.centres, root), roots)

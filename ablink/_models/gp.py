@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from ablink._choice.choosing import AutoOptions, ChosenModel
 from ablink._choice.neighbors import NEIGHBOR_COUNTS
-from ablink._choice.trial_fit import with_chosen_neighbors
 from ablink._covariance.forms import Form, Matern, as_form
 from ablink._covariance.kernel import parameter_changes
 from ablink._covariance.parameters import checked
@@ -26,12 +25,14 @@ from ablink._data.inputs import (
 )
 from ablink._data.responses import Response
 from ablink._data.rows import Rows
+from ablink._likelihoods.glm import approximate_loglik
 from ablink._likelihoods.latent_model import AnyModel, LatentModel, model_of
 from ablink._likelihoods.structure import VecchiaStructure
 from ablink._mcmc.settings import FitSettings, SampleSettings
-from ablink._models import driver, latent_fit
+from ablink._models import driver
 from ablink._networks.selection import ENGINES
 from ablink._networks.trained import Networks
+from ablink._optimise.initial_values import with_chosen_neighbors
 from ablink._results.fit import Fit
 from ablink._results.posterior import Posterior
 from ablink._support.atomic import StrPath
@@ -188,7 +189,7 @@ class GP:
         factor, standard_beta = self._mean_and_scale(sigma2, beta)
         engine = _serving_engine(model, engine, theta)
         if isinstance(model, LatentModel):
-            return latent_fit.loglik(model, theta, standard_beta)
+            return approximate_loglik(model, theta, standard_beta)
         statistics = model.whiten(engine, theta[None])
         value = (
             statistics.take(0).loglik(model.n, factor)

@@ -1,9 +1,11 @@
 """Supplies a model's engines by name, and says why a network cannot serve where it cannot."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from ablink._covariance.coordinates import Coordinates, to_unbounded
 from ablink._covariance.covariance import Covariance
 from ablink._data.places import Places
 from ablink._data.sites import Panel
@@ -114,3 +116,20 @@ class Engines:
                     f"({low * unit:.7g} to {high * unit:.7g})"
                 )
         return None
+
+    def cut_to_range(self, engine: str, coordinates: Coordinates) -> Coordinates | str:
+        """Return the coordinates with their limits cut to the range of the engine's network, or why nothing is left."""
+        if (network := self.network(engine)) is None:
+            return self.why_no_network
+        if fault := self.beyond_range(engine, coordinates.fixed):
+            return f"the fixed {fault}"
+        limits = coordinates.limits.copy()
+        for index, (parameter, interval) in enumerate(zip(self.covariance.parameters, network.box, strict=True)):
+            (low, high), (lowest, highest) = to_unbounded(parameter.kind, np.array(interval)), coordinates.domain[index]
+            if low > lowest:
+                limits[index, 0] = max(limits[index, 0], low + 1e-9)  # rounding must not leave the range
+            if high < highest:
+                limits[index, 1] = min(limits[index, 1], high - 1e-9)
+            if index in coordinates.free and limits[index, 0] >= limits[index, 1]:
+                return f'the prior for {parameter.name} has no mass in the range of engine "{engine}"'
+        return replace(coordinates, limits=limits)

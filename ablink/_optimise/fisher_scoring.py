@@ -1,60 +1,55 @@
 """Fisher scoring: maximises a log-likelihood by steps of I^-1 g, for its gradient g and Fisher information I.
 
-Each step is held within a trust region, which is a box. Where the model does not fit, the information is not the
-curvature, and plain scoring gains only a fixed share of what is left at each step. So BFGS updates correct the
-information, to agree with the gradients at the last few points.
+It is the one optimiser, and climbs a posterior too, with the prior's gradient and curvature added. Each step is held
+within a trust region, which is a box. Where the model does not fit, the information is not the curvature, and plain
+scoring gains only a fixed share of what is left at each step. So BFGS updates correct the information, to agree with
+the gradients at the last few points.
 """
 
-from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ablink._optimise.bfgs import REMEMBERED_POINTS, bfgs_update, within_quadratic_region
-
 MAX_STEPS = 80  # evaluations after the first
-_TOLERANCE = 2e-5  # nats still to gain
 _NOISE = 5e-3  # nats; a predicted gain this small may be the function's own noise
 _DAMPING = 0.02  # nats; what a step to the side of the box costs in a direction that the data say nothing of
+_REMEMBERED_POINTS = 6  # how many of the latest points may correct the curvature
+_QUADRATIC_REGION = 60.0  # a step's squared length, in standard errors, below which it may serve a BFGS update
 
 
-class StepSpace(Protocol):
-    """Local coordinates around one point, in which steps are taken. `LocalCoordinates` is the implementation."""
+class SearchPoint(Protocol):
+    """A function's `value` at one `point`: a likelihood's `Evaluation`, which describes the members, or a posterior's.
 
-    def __call__(self, steps: np.ndarray) -> np.ndarray:
-        """Return the point to which each row of `steps` leads."""
+    Steps are taken in its `local_coordinates`, which have the methods of `LocalCoordinates`.
+    """
 
-    def towards(self, values: np.ndarray) -> np.ndarray:
-        """Return the step that leads to each row of `values`."""
-
-    def box(self, radius: float, information: np.ndarray) -> np.ndarray:
-        """Return the lowest and highest steps to trust, (2, coordinates). They are widest at a `radius` of 1."""
-
-
-class Evaluation(Protocol):
-    """The `value` of a log-likelihood at one `point`, with the local coordinates around that point."""
+    point: np.ndarray
+    theta: np.ndarray
+    value: float
+    model: Any
+    coordinates: Any
 
     @property
-    def point(self) -> np.ndarray: ...
+    def local_coordinates(self) -> Any: ...
 
-    @property
-    def value(self) -> float: ...
+    def slopes(self, local_coordinates: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
-    @property
-    def local_coordinates(self) -> StepSpace: ...
+    def moved(self, point: np.ndarray) -> Any: ...
 
-    def slopes(self, local_coordinates: StepSpace, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient and the information, in local coordinates in which this point lies at `step`."""
+    def moved_to_theta(self, theta: np.ndarray) -> Any: ...
 
-
-AnyEvaluation = TypeVar("AnyEvaluation", bound=Evaluation)
+    def heights(self, points: np.ndarray) -> np.ndarray: ...
 
 
-class Maximum(NamedTuple, Generic[AnyEvaluation]):
-    """The evaluation at the highest point that a search reached, and whether the search converged there."""
+AnyPoint = TypeVar("AnyPoint", bound=SearchPoint)
 
-    evaluation: AnyEvaluation
+
+class Maximum(NamedTuple, Generic[AnyPoint]):
+    """The highest point that a search reached, whether it converged, and its estimate of minus the Hessian there."""
+
+    evaluation: AnyPoint
     converged: bool
+    curvature: np.ndarray
 
 
 def best_step(gradient: np.ndarray, curvature: np.ndarray, box: np.ndarray) -> np.ndarray:
@@ -88,34 +83,40 @@ def _damped(information: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return (vectors * np.maximum(values, 1e-12)) @ vectors.T * scale * scale[:, None] + np.diag(_DAMPING / widths**2)
 
 
-def _bfgs_corrected(
-    information: np.ndarray, gradient: np.ndarray, local_coordinates: StepSpace, earlier: list[AnyEvaluation]
-) -> np.ndarray:
-    """Return the information after a BFGS update for each `earlier` point that is near enough, the latest last."""
-    curvature = information
-    for point in earlier[-REMEMBERED_POINTS:]:
-        step = local_coordinates.towards(point.point[None])[0]
-        if within_quadratic_region(curvature, step) and np.abs(step).max() < 0.9:
-            curvature = bfgs_update(curvature, step, gradient - point.slopes(local_coordinates, step)[0])
-    return curvature
+def _bfgs_update(curvature: np.ndarray, step: np.ndarray, gradient_fall: np.ndarray) -> np.ndarray:
+    """Return the BFGS update of `curvature`, which estimates minus the Hessian.
+
+    `gradient_fall` is the gradient at the start of `step` less that at its end. Powell's damping keeps the result
+    positive definite; see Nocedal and Wright, Numerical Optimization (2006), chapters 6 and 18.
+    """
+    expected_fall = curvature @ step
+    if (observed := step @ gradient_fall) < 0.2 * (expected := step @ expected_fall):
+        gradient_fall = expected_fall + (gradient_fall - expected_fall) * 0.8 * expected / (expected - observed)
+    without_step = curvature - np.outer(expected_fall, expected_fall) / expected
+    return without_step + np.outer(gradient_fall, gradient_fall) / (step @ gradient_fall)
 
 
 class _QuadraticModel:
-    """The quadratic approximation to the log-likelihood around one point, in its local coordinates."""
+    """The quadratic approximation around one point, in its local coordinates, corrected by the `earlier` points."""
 
-    def __init__(self, evaluation: AnyEvaluation, earlier: list[AnyEvaluation]) -> None:
-        self.local_coordinates = evaluation.local_coordinates
-        self.gradient, information = evaluation.slopes(self.local_coordinates, np.zeros(len(evaluation.point)))
+    def __init__(self, here: SearchPoint, earlier: list[Any]) -> None:
+        self.local_coordinates = here.local_coordinates
+        self.gradient, information = here.slopes(self.local_coordinates, np.zeros(len(here.point)))
         self._information = _damped(information, np.abs(self.local_coordinates.box(1.0, information)).max(axis=0))
-        self._curvature = _bfgs_corrected(self._information, self.gradient, self.local_coordinates, earlier)
+        self.curvature = self._information
+        for other in earlier[-_REMEMBERED_POINTS:]:
+            step = self.local_coordinates.towards(other.point[None])[0]
+            if 0 < step @ self.curvature @ step < _QUADRATIC_REGION and np.abs(step).max() < 0.9:
+                gradient_fall = self.gradient - other.slopes(self.local_coordinates, step)[0]
+                self.curvature = _bfgs_update(self.curvature, step, gradient_fall)
 
     def step(self, radius: float) -> np.ndarray:
         """Return the best step within the trust region of this `radius`."""
-        return best_step(self.gradient, self._curvature, self.local_coordinates.box(radius, self._information))
+        return best_step(self.gradient, self.curvature, self.local_coordinates.box(radius, self._information))
 
     def gain(self, step: np.ndarray) -> float:
         """Return the predicted rise of the log-likelihood over `step`, in nats."""
-        return float(step @ (self.gradient - self._curvature @ step / 2))
+        return float(step @ (self.gradient - self.curvature @ step / 2))
 
     def radius(self, step: np.ndarray) -> float:
         """Return roughly the radius of the smallest trust region that holds `step`."""
@@ -123,26 +124,21 @@ class _QuadraticModel:
         return float(np.max(np.abs(step) / np.maximum(np.maximum(-low, high), 1e-300)))
 
 
-def fisher_scoring(
-    evaluate: Callable[[np.ndarray], AnyEvaluation],
-    start: np.ndarray,
-    tolerance: float = _TOLERANCE,
-    steps: int | None = None,
-) -> Maximum[AnyEvaluation]:
-    """Return the maximum that Fisher scoring reaches from `start`, where the function must be finite.
+def fisher_scoring(here: AnyPoint, tolerance: float, steps: int | None = None) -> Maximum[AnyPoint]:
+    """Return the maximum that Fisher scoring reaches from `here`, where the function must be finite.
 
     The search has converged when less than `tolerance` nats are predicted to remain. It makes at most `steps`
-    evaluations after the first; by default `MAX_STEPS`.
+    further evaluations; by default `MAX_STEPS`.
     """
-    here, radius, steps_left = evaluate(start), 1.0, MAX_STEPS if steps is None else steps
-    if len(start) == 0 or not np.isfinite(here.value):
-        return Maximum(here, len(start) == 0)
+    radius, steps_left = 1.0, MAX_STEPS if steps is None else steps
+    if len(here.point) == 0 or not np.isfinite(here.value):
+        return Maximum(here, len(here.point) == 0, np.eye(len(here.point)))
     quadratic, earlier = _QuadraticModel(here, []), [here]
     while (gain := quadratic.gain(quadratic.step(1.0))) >= tolerance:
         step = quadratic.step(radius)
         if steps_left <= 0 or radius < 1e-4 or (gain < _NOISE and radius < 0.01):
-            return Maximum(here, gain < _NOISE)
-        trial, steps_left = evaluate(quadratic.local_coordinates(step[None])[0]), steps_left - 1
+            return Maximum(here, gain < _NOISE, quadratic.curvature)
+        trial, steps_left = here.moved(quadratic.local_coordinates(step[None])[0]), steps_left - 1
         predicted, step_radius = quadratic.gain(step), min(quadratic.radius(step), radius)
         rise = trial.value - here.value
         if not rise > predicted / 4:
@@ -150,5 +146,5 @@ def fisher_scoring(
         elif rise > predicted / 2:
             radius = min(2 * radius, 1.0)
         if rise > 0:
-            here, quadratic, earlier = trial, _QuadraticModel(trial, earlier), [*earlier[-REMEMBERED_POINTS:], trial]
-    return Maximum(here, True)
+            here, quadratic, earlier = trial, _QuadraticModel(trial, earlier), [*earlier[-_REMEMBERED_POINTS:], trial]
+    return Maximum(here, True, quadratic.curvature)

@@ -1,95 +1,137 @@
-"""Initial values for a Gaussian model, the region that a search covers, and Fisher scoring from the best start."""
+"""The thetas from which searches start, for a Gaussian response and for a family.
 
-from dataclasses import replace
-from typing import Any
+One isotropic term starts from its variogram and a grid of guesses, and any other covariance from the `pilot` estimate.
+A family starts from a Gaussian working model, whose response estimates each row's linear predictor from that row alone,
+as an empirical logit does.
+"""
 
 import numpy as np
 
-from ablink._covariance.coordinates import Coordinates, to_unbounded
-from ablink._covariance.starts import first_guesses, variogram_start
-from ablink._likelihoods.model import GaussianModel, SpatialModel
+from ablink._covariance import starts
+from ablink._covariance.parameters import KINDS, Kind
+from ablink._likelihoods.by_response import likelihood_of
+from ablink._likelihoods.evidence import Evidence
+from ablink._likelihoods.glm import LARGEST_STARTING_VARIANCE
+from ablink._likelihoods.latent_model import AnyModel, LatentModel
+from ablink._likelihoods.likelihood import Likelihood
+from ablink._likelihoods.model import GaussianModel
 from ablink._likelihoods.priors import ParameterValues
-from ablink._likelihoods.profile import ProfileLikelihood, ProfilePoint
-from ablink._optimise import fisher_scoring
-from ablink._optimise.newton import LogDensity
-from ablink._support.errors import Singular
+from ablink._optimise.fisher_scoring import fisher_scoring
+from ablink._optimise.modes import at_best_start
+from ablink._optimise.pilot import guided_by, pilot, roughly_maximised, unexplained_variance
+
+_VARIANCE_LIMITS = 0.1, LARGEST_STARTING_VARIANCE  # of a family's starting sigma2, on the link's scale
+_SMOOTHEST_START = 1.2  # the largest nu that a family starts from
+_TRIAL_STEPS = 10  # of Fisher scoring, for each order or orientation of the terms
 
 
-def check_enough_rows(model: SpatialModel, fixed: ParameterValues) -> None:
-    """Raise ValueError if the model has fewer rows of data than free parameters."""
-    count = int(np.isnan(fixed.theta).sum()) + (fixed.sigma2 is None) + (model.p if fixed.beta is None else 0)
-    if model.n < count:
-        raise ValueError(f"{model.n} rows are fewer than the {count} free parameters; add data, or fix some parameters")
+def initial_values(likelihood: Likelihood) -> np.ndarray:
+    """Return thetas, as rows, from which to maximise a likelihood or its posterior. The best guess is first."""
+    model = likelihood.model
+    if len(likelihood.coordinates.free) == 0:
+        return likelihood.coordinates.thetas(np.empty((1, 0)))
+    if isinstance(likelihood, Evidence):
+        return (_from_working_model(likelihood) if model.pilot is None else model.pilot)[None]
+    assert isinstance(model, GaussianModel)
+    if len(model.covariance.terms) == 1 and model.covariance.isotropic and model.pilot is None:
+        return _single_term_starts(model)
+    inside = starts.interior_start(model.covariance, pilot(model), *model.structure.scales)
+    return _suited_to_fixed_values(likelihood, np.array([pilot(model), inside]))
 
 
-def cut_to_network_range(model: GaussianModel, engine: str, coordinates: Coordinates) -> Coordinates | str:
-    """Return the coordinates with their limits cut to the range of the `engine`'s network, or why nothing is left."""
-    if (network := model.structure.engines.network(engine)) is None:
-        return model.structure.engines.why_no_network
-    if fault := model.structure.engines.beyond_range(engine, coordinates.fixed):
-        return f"the fixed {fault}"
-    parameters = coordinates.covariance.parameters
-    ends = np.array(
-        [
-            to_unbounded(parameter.kind, np.array(interval))
-            for parameter, interval in zip(parameters, network.box, strict=True)
-        ]
-    )
-    cuts = np.column_stack([ends[:, 0] > coordinates.domain[:, 0], ends[:, 1] < coordinates.domain[:, 1]])
-    low, high = np.where(cuts, ends + np.array([1e-9, -1e-9]), [-np.inf, np.inf]).T  # rounding must not leave the range
-    limits = np.column_stack([np.maximum(coordinates.limits[:, 0], low), np.minimum(coordinates.limits[:, 1], high)])
-    for index in coordinates.free:
-        if limits[index, 0] >= limits[index, 1]:
-            return f'the prior for {parameters[index].name} has no mass in the range of engine "{engine}"'
-    return replace(coordinates, limits=limits)
-
-
-def unexplained_variance(model: GaussianModel) -> float:
-    """Return a guess at sigma2 in standard form: the residuals' variance of 1, less that of a typical known error."""
-    known = model.readings.variances
-    return 1.0 if known is None else max(1 - float(np.median(known)), 0.1)
-
-
-def single_term_starts(model: GaussianModel) -> np.ndarray:
+def _single_term_starts(model: GaussianModel) -> np.ndarray:
     """Return starting thetas for one isotropic term, as rows: the variogram's, then guesses in case that misleads."""
     panel, variance = max(model.structure.panels, key=lambda panel: panel.sites.n), unexplained_variance(model)
-    guesses = first_guesses(model.covariance, {"phi": 1.0}, model.structure.scales.spacing, variance)
+    guesses = starts.first_guesses(model.covariance, {"phi": 1.0}, model.structure.scales.spacing, variance)
     if panel.sites.n < 2:
         return guesses
-    from_variogram = variogram_start(panel.sites.points, panel.by_site(model.readings.means)[:, model.p])
+    from_variogram = starts.variogram_start(panel.sites.points, panel.by_site(model.readings.means)[:, model.p])
     return np.array([model.covariance.theta([from_variogram], {"sigma2": variance}), *guesses])
 
 
-def best_start(density: LogDensity, points: np.ndarray, cheap_density: LogDensity | None = None) -> np.ndarray:
-    """Return the row of `points` with the highest density, or raise `Singular` if none has a finite one.
+def _suited_to_fixed_values(likelihood: Likelihood, thetas: np.ndarray) -> np.ndarray:
+    """Return the pilot's `thetas`, or a better start if fixed values suit its terms in another order or orientation.
 
-    A `cheap_density` makes the choice instead, provided that `density` is finite at the point that it chooses.
+    Each order and orientation is fitted briefly to tell.
     """
-    points = np.unique(points, axis=0) if points.shape[1] else points[:1]
-    if (
-        cheap_density
-        and len(points) > 2
-        and np.isfinite(density(points[None, (best := cheap_density(points).argmax())])[0])
-    ):
-        return points[best]
-    values = density(points)
-    if not np.isfinite(values).any():
-        raise Singular(
-            "the likelihood is numerically singular at every starting value, as it is when r = 1 and sites repeat or "
-            "the field is very smooth, or with a damaged network; leave r free, or fix it below 1"
-        )
-    return points[values.argmax()]
+    covariance, fixed, inside = likelihood.model.covariance, likelihood.fixed.theta, thetas[-1]
+    if all(np.isnan(fixed[columns]).all() for columns in covariance.columns):
+        return thetas
+    alike = covariance.relabellings(fixed)
+    orders = {min(tuple(order[same]) for same in alike) for order in covariance.relabellings()}
+    options = [thetas[:, list(order)] for order in sorted(orders)]
+    options += [start[None] for start in starts.exchanged_term_starts(covariance, inside, covariance.relabellings())]
+    options += [start[None] for start in starts.reoriented_starts(covariance, inside, fixed)]
+    if len(options) == 1:
+        return thetas
+    estimates = [roughly_maximised(likelihood, option, _TRIAL_STEPS) for option in options]
+    return max(estimates, key=lambda estimate: estimate.value).theta[None]
 
 
-def maximise_profile(
-    profile: ProfileLikelihood, starts: np.ndarray, **stopping: Any
-) -> fisher_scoring.Maximum[ProfilePoint]:
-    """Maximise the profile likelihood by Fisher scoring, from the best of the thetas that are the rows of `starts`.
+def working_model(model: LatentModel) -> GaussianModel:
+    """Return a Gaussian model of the working responses: about the field's correlation, under a large nugget."""
+    structure = model.structure
+    working_response = model.family.initial_etas(model.y, structure.rows.sizes)
+    # A trace of noise leaves something to model when the covariates reproduce them.
+    working_response[structure.places.summing_order(model.y)] += np.random.default_rng(0).normal(0, 1e-3, model.n)
+    return GaussianModel(structure.gaussian(), working_response, model.working_pilots.get(structure.form))
 
-    `stopping` may hold the `tolerance` and `steps` of `fisher_scoring`.
+
+def _as_latent(model: LatentModel, terms: list[dict[str, float]], shared: dict[str, float]) -> np.ndarray:
+    """Return a family's theta from the working model's `terms`, whose shares are rescaled to leave no nugget."""
+    signal = np.sum([values["r"] for values in terms])
+    return model.covariance.theta([values | {"r": values["r"] / signal} for values in terms], shared)
+
+
+def _not_too_smooth(values: dict[str, float]) -> dict[str, float]:
+    """Return a term's values with nu capped, and its ranges lengthened to make up for that.
+
+    The approximate likelihood overrates a very smooth field, and a search that began at one would stay there.
     """
-    values = profile.coordinates.values(starts)
-    subsample = profile.source.on_a_sample() if profile.source.model.structure.exact.scale_up == 1 else None
-    on_subsample = replace(profile, source=subsample) if subsample else None
-    start = values[0] if len(values) == 1 and stopping else best_start(profile, values, on_subsample)
-    return fisher_scoring.fisher_scoring(lambda point: ProfilePoint(profile, point), start, **stopping)
+    excess = max(values["nu"] / _SMOOTHEST_START, 1)
+    ranges = {stem: length * excess**0.5 for stem, length in values.items() if KINDS[stem] is Kind.RANGE}
+    return values | ranges | {"nu": values["nu"] / excess}
+
+
+def _interior_terms(working: GaussianModel, theta: np.ndarray) -> list[dict[str, float]]:
+    """Return the terms of the working model's estimate `theta`, moved away from any extremes."""
+    covariance = working.covariance
+    return covariance.blocks(starts.interior_start(covariance, theta, *working.structure.scales)).terms
+
+
+def _from_working_model(evidence: Evidence) -> np.ndarray:
+    """Return a family's starting theta from a few scoring steps on the working model."""
+    model, fixed, working = evidence.model, evidence.fixed.theta, working_model(evidence.model)
+    held = working.covariance.theta([values | {"r": np.nan} for values in model.covariance.blocks(fixed).terms], {})
+    profile = likelihood_of(working, ParameterValues(held, None, None))
+    estimate = fisher_scoring(at_best_start(profile, initial_values(profile)), tolerance=0.1, steps=6).evaluation
+    terms = _interior_terms(working, estimate.theta)
+    variance, signal = estimate.sigma2 * working.regression.scale**2, sum(values["r"] for values in terms)
+    # This is roughly the slope of a working response's mean against the true linear predictor.
+    slope = np.mean(-np.expm1(-2.2 * evidence.glm.curvatures))
+    sigma2 = float(np.clip(signal * variance / (slope**2 + 1e-9), *_VARIANCE_LIMITS))
+    dispersion = float(np.clip(1.5 / ((1 - signal) * variance), 0.3, 10))
+    if np.isnan(fixed[model.covariance.smoothnesses]).all():
+        terms = list(map(_not_too_smooth, terms))
+    return _as_latent(model, terms, {"sigma2": sigma2, "dispersion": dispersion})
+
+
+def with_chosen_neighbors(model: AnyModel) -> AnyModel:
+    """Return the model with the order and neighbours that its pilot estimate chooses, if it needs one."""
+    if not model.structure.needs_guide:
+        return model
+    if isinstance(model, GaussianModel):
+        return guided_by(model, pilot(model))
+    working = working_model(model)
+    model.working_pilots[model.structure.form] = theta = pilot(working)
+    shared = dict.fromkeys(model.covariance.shared, 1.0)
+    return guided_by(model, _as_latent(model, working.covariance.blocks(theta).terms, shared))
+
+
+def latent_start_with_another_term(model: LatentModel, shared: dict[str, float]) -> np.ndarray:
+    """Return a starting theta for a model that has just gained a term.
+
+    The terms are the working model's pilot estimate, and `shared` holds the variance and any dispersion.
+    """
+    working = working_model(model)
+    return _as_latent(model, list(map(_not_too_smooth, _interior_terms(working, pilot(working)))), shared)

@@ -1,15 +1,20 @@
-"""Searches for further modes of a likelihood or posterior, by walking from a known mode along each range.
+"""The search for maxima, of a likelihood or of a posterior: from the best start, from rival starts, and along ridges.
 
 The data say little about a long range, so there a mean or a covariance that does not quite fit can raise a second mode,
-beyond a valley that no sampler or local search would cross.
+beyond a valley that no sampler or local search would cross. In a sum, it can also be in doubt which term takes the
+short range or the nugget, and each answer is then a mode.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from ablink._optimise.newton import LogDensity, Mode
+from ablink._likelihoods.likelihood import Evaluation, Likelihood
+from ablink._likelihoods.parameter_posterior import LogDensity
+from ablink._optimise.fisher_scoring import AnyPoint, Maximum, SearchPoint, fisher_scoring
+from ablink._support.errors import Singular
 
 Ridge = int | list[int]
 """A coordinate, or several that move together."""
@@ -17,8 +22,35 @@ Walk = list[tuple[np.ndarray, float]]
 """The points that a walk visited, each with its log-density."""
 
 _RIDGE_STEP, _MOST_STEPS = math.log(2), 12  # a step doubles or halves a range
-_RISE, _NEGLIGIBLE = 0.5, 10.0  # nats: the least rise out of a valley; how far below the highest a mode is dropped
-_SDS_APART = 3.0  # modes that are nearer than this count as one
+_RISE = 0.5  # nats; the least rise out of a valley that counts as another mode
+# A rival is judged after each of these numbers of scoring steps, which stop with so many nats left to gain.
+_RIVAL_STEPS, _RIVAL_TOLERANCE = (7, 13), 0.1
+SINGULAR_AT_EVERY_START = (
+    "the likelihood is numerically singular at every starting value, as it is when r = 1 and sites repeat or the field "
+    "is very smooth, or with a damaged network; leave r free, or fix it below 1"
+)
+
+
+def best_start(density: Any, points: np.ndarray) -> np.ndarray:
+    """Return the row of `points` at which a likelihood or posterior is highest, or raise `Singular` if none is finite.
+
+    Its version `on_a_sample` makes the choice if it has one, provided that it is itself finite at the chosen point.
+    """
+    points = np.unique(points, axis=0) if points.shape[1] else points[:1]
+    if len(points) > 2 and (cheap_density := density.on_a_sample()):
+        best = points[cheap_density(points).argmax()]
+        if np.isfinite(density(best[None])[0]):
+            return best
+    values = density(points)
+    if not np.isfinite(values).any():
+        raise Singular(SINGULAR_AT_EVERY_START)
+    return points[values.argmax()]
+
+
+def at_best_start(likelihood: Likelihood, thetas: np.ndarray) -> Evaluation:
+    """Return the likelihood's evaluation at the best of the starting `thetas`, which are rows."""
+    values = likelihood.coordinates.values(thetas)
+    return likelihood.at(values[0] if len(values) == 1 else best_start(likelihood, values))
 
 
 def walk_until_below(density: LogDensity, starts: np.ndarray, steps: np.ndarray, floor: float) -> list[Walk]:
@@ -47,46 +79,41 @@ def ridge_steps(ridges: Sequence[Ridge], size: int) -> np.ndarray:
     return steps.reshape(-1, size)
 
 
-def valley_depth(n: int) -> float:
-    """Return the depth in nats of the deepest valley that a search crosses.
+def _valley_depth(top: SearchPoint) -> float:
+    """Return the depth in nats of the deepest valley that a search crosses. A misfit's grows with the sites."""
+    return 30 + top.model.structure.site_count / 1000
 
-    A misfit adds up over the `n` sites, and so does the valley that it makes.
+
+def rival_maxima(
+    top: AnyPoint, thetas: Iterable[np.ndarray], tolerance: float, depth: float
+) -> list[Maximum[AnyPoint]]:
+    """Return the maxima that are reached from some rival `thetas`, but only those within `depth` nats of `top`.
+
+    A rival that is still far below after a few steps is given up.
     """
-    return 30 + n / 1000
+    rivals = [top.moved_to_theta(theta) for theta in thetas]
+    for steps, lowest in zip(_RIVAL_STEPS, (top.value - _valley_depth(top), top.value - depth), strict=True):
+        climbed = [fisher_scoring(rival, max(tolerance, _RIVAL_TOLERANCE), steps).evaluation for rival in rivals]
+        rivals = [rival for rival in climbed if rival.value > lowest]
+    return [fisher_scoring(rival, tolerance) for rival in rivals]
 
 
-def further_modes(
-    density: LogDensity, point: np.ndarray, value: float, ridges: Sequence[Ridge], n: int
-) -> list[np.ndarray]:
-    """Return starts for further modes: the local maxima that are met on walks along the `ridges` from a known mode.
-
-    That mode lies at `point` and has the log-density `value`. `n` counts the sites.
-    """
-    steps, local_maxima = ridge_steps(ridges, len(point)), []
-    for path in walk_until_below(density, np.tile(point, (len(steps), 1)), steps, value - valley_depth(n)):
-        points, values = zip((point, value), *path, strict=True)
-        values = (*values, -math.inf)
-        local_maxima += [
-            points[k]
-            for k in range(1, len(points))
-            if values[k] >= max(values[k - 1], values[k + 1]) and values[k] > min(values[:k]) + _RISE
+def maxima_along_ridges(top: AnyPoint, tolerance: float) -> list[Maximum[AnyPoint]]:
+    """Return the maxima that are reached from each rise on a walk from the maximum `top` along each term's range."""
+    if not top.coordinates.ridges or not np.isfinite(top.value):
+        return []
+    steps, moved, rises = ridge_steps(top.coordinates.ridges, len(top.point)), top.local_coordinates.moved, []
+    floor = top.value - _valley_depth(top)
+    for path in walk_until_below(lambda moves: top.heights(moved(moves)), np.zeros_like(steps), steps, floor):
+        values = [top.value, *(value for _, value in path), -math.inf]
+        rises += [
+            move
+            for k, (move, value) in enumerate(path, 1)
+            if value >= max(values[k - 1], values[k + 1]) and value > min(values[:k]) + _RISE
         ]
-    return local_maxima
+    return [fisher_scoring(top.moved(moved(move[None])[0]), tolerance) for move in rises]
 
 
-def _distance_in_sds(mode: Mode, other: Mode) -> float:
-    """Return the Mahalanobis distance from `mode` to `other`, under the curvature at `mode`."""
-    return float(np.linalg.norm(np.linalg.solve(mode.axes, other.point - mode.point)))
-
-
-def distinct_modes(modes: list[Mode]) -> list[int]:
-    """Return the indices of the modes that are worth sampling, the highest first.
-
-    A mode within a few standard deviations of a higher one is the same mode, and one far below the highest is dropped.
-    """
-    kept: list[int] = []
-    for k in sorted(range(len(modes)), key=lambda index: -modes[index].value):
-        gaps = [max(_distance_in_sds(modes[j], modes[k]), _distance_in_sds(modes[k], modes[j])) for j in kept]
-        if not kept or (min(gaps) > _SDS_APART and modes[k].value > modes[kept[0]].value - _NEGLIGIBLE):
-            kept.append(k)
-    return kept
+def highest_first(maxima: Iterable[Maximum[AnyPoint]]) -> list[Maximum[AnyPoint]]:
+    """Return the maxima sorted by their values, from the highest down."""
+    return sorted(maxima, key=lambda maximum: -maximum.evaluation.value)

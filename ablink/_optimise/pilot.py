@@ -14,9 +14,12 @@ from ablink._covariance.coordinates import Coordinates, Scales
 from ablink._covariance.covariance import Blocks
 from ablink._covariance.forms import Form, form_of
 from ablink._covariance.kernel import Kernels
+from ablink._likelihoods.by_response import likelihood_of
+from ablink._likelihoods.likelihood import Evaluation, Likelihood
 from ablink._likelihoods.model import GaussianModel, SpatialModel
-from ablink._likelihoods.profile import ProfileLikelihood, ProfilePoint
-from ablink._optimise.initial_values import maximise_profile, single_term_starts, unexplained_variance
+from ablink._likelihoods.priors import ParameterValues
+from ablink._optimise.fisher_scoring import fisher_scoring
+from ablink._optimise.modes import at_best_start
 
 _NEIGHBORS, _SUBSAMPLE_SITES = 16, 16_000  # the pilot's m at most, and the size of its subsample
 # The most times that neighbours are chosen; and the change in the log of a ratio of axes below which a shape is final.
@@ -34,21 +37,26 @@ class PilotEstimate(NamedTuple):
     scales: Scales
 
 
-def _cheap_profile(model: GaussianModel, form: Form, guide: np.ndarray) -> ProfileLikelihood:
+def unexplained_variance(model: GaussianModel) -> float:
+    """Return a guess at sigma2 in standard form: the residuals' variance of 1, less that of a typical known error."""
+    known = model.readings.variances
+    return 1.0 if known is None else max(1 - float(np.median(known)), 0.1)
+
+
+def _cheap_profile(model: GaussianModel, form: Form, guide: np.ndarray) -> Likelihood:
     """Return the profile likelihood of `form` on a subsample, with a few neighbours that the theta `guide` chooses."""
     m = min(model.structure.m, _NEIGHBORS)
     structure = model.structure.guided(guide, m=m, form=form, sample_size=_SUBSAMPLE_SITES)
-    return ProfileLikelihood.exact(model.on(structure))
+    return likelihood_of(model := model.on(structure), ParameterValues.of({}, model))
 
 
-def _maximised(profile: ProfileLikelihood, thetas: np.ndarray, steps: int) -> ProfilePoint:
+def roughly_maximised(profile: Likelihood, thetas: np.ndarray, steps: int) -> Evaluation:
     """Return the point that at most `steps` of Fisher scoring reach from the best of `thetas`."""
-    return maximise_profile(
-        profile, thetas, tolerance=_TOLERANCE * profile.source.model.structure.exact.scale_up, steps=steps
-    ).evaluation
+    tolerance = _TOLERANCE * profile.model.structure.exact.scale_up
+    return fisher_scoring(at_best_start(profile, thetas), tolerance, steps).evaluation
 
 
-def _shape_change(profile: ProfileLikelihood, old: np.ndarray, new: np.ndarray) -> float:
+def _shape_change(profile: Likelihood, old: np.ndarray, new: np.ndarray) -> float:
     """Return how far the terms' shapes differ between two thetas, as the largest log of a ratio of stretches."""
     before, after = Kernels(profile.coordinates.covariance, np.array([old, new])).metrics
     return float(np.log(np.linalg.cond(after @ np.linalg.inv(before))).max())
@@ -58,7 +66,7 @@ def _refined(model: GaussianModel, form: Form, theta: np.ndarray) -> PilotEstima
     """Return the estimate from fitting `theta` and choosing its neighbours in turns, until its shape stops changing."""
     for _ in range(_ROUNDS):
         profile, guide = _cheap_profile(model, form, theta), theta
-        theta = _maximised(profile, theta[None], _STEPS).theta
+        theta = roughly_maximised(profile, theta[None], _STEPS).theta
         if profile.coordinates.covariance.isotropic or _shape_change(profile, guide, theta) < _SHAPE_TOLERANCE:
             break
     return PilotEstimate(profile.coordinates.covariance.blocks(theta), profile.coordinates.scales)
@@ -69,13 +77,11 @@ def _first_term(model: GaussianModel, form: Form) -> PilotEstimate:
     covariance, variance = model.structure.guided(None, form=form).covariance, unexplained_variance(model)
     trials = []
     for aspect in starts.aspects(covariance, model.structure.direction_of_strings()):
-        profile = _cheap_profile(
-            model, form, starts.first_guesses(covariance, aspect, dict.fromkeys(aspect, 1.0), 1.0)[0]
-        )
+        guide = starts.first_guesses(covariance, aspect, dict.fromkeys(aspect, 1.0), 1.0)[0]
+        profile = _cheap_profile(model, form, guide)
         guesses = starts.first_guesses(covariance, aspect, profile.coordinates.scales.spacing, variance)
-        estimate = _maximised(profile, guesses, 2)
-        trials.append((estimate.value, estimate.theta))
-    return _refined(model, form, max(trials, key=lambda trial: trial[0])[1])
+        trials.append(roughly_maximised(profile, guesses, 2))
+    return _refined(model, form, max(trials, key=lambda trial: trial.value).theta)
 
 
 def add_term(model: GaussianModel, form: Form, previous: PilotEstimate) -> PilotEstimate:
@@ -85,9 +91,8 @@ def add_term(model: GaussianModel, form: Form, previous: PilotEstimate) -> Pilot
     for guess in starts.with_another_term(covariance, previous.blocks, *previous.scales):
         if profile is None or covariance.terms[-1].separate_axes:  # guesses differ in shape only in time and height
             profile = _cheap_profile(model, form, guess)
-        estimate = _maximised(profile, guess[None], _TRIAL_STEPS)
-        trials.append((estimate.value, estimate.theta))
-    return _refined(model, form, max(trials, key=lambda trial: trial[0])[1])
+        trials.append(roughly_maximised(profile, guess[None], _TRIAL_STEPS))
+    return _refined(model, form, max(trials, key=lambda trial: trial.value).theta)
 
 
 def _estimate_term_by_term(model: GaussianModel) -> np.ndarray:
@@ -114,45 +119,11 @@ def pilot(model: GaussianModel) -> np.ndarray:
 def guided_by(model: Model, theta: np.ndarray) -> Model:
     """Return the model with the order and neighbours that the covariance at `theta` chooses."""
     extent, unknown = model.structure.extent, np.full(len(model.units), np.nan)
-    coordinates = Coordinates.of(
-        model.covariance, Scales(dict.fromkeys(extent, model.structure.frame.tolerance), extent), unknown
-    )
+    widest_scales = Scales(dict.fromkeys(extent, model.structure.frame.tolerance), extent)
+    coordinates = Coordinates.of(model.covariance, widest_scales, unknown)
     if known := model.known_variance:  # which neighbours tell most depends on all their noise
         theta, sigma2 = theta.copy(), model.covariance.sigma2(theta)
         theta[model.covariance.shares] *= sigma2 / (sigma2 + known)
         theta[model.covariance.shared["sigma2"]] += known
     guide = coordinates.thetas(_GUIDE_ROUNDING * np.rint(coordinates.values(theta[None]) / _GUIDE_ROUNDING))[0]
     return model.on(model.structure.guided(None if model.covariance.isotropic else guide))
-
-
-def with_chosen_neighbors(model: GaussianModel) -> GaussianModel:
-    """Return the model with the pilot's order and neighbours, or unchanged if they do not depend on the covariance."""
-    return guided_by(model, pilot(model)) if model.structure.needs_guide else model
-
-
-def candidate_starts(model: GaussianModel) -> np.ndarray:
-    """Return thetas to search from, as rows: the pilot and a copy away from the limits, or a lone term's guesses."""
-    if len(model.covariance.terms) == 1 and model.covariance.isotropic and model.pilot is None:
-        return single_term_starts(model)
-    return np.array([pilot(model), starts.interior_start(model.covariance, pilot(model), *model.structure.scales)])
-
-
-def profile_starts(profile: ProfileLikelihood) -> np.ndarray:
-    """Return thetas, as rows, from which to maximise `profile`.
-
-    Fixed values may suit the pilot's terms better in another order or orientation. Then each of those is fitted
-    briefly, and only the best is returned.
-    """
-    covariance, fixed = profile.coordinates.covariance, profile.fixed.theta
-    thetas = candidate_starts(profile.source.model)
-    if all(np.isnan(fixed[columns]).all() for columns in covariance.columns):
-        return thetas
-    alike = covariance.relabellings(fixed)
-    orders = {min(tuple(order[same]) for same in alike) for order in covariance.relabellings()}
-    options = [thetas[:, list(order)] for order in sorted(orders)]
-    options += [start[None] for start in starts.exchanged_term_starts(covariance, thetas[1], covariance.relabellings())]
-    options += [start[None] for start in starts.reoriented_starts(covariance, thetas[1], fixed)]
-    if len(options) == 1:
-        return thetas
-    estimates = [_maximised(profile, start, 2 * _TRIAL_STEPS) for start in options]
-    return max(estimates, key=lambda estimate: estimate.value).theta[None]

@@ -5,48 +5,20 @@ for the other parameters' errors, and brings a warning.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.parameters import Kind
-from ablink._covariance.steps import LocalCoordinates
 from ablink._diagnostics import messages
-from ablink._diagnostics.outcome import Components
-from ablink._likelihoods.model import SpatialModel
-from ablink._optimise.fisher_scoring import Evaluation, Maximum
+from ablink._likelihoods.likelihood import Evaluation
+from ablink._optimise.fisher_scoring import Maximum
 from ablink._support.algebra import standard_axes
 
 _FLAT_NATS = 0.01  # a limit whose log-likelihood is within this of the maximum is an edge
 _LEAST_CURVATURE = 1e-4  # of the observed curvature, as a share of the expected one
-
-
-class LikelihoodEvaluation(Evaluation, Protocol):
-    """A log-likelihood evaluated at the unbounded values `point`, for either kind of model.
-
-    `difference` is the step, in standard deviations, over which to take differences of its gradient.
-    """
-
-    coordinates: Coordinates
-    theta: np.ndarray
-    difference: float
-
-    @property
-    def local_coordinates(self) -> LocalCoordinates: ...
-
-    def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return a tuple that starts with the exact gradient and information, where this point lies at `step`."""
-
-    def moved(self, point: np.ndarray, exactly: bool = False) -> Self:
-        """Return the same likelihood evaluated at another point; with `exactly`, by the exact engine."""
-
-    def heights(self, points: np.ndarray) -> np.ndarray:
-        """Return the same log-likelihood's value at each row of `points`."""
-
-
-AnyEstimate = TypeVar("AnyEstimate", bound=LikelihoodEvaluation)
 
 
 class Edge(NamedTuple):
@@ -60,12 +32,12 @@ class Edge(NamedTuple):
     column: int
 
 
-def _edges(estimate: LikelihoodEvaluation) -> list[Edge]:
+def _edges(estimate: Evaluation) -> list[Edge]:
     """Return the limits at which the likelihood is as high as at the estimate."""
     if len(estimate.point) == 0:
         return []
     local_coordinates, coordinates = estimate.local_coordinates, estimate.coordinates
-    information = np.diag(estimate.derivatives_in(local_coordinates, np.zeros(len(estimate.point)))[1])
+    information = np.diag(estimate.derivatives.information)
     near = np.minimum(np.abs(local_coordinates.room), 1) ** 2 * information < 1
     near[:, coordinates.columns(Kind.ANGLE)] = False
     near[:, coordinates.columns(None)] = local_coordinates.room[:, coordinates.columns(None)] == 0
@@ -84,7 +56,7 @@ def _edges(estimate: LikelihoodEvaluation) -> list[Edge]:
     ]
 
 
-def _sampling_axes(estimate: LikelihoodEvaluation, held: list[int]) -> np.ndarray:
+def _sampling_axes(estimate: Evaluation, held: list[int]) -> np.ndarray:
     """Return axes A, (coordinates, those not `held`), such that A A' is the estimate's covariance in local coordinates.
 
     The coordinates `held` stay still. The curvature is the observed one, from differences of the gradient, since real
@@ -94,21 +66,20 @@ def _sampling_axes(estimate: LikelihoodEvaluation, held: list[int]) -> np.ndarra
     axes = np.zeros((len(estimate.point), len(moving)))
     if len(moving) == 0:
         return axes
-    local_coordinates = estimate.local_coordinates
-    gradient, information, *_ = estimate.derivatives_in(local_coordinates, np.zeros(len(estimate.point)))
+    local_coordinates, (gradient, information, _) = estimate.local_coordinates, estimate.derivatives
+    exact = replace(estimate.likelihood, engine="exact")
     axes[moving] = standard_axes(information[np.ix_(moving, moving)])
     curvature = np.eye(len(moving))
     for k, axis in enumerate(axes.T):
         size = estimate.difference / max(float(np.abs(axis).max()), 1)
-        if np.isfinite(
-            (nearby := estimate.moved(local_coordinates(size * axis[None], within=False)[0], exactly=True)).value
-        ):
+        nearby = exact.at(local_coordinates(size * axis[None], within=False)[0], estimate)
+        if np.isfinite(nearby.value):
             curvature[k] = (gradient - nearby.derivatives_in(local_coordinates, size * axis)[0]) @ axes / size
     curvatures, directions = np.linalg.eigh((curvature + curvature.T) / 2)
     return axes @ directions / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))
 
 
-def _standard_errors(estimate: LikelihoodEvaluation, axes: np.ndarray) -> np.ndarray:
+def _standard_errors(estimate: Evaluation, axes: np.ndarray) -> np.ndarray:
     """Return the standard error of each entry of theta, by the delta method from the sampling `axes`."""
     if (size := len(estimate.point)) == 0:
         return np.zeros(len(estimate.theta))
@@ -120,11 +91,11 @@ def _standard_errors(estimate: LikelihoodEvaluation, axes: np.ndarray) -> np.nda
     return np.linalg.norm((ahead - behind).T / (2 * nudge) @ axes, axis=1)
 
 
-def _in_standard_order(estimate: AnyEstimate) -> AnyEstimate:
+def _in_standard_order(estimate: Evaluation) -> Evaluation:
     """Return the evaluation at the equivalent theta whose terms and angles are in the order that results report."""
     coordinates, fixed = estimate.coordinates, estimate.coordinates.fixed
     theta = coordinates.covariance.folded(estimate.theta[None], fixed, coordinates.covariance.relabellings(fixed))
-    return estimate if np.array_equal(theta[0], estimate.theta) else estimate.moved(coordinates.values(theta)[0])
+    return estimate if np.array_equal(theta[0], estimate.theta) else estimate.moved_to_theta(theta[0])
 
 
 def _edges_and_undetermined(coordinates: Coordinates, edges: list[Edge]) -> tuple[list[Edge], list[int]]:
@@ -145,49 +116,34 @@ def _edges_and_undetermined(coordinates: Coordinates, edges: list[Edge]) -> tupl
     return reported, undetermined + [index for index in coordinates.free if parameters[index].term in absent]
 
 
-@dataclass(frozen=True)
-class Assessment(Generic[AnyEstimate]):
+class Assessment(NamedTuple):
     """An estimate, with its uncertainty and its warnings.
 
-    `thetas` has the estimate as its one row, in the form that results take. `axes` is a root of its covariance in local
-    coordinates. `undetermined` indexes the parameters that have no standard error.
+    `theta` is the estimate with its angles as results report them, and `errors` are its standard errors. `axes` is a
+    root of its covariance in local coordinates. `undetermined` indexes the parameters that have no standard error.
+    A search that has not `stalled` has still not `converged` if it ran into a limit that is not the model's.
     """
 
-    evaluation: AnyEstimate
-    thetas: np.ndarray
+    evaluation: Evaluation
+    theta: np.ndarray
+    errors: np.ndarray
     axes: np.ndarray
     undetermined: list[int]
+    stalled: bool
     converged: bool
     warning_texts: list[str]
 
-    def outcome_groups(
-        self, model: SpatialModel, components: Components, given: dict[str, Any], loglik: float
-    ) -> dict[str, Any]:
-        """Return the "params", "stderr" and "search" groups of an `Outcome`, in the user's units.
 
-        The values `given` as fixed do not pass through a change of units.
-        """
-        params = {
-            name: values[0].copy() if name == "beta" else float(values[0])
-            for name, values in components.parameters.items()
-        }
-        errors, angles = _standard_errors(self.evaluation, self.axes), model.covariance.where(Kind.ANGLE)
-        errors[[*self.undetermined, *angles[errors[angles] > 360]]] = math.nan
-        stderr = dict.fromkeys(params) | model.covariance.named((errors * model.units).tolist())
-        stderr["beta"] = np.linalg.norm(components.beta_root[0], axis=1)
-        return {"params": params | given, "stderr": stderr, "search": {"loglik": loglik, "converged": self.converged}}
-
-
-def assess_estimate(model: SpatialModel, maximum: Maximum[AnyEstimate], engine: str) -> Assessment[AnyEstimate]:
+def assess_estimate(maximum: Maximum[Evaluation]) -> Assessment:
     """Return the estimate at `maximum` with its uncertainty, and warnings of any edges or of a search that stalled."""
     estimate, converged = _in_standard_order(maximum.evaluation), maximum.converged
-    coordinates, names = estimate.coordinates, model.covariance.names
+    model, coordinates, names = estimate.model, estimate.coordinates, estimate.model.covariance.names
     edges, undetermined = _edges_and_undetermined(coordinates, _edges(estimate))
     held = [edge.column for edge in edges] + np.flatnonzero(np.isin(coordinates.free, undetermined)).tolist()
     stalled = "the search stalled before it reached a maximum; fix a parameter, such as nu, and fit again"
     warning_texts = [] if converged else [stalled]
     for index, side, _ in edges:
-        network = messages.limiting_engine(model, coordinates, index, side, engine)
+        network = messages.limiting_engine(model, coordinates, index, side, estimate.likelihood.engine)
         if sum(edge.parameter == index for edge in edges) > 1 and not network:
             warning_texts.append(
                 f"the data do not determine {names[index]}: any value fits as well; consider fixing it"
@@ -196,5 +152,8 @@ def assess_estimate(model: SpatialModel, maximum: Maximum[AnyEstimate], engine: 
             warning_texts.append(messages.limit_warning(model, coordinates, index, side, network))
         # Other edges belong to the model, or to a simpler one within it. A lone term's range only stops the search.
         converged = converged and network is None and names[index] != "phi"
-    thetas = model.covariance.folded(estimate.theta[None], coordinates.fixed, [np.arange(len(names))])
-    return Assessment(estimate, thetas, _sampling_axes(estimate, held), undetermined, converged, warning_texts)
+    axes, angles = _sampling_axes(estimate, held), model.covariance.where(Kind.ANGLE)
+    errors = _standard_errors(estimate, axes)
+    errors[[*undetermined, *angles[errors[angles] > 360]]] = math.nan
+    theta = model.covariance.folded(estimate.theta[None], coordinates.fixed, [np.arange(len(names))])[0]
+    return Assessment(estimate, theta, errors, axes, undetermined, not maximum.converged, converged, warning_texts)

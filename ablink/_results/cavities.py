@@ -14,8 +14,7 @@ from ablink._diagnostics.outcome import Outcome
 from ablink._likelihoods.expectation_propagation import EPApproximation, not_converged_message
 from ablink._likelihoods.glm import expectation_propagation_in_turn
 from ablink._likelihoods.latent_model import LatentModel, LatentProblem
-from ablink._results import stored_field
-from ablink._results.components import Component, standard_components
+from ablink._results.components import Component, beta_prior, standard_components
 from ablink._support.errors import warn
 
 LeftOut = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -39,17 +38,10 @@ def left_out(model: LatentModel, outcome: Outcome) -> tuple[list[LeftOut], bool]
     """
     components = standard_components(model, outcome.components)
     components = components[:: -(-len(components) // _MOST_COMPONENTS)]
-    beta, prior = (
-        components[0].beta if "beta" in outcome.fixed else None,
-        stored_field.restore_beta_prior(model, outcome.groups[stored_field.GROUP]),
-    )
-    problem = LatentProblem.of(model, beta, integrated=True, prior=prior)
-    parts = [
-        (ep.settled, _in_user_order(model, ep))
-        for ep in expectation_propagation_in_turn(
-            ((problem, component.theta) for component in components), _EP_TOLERANCE
-        )
-    ]
+    beta = components[0].beta if "beta" in outcome.fixed else None
+    problem = LatentProblem.of(model, beta, integrated=True, prior=beta_prior(model, outcome))
+    approximations = expectation_propagation_in_turn(((problem, each.theta) for each in components), _EP_TOLERANCE)
+    parts = [(ep.settled, _in_user_order(model, ep)) for ep in approximations]
     settled = [part for is_settled, part in parts if is_settled]
     return settled or [part for _, part in parts], 2 * len(settled) >= len(parts)
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._covariance.kernel import Kernels
-from ablink._diagnostics.outcome import Components
+from ablink._diagnostics.outcome import BETA_PRIOR, Components, Outcome
 from ablink._likelihoods.model import SpatialModel
+from ablink._likelihoods.priors import NormalPrior
 
 
 class Component(NamedTuple):
@@ -61,3 +62,9 @@ def typical_dispersion(components: Components) -> float:
     """
     dispersions = components.parameters.get("dispersion")
     return np.inf if dispersions is None else float(1 / np.mean(1 / dispersions))
+
+
+def beta_prior(model: SpatialModel, outcome: Outcome) -> NormalPrior | None:
+    """Return the prior that the user gave for beta, in standard form, or None if there was none."""
+    stored = outcome.groups.get(BETA_PRIOR)
+    return NormalPrior(*model.regression.standard_prior(**stored)) if stored else None

@@ -1,18 +1,18 @@
 """K-fold cross-validation: predicts each fold from the others, with the covariance as fitted and beta estimated anew.
 
-Throughout, `model` has all the rows, and `training` has those outside one fold.
+Throughout, `model` has all the rows, and `training` has those outside one fold. `unseen` is that fold's
+`_unseen_precision`.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ablink._diagnostics.outcome import BETA_PRIOR, Components, Outcome
+from ablink._diagnostics.outcome import Components, Outcome
 from ablink._likelihoods.glm import expectation_propagation_in_turn, maximum_likelihood_problem
 from ablink._likelihoods.latent_model import AnyModel, LatentModel, LatentProblem
 from ablink._likelihoods.model import GaussianModel
-from ablink._results import stored_field
-from ablink._results.components import central_component, standard_components
+from ablink._results.components import beta_prior, central_component, standard_components
 from ablink._results.gaussian import GaussianPredictor
 from ablink._results.latent import ApproximationPredictor
 from ablink._results.moments import moment_rows
@@ -37,20 +37,20 @@ def _unseen_precision(model: AnyModel, training: AnyModel) -> np.ndarray:
     return roots @ roots.T
 
 
-def _beta_prior(model: GaussianModel, training: GaussianModel, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-    """Return the standard beta's prior mean and precision: the user's, or else flat where the training rows inform it.
+def _default_prior(model: GaussianModel, training: GaussianModel, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mean and precision for the standard beta that are flat where the training rows inform it.
 
-    In the other directions, the held-out rows' mean is given the mean and the spread of the training rows' values.
+    In the `unseen` directions, the held-out rows' mean is given the mean and the spread of the training rows' values.
     """
     regression, transform = model.regression, model.structure.response.transform
-    if BETA_PRIOR in outcome.groups:
-        return regression.standard_prior(**outcome.groups[BETA_PRIOR])
     y = transform.forward(training.y) if transform else training.y
     mean = (y.mean() * model.structure.design.basis.mean(axis=1) - regression.offset) / regression.scale
-    return mean, _unseen_precision(model, training) / max(y.var() / regression.scale**2, 1)
+    return mean, unseen / max(y.var() / regression.scale**2, 1)
 
 
-def _gaussian_predictor(model: GaussianModel, training: GaussianModel, outcome: Outcome) -> Predictor:
+def _gaussian_predictor(
+    model: GaussianModel, training: GaussianModel, outcome: Outcome, unseen: np.ndarray
+) -> Predictor:
     """Return a predictor from the training rows of a Gaussian response.
 
     beta comes from generalised least squares under the most central covariance, and serves all the components.
@@ -60,7 +60,7 @@ def _gaussian_predictor(model: GaussianModel, training: GaussianModel, outcome: 
         (central,) = standard_components(model, central_component(model, components))
         weighted = precision_products(training, central.theta)[0] / central.sigma2
         gram = np.einsum("ia,ib->ab", training.readings.values[:, :p], weighted)
-        prior_mean, prior_precision = _beta_prior(model, training, outcome)
+        prior_mean, prior_precision = beta_prior(model, outcome) or _default_prior(model, training, unseen)
         root = np.linalg.inv(np.linalg.cholesky(gram[:, :p] + prior_precision)).T
         beta, count = root @ root.T @ (gram[:, p] + prior_precision @ prior_mean), len(components.beta_root)
         components = Components(
@@ -70,7 +70,7 @@ def _gaussian_predictor(model: GaussianModel, training: GaussianModel, outcome: 
     return GaussianPredictor(training, components, None)
 
 
-def _family_predictor(model: AnyModel, training: LatentModel, outcome: Outcome) -> Predictor:
+def _family_predictor(training: LatentModel, outcome: Outcome, unseen: np.ndarray) -> Predictor:
     """Return a predictor from the training rows of a family.
 
     The field and beta are found anew by expectation propagation, at the most central covariance.
@@ -79,16 +79,11 @@ def _family_predictor(model: AnyModel, training: LatentModel, outcome: Outcome) 
     (central,) = standard_components(training, components)
     beta = central.beta if "beta" in outcome.fixed else None
     if "draws" in outcome.groups:
-        problem = LatentProblem.of(
-            training,
-            beta,
-            integrated=True,
-            prior=stored_field.restore_beta_prior(training, outcome.groups[stored_field.GROUP]),
-        )
+        problem = LatentProblem.of(training, beta, integrated=True, prior=beta_prior(training, outcome))
     else:
         problem = maximum_likelihood_problem(training, beta)[0]
-    if beta is None and model.p:
-        problem = replace(problem, precision=problem.precision + _unseen_precision(model, training))
+    if beta is None:
+        problem = replace(problem, precision=problem.precision + unseen)
     (approximation,) = expectation_propagation_in_turn([(problem, central.theta)], 1e-3)
     return ApproximationPredictor(training, components, approximation.gaussian, None)
 
@@ -99,12 +94,13 @@ def cross_validated(model: AnyModel, outcome: Outcome, folds: np.ndarray) -> Pre
     moments = np.empty((moment_rows(structure.response.scale), model.n))
     for fold in range(folds.max() + 1):
         held_out, training = np.flatnonzero(folds == fold), model.part(np.flatnonzero(folds != fold))
+        unseen = _unseen_precision(model, training) if model.p else np.eye(0)
         if isinstance(training, LatentModel):
-            predictor = _family_predictor(model, training, outcome)
+            predictor = _family_predictor(training, outcome, unseen)
         else:
             assert isinstance(model, GaussianModel)
-            predictor = _gaussian_predictor(model, training, outcome)
-        undetermined += bool(model.p and "beta" not in outcome.fixed and _unseen_precision(model, training).any())
+            predictor = _gaussian_predictor(model, training, outcome, unseen)
+        undetermined += bool("beta" not in outcome.fixed and unseen.any())
         moments[:, held_out] = predictor.predictive_moments(
             structure.rows.take(held_out), structure.covariates.values[held_out], latent=False
         )

@@ -89,10 +89,8 @@ class LatentPredictor(Predictor):
             weights, done = graph.kriged(self.kernels[k]).weights, int(rng.integers(2**16))
             for batch in batches:
                 betas, fields = self._draws(k, simulation.source_ids, done + np.arange(len(batch)), rng)
-                errors, done = (
-                    self._sigma2[k] ** 0.5 * simulation.fields.draw(self.kernels[k], len(batch), rng),
-                    done + len(batch),
-                )
+                errors = self._sigma2[k] ** 0.5 * simulation.fields.draw(self.kernels[k], len(batch), rng)
+                done += len(batch)
                 errors[: len(simulation.source_ids)] -= fields.T
                 standard = simulation.kriging_errors(errors, weights) + np.einsum("dj,ij->di", betas, targets.design)
                 etas, family = self.in_user_units(targets.design, standard), self._family
@@ -103,9 +101,10 @@ class LatentPredictor(Predictor):
 
 
 class FieldsPredictor(LatentPredictor):
-    """Predicts from a posterior, which keeps a few whole fields for each component.
+    """Predicts from a posterior, whose kept draws of beta and the field are grouped by their nearest component.
 
-    Without a nugget near sites screen off far ones, so the model's m suffices.
+    Each field is kriged under that component's covariance, and not under its own draw's, which would take as many
+    solves as there are fields. Without a nugget near sites screen off far ones, so the model's m suffices.
     """
 
     def __init__(self, model: LatentModel, outcome: Outcome, m: int | None) -> None:
@@ -177,9 +176,5 @@ def latent_predictor(model: LatentModel, outcome: Outcome, m: int | None) -> Lat
         return FieldsPredictor(model, outcome, m)
     beta = standard_components(model, outcome.components)[0].beta if "beta" in outcome.fixed else None
     theta = model.covariance.stacked(outcome.components.parameters)[0] / model.units
-    return ApproximationPredictor(
-        model,
-        outcome.components,
-        stored_field.restore_gaussian(model, theta, beta, outcome.groups[stored_field.GROUP]),
-        m,
-    )
+    gaussian = stored_field.restore_gaussian(model, theta, beta, outcome.groups[stored_field.GROUP])
+    return ApproximationPredictor(model, outcome.components, gaussian, m)

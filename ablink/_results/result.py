@@ -263,16 +263,9 @@ class Result(ABC):
             cells = [_formatted(name, key, row[key]) for key in keys]
             cells = [cells[0], "fixed"] if name.partition("[")[0] in self._outcome.fixed else cells
             lines.append(f"{name:<{width}}" + "".join(f" {cell:>11}" for cell in cells))
-        lines += [*self._legend(), *self._outcome.remarks]
-        return Text(
-            "\n".join(
-                [
-                    *lines,
-                    str(self.check),
-                    *(f"Warning: {warning_text}." for warning_text in self._outcome.warning_texts),
-                ]
-            )
-        )
+        lines += [*self._legend(), *self._outcome.remarks, self.check.verdict()]
+        lines += [f"Warning: {warning_text}." for warning_text in self._outcome.warning_texts]
+        return Text("\n".join(lines))
 
     def _legend(self) -> list[str]:
         """Return the summary's lines about the covariance's form, the response and the parameters' units."""

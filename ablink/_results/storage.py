@@ -18,7 +18,7 @@ from ablink._results import stored_field
 from ablink._support import hdf5
 from ablink._support.atomic import StrPath
 
-KIND, FORMAT_VERSION = "ablink result", 4
+KIND, FORMAT_VERSION = "ablink result", 5
 FIT_AGAIN = (
     "this result was fitted to repeated sites by an earlier ablink, which ordered them by their values and so biased "
     "the estimates; fit it again"
@@ -130,19 +130,21 @@ def read(path: StrPath) -> tuple[AnyModel, Outcome, dict[str, Any]]:
             names = (_MEMBERS | {stored_field.GROUP: stored_field.MEMBERS[kind]}).get(group, parameters)
             return {name: _plain(file[group][name][()]) for name in names}
 
-        warning_texts, groups = json.loads(file.attrs["warnings"]), list(_GROUPS_BY_KIND[kind])
+        names = [*_GROUPS_BY_KIND[kind], *[stored_field.GROUP] * model.covariance.latent]
+        warning_texts = json.loads(file.attrs["warnings"])
         if int(file.attrs["format_version"]) == 1 and model.structure.places.repeats > 0:
             warning_texts.append(FIT_AGAIN)
-        if model.covariance.latent:
-            groups.append(stored_field.GROUP)
-        if BETA_PRIOR in file:
-            groups.append(BETA_PRIOR)
+        groups = {name: members(name) for name in names + [BETA_PRIOR] * (BETA_PRIOR in file)}
+        if "field/draw" in file:
+            groups[stored_field.GROUP]["draw"] = file["field/draw"][()]
+        if "field/prior_root" in file and file["field/prior_root"][()].any():  # where it was kept before version 5
+            groups[BETA_PRIOR] = {name: file[f"field/prior_{name}"][()] for name in _MEMBERS[BETA_PRIOR]}
         outcome = Outcome(
             Components(members("components"), file["components/beta_root"][()]),
             _read_check(file, approximate=model.covariance.latent and kind == "fit"),
             tuple(json.loads(file.attrs["fixed"])),
             tuple(warning_texts),
-            {group: members(group) for group in groups},
+            groups,
             tuple(json.loads(file.attrs.get("remarks", "[]"))),
         )
         return model, outcome, json.loads(file.attrs["metadata"])

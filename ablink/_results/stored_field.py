@@ -5,17 +5,16 @@ internal orderings. docs/formats.md describes them.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ablink._data.places import inverse_permutation
 from ablink._likelihoods.glm import maximum_likelihood_problem
 from ablink._likelihoods.latent_gaussian import LatentGaussian, PseudoObservations
-from ablink._likelihoods.latent_model import LatentModel, LatentProblem
+from ablink._likelihoods.latent_model import LatentModel
 
 GROUP = "field"
-MEMBERS = {"fit": ("curvatures", "slopes"), "posterior": ("beta", "values", "rows", "prior_mean", "prior_root")}
+MEMBERS = {"fit": ("curvatures", "slopes"), "posterior": ("values", "beta", "rows")}
 
 
 def store_gaussian(gaussian: LatentGaussian) -> dict[str, np.ndarray]:
@@ -33,22 +32,18 @@ def restore_gaussian(
     return LatentGaussian(problem, model.graph.prior(theta), pseudo_observations, None)
 
 
-def store_fields(problem: LatentProblem, betas: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
-    """Return what a posterior stores, from standard `betas` (..., p) and `fields` (..., places).
+def store_fields(model: LatentModel, draws: np.ndarray, betas: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
+    """Return what a posterior stores of the `fields` (components, each, places) that were kept at these `draws`.
 
-    That is the fields, a row of each place, and the betas and their prior in the user's units.
+    That is the fields, their draws' numbers, their standard `betas` in the user's units, and a row of each place.
     """
-    places, regression = problem.model.structure.places, problem.model.regression
-    root = np.pad(np.linalg.inv(problem.precision_root).T, (0, problem.model.p - len(problem.design)))
-    prior = {"prior_mean": regression.user_beta(problem.centre), "prior_root": regression.user_root(root)}
-    return {"beta": regression.user_beta(betas), "values": fields, "rows": places.rows[places.starts], **prior}
-
-
-def restore_beta_prior(model: LatentModel, group: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
-    """Return the standard beta's prior mean and precision, or None for each if it had no prior."""
-    if not np.any(group.get("prior_root", 0)):
-        return None, None
-    return model.regression.standard_prior(group["prior_mean"], group["prior_root"])
+    places = model.structure.places
+    return {
+        "values": fields,
+        "draw": draws,
+        "beta": model.regression.user_beta(betas),
+        "rows": places.rows[places.starts],
+    }
 
 
 def restore_fields(model: LatentModel, group: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

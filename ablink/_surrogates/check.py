@@ -1,18 +1,23 @@
 """Tests a run against exact Vecchia: the sd, over some of its draws, of the error in the log-likelihood that it used.
 
-A constant error leaves a posterior as it is, so only the spread counts. Typical draws would miss a surrogate that is
-wrong in one tail, so the most extreme draws are solved too, and those at which the surrogates are least sure.
+A constant error leaves a posterior as it is, so among typical draws only the errors' spread counts. Those would miss a
+surrogate that is wrong in one tail. So the most extreme draws are solved too, with those at which the surrogates are
+least sure, and there each error counts by its own size.
 """
 
 import numpy as np
 
 from ablink._diagnostics.outcome import TOLERANCE
-from ablink._likelihoods.marginal_posterior import Draws, MarginalPosterior
+from ablink._likelihoods.conjugate import Draws, draw_beta
+from ablink._likelihoods.marginal_posterior import MarginalPosterior
+from ablink._likelihoods.profile import ProfilePoint
+from ablink._support.algebra import LARGEST_SD
 from ablink._vecchia.statistics import SufficientStatistics
 
 # A thrifty check first solves about so many draws, and stops there if their discrepancy is at most so many nats.
 _FIRST_LOOK, _CLEARLY_PASSED = 10, TOLERANCE / 3
 _CANDIDATES, _LEAST_SURE = 128, 2  # draws at which the surrogates are asked for their errors; and those then solved
+_ESTIMATE_DRAWS = 24  # around an estimate, at which a raw network is compared with exact Vecchia
 
 
 def discrepancy(n: int, draws: Draws, exact: SufficientStatistics) -> float:
@@ -35,9 +40,9 @@ def check_against_exact(target: MarginalPosterior, draws: Draws, thrifty: bool) 
     A `thrifty` check ends after some of the draws if it has clearly passed. The other draws' statistics are then the
     target's.
     """
-    n, count = target.source.model.n, len(draws.thetas)
+    n, count = target.likelihood.model.n, len(draws.thetas)
     first = np.arange(count) % (max(count // _FIRST_LOOK, 1) if thrifty else 1) == 0
-    exact = _solved(target, draws.thetas[first])
+    exact = target.likelihood.exact_statistics(draws.thetas[first])
     error = discrepancy(n, draws.take(first), exact)
     if first.all():
         return exact, error
@@ -46,7 +51,7 @@ def check_against_exact(target: MarginalPosterior, draws: Draws, thrifty: bool) 
     if error <= _CLEARLY_PASSED:
         columns[~first] = target.whitened(rest).columns()
         return SufficientStatistics.from_columns(columns), error
-    columns[~first] = _solved(target, rest).columns()
+    columns[~first] = target.likelihood.exact_statistics(rest).columns()
     return (exact := SufficientStatistics.from_columns(columns)), discrepancy(n, draws, exact)
 
 
@@ -66,13 +71,29 @@ def tail_discrepancy(target: MarginalPosterior, draws: Draws) -> float:
     nearness = np.where(estimated.doubtful, 0, estimated.errors / allowed)[len(extremes) :]
     solved = np.append(np.arange(len(extremes)), len(extremes) + np.argsort(-nearness, kind="stable")[:_LEAST_SURE])
     tails = draws.take(rows[solved])
-    exact = _solved(target, tails.thetas)
-    errors = np.abs(exact.loglik(target.source.model.n, tails.sigma2, tails.beta) - tails.loglik)
+    exact = target.likelihood.exact_statistics(tails.thetas)
+    errors = np.abs(exact.loglik(target.likelihood.model.n, tails.sigma2, tails.beta) - tails.loglik)
     # On the very edge of singularity, rounding can refuse a theta that the chains accepted.
     return float(np.max((errors * chain.tolerance / allowed[solved])[np.isfinite(errors)], initial=0.0)) / 2
 
 
-def _solved(target: MarginalPosterior, thetas: np.ndarray) -> SufficientStatistics:
-    """Return the exact sufficient statistics at the thetas, solving each distinct one once."""
-    distinct, index = np.unique(thetas, axis=0, return_inverse=True)
-    return target.source.exact(distinct).take(index.ravel())
+def network_error(estimate: ProfilePoint, axes: np.ndarray) -> float:
+    """Return the sd of a raw network's error in the log-likelihood, over its estimate's sampling distribution.
+
+    `axes` is a root of that distribution's covariance, in the estimate's local coordinates.
+    """
+    likelihood, fixed, n, rng = (
+        estimate.likelihood,
+        estimate.likelihood.fixed,
+        estimate.model.n,
+        np.random.default_rng(0),
+    )
+    limited_axes = axes / np.maximum(np.linalg.norm(axes, axis=0) / LARGEST_SD, 1)
+    steps = rng.normal(size=(_ESTIMATE_DRAWS, axes.shape[1])) @ limited_axes.T
+    thetas = estimate.coordinates.thetas(estimate.local_coordinates.moved(steps))
+    statistics, sigma2 = likelihood.statistics(thetas), np.full(_ESTIMATE_DRAWS, estimate.sigma2)
+    if fixed.sigma2 is None:
+        sigma2 = statistics.squares(fixed.beta) / rng.chisquare(n, _ESTIMATE_DRAWS)
+    return discrepancy(
+        n, draw_beta(n, thetas, statistics, sigma2, fixed.beta, rng), likelihood.exact_statistics(thetas)
+    )

@@ -18,7 +18,7 @@ _MOST_COPIES = 10  # mean replicates of a site; they share an exact solve, but n
 
 def subsample_pays(target: MarginalPosterior, effort: int = 1) -> bool:
     """Return whether the model suits a subsample of `effort` times the usual size, and has sites enough to gain."""
-    structure = target.source.model.structure
+    structure = target.likelihood.model.structure
     if not can_pack(structure) or len(structure.places.starts) > _MOST_COPIES * structure.site_count:
         return False
     return structure.site_count >= LEAST_SITES_PER_SUBSAMPLED * effort * subsample_size(len(target.coordinates.free))
@@ -56,8 +56,8 @@ class SubsampleTrainer:
             np.append(self._log_densities, log_densities),
         )
         aims, size = self._rule.allowed(self._log_densities) / _MARGIN, self._effort * subsample_size(self._dimensions)
-        self.surrogate = SubsampleSurrogate(exact.source.model, exact.thetas(self._points), size, aims)
-        exact.source.solve_count.exact_evaluations += self.surrogate.design_size
+        self.surrogate = SubsampleSurrogate(exact.likelihood.model, exact.thetas(self._points), size, aims)
+        exact.likelihood.solve_count.exact_evaluations += self.surrogate.design_size
         self._fits, self._expected_solves = self._fits + 1, 0.0
 
     def guess(self, points: np.ndarray, rule: SurrogateChain, weight: float = 1.0) -> SurrogateStates:

@@ -12,15 +12,15 @@ import numpy as np
 
 from ablink._likelihoods.marginal_posterior import MarginalPosterior, States
 from ablink._likelihoods.surrogate_chain import SurrogateChain
-from ablink._optimise.newton import Mode
+from ablink._optimise.posterior_modes import Mode
 from ablink._surrogates.embedding import Embedding, VariogramFeatures, farthest_points
 from ablink._surrogates.emulator_training import EmulatorTrainer, NetworkBaseline
 from ablink._surrogates.subsample_training import SubsampleTrainer, subsample_pays
 
 _TOLERANCE = 0.05  # the error allowed in the bulk of the posterior, in nats
-_BATCH = 384  # the fewest points from which a call trains the emulator, and the most that `prepare` uses
+_BATCH = 384  # the points on which training is finished
 _POINTS_PER_TERM = 5  # design points at first, for each term of a quadratic in the free parameters
-# The most design points beyond the first ones: as a rule, and in `prepare` once the misfit is above the third number.
+# The most design points beyond the first ones: as a rule, and in `frozen` once the misfit is above the third number.
 _MORE_POINTS, _MORE_IF_HOPELESS, _HOPELESS_MISFIT = 300, 100, 1.2
 # Training stops when the share of unsure points is at most _FEW_UNSURE + (design points / _COSTLY_DESIGN)^2: the larger
 # the design, the more of them it takes to repay a refit.
@@ -40,7 +40,7 @@ class SurrogateMethod(NamedTuple):
 
 
 class SurrogateTrainer:
-    """A rough log-posterior that trains its surrogates whenever it is called, and so grows quicker with use.
+    """Fits surrogates to a posterior during warm-up, adding design points where their predicted errors are largest.
 
     It starts from the highest `mode`, and some `points` of the posterior with their rough `log_densities`.
     """
@@ -54,9 +54,9 @@ class SurrogateTrainer:
         method: SurrogateMethod,
     ) -> None:
         self._exact, self._method, self._dimensions = exact, method, len(exact.coordinates.free)
-        self._variogram_features = VariogramFeatures(exact.source.model, exact.coordinates)
+        self._variogram_features = VariogramFeatures(exact.likelihood.model, exact.coordinates)
         self._rule = SurrogateChain((), mode.value - self._dimensions, _TOLERANCE / method.effort)
-        self._emulator_trainer = EmulatorTrainer(exact.source.model, self._variogram_features, method.network)
+        self._emulator_trainer = EmulatorTrainer(exact.likelihood.model, self._variogram_features, method.network)
         points = np.vstack([mode.point, points])
         shifted_log_densities = mode.value + np.append(0, log_densities - log_densities.max())
         self._subsample_trainer = None
@@ -70,32 +70,32 @@ class SurrogateTrainer:
         """The method's network, or None unless the emulator is correcting it."""
         return self._emulator_trainer.network if self._emulator_trainer.surrogate else None
 
-    @property
-    def target(self) -> MarginalPosterior:
-        """The posterior for the chains, with the method's surrogates frozen as they are now."""
-        return self._exact.with_surrogates(
-            self._rule,
-            self._emulator_trainer.surrogate if self._method.emulator else None,
-            self._subsample_trainer.surrogate if self._subsample_trainer and self._method.subsample else None,
-        )
+    def rough_log_densities(self, points: np.ndarray) -> np.ndarray:
+        """Return log-densities that are good enough to fit a proposal to, from all the surrogates as they are now."""
+        subsample = self._subsample_trainer.surrogate if self._subsample_trainer else None
+        return self._exact.with_surrogates(self._rule.rough(), self._emulator_trainer.surrogate, subsample)(points)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """Return log-densities that are good enough to fit a proposal to. A large batch also trains the surrogates."""
-        if len(points) < _BATCH:  # the few points of a walk along a ridge would teach little
-            subsample = self._subsample_trainer.surrogate if self._subsample_trainer else None
-            return self._exact.with_surrogates(self._rule.rough(), self._emulator_trainer.surrogate, subsample)(points)
+    def train(self, points: np.ndarray) -> np.ndarray:
+        """Train the surrogates until they roughly serve these points, and return the points' rough log-densities."""
         values, doubtful = self._train_emulator(points, rough=True)
         if doubtful.any():
             values[doubtful] = self._without_emulator(points[doubtful], self._rule.rough()).log_density
         return values
 
-    def prepare(self, points: np.ndarray, steps: int) -> None:
-        """Train the surrogates to their full tolerance, so that `target` is ready for `steps` proposals like these."""
-        points, doubtful = points[:_BATCH], np.ones(_BATCH, bool)
+    def frozen(self, points: np.ndarray, steps: int) -> MarginalPosterior:
+        """Finish training to the full tolerance, for `steps` proposals like these points, and return the target.
+
+        It holds those surrogates that the method lets judge draws, and nothing in it changes afterwards.
+        """
+        points, doubtful, emulator, subsample = points[:_BATCH], np.ones(_BATCH, bool), None, None
         if self._method.emulator:
             doubtful = self._train_emulator(points, rough=False)[1]
-        if self._subsample_trainer and self._method.subsample and doubtful.any():
-            self._subsample_trainer.guess(points[doubtful], self._rule, steps / _BATCH)
+            emulator = self._emulator_trainer.surrogate
+        if self._subsample_trainer and self._method.subsample:
+            if doubtful.any():
+                self._subsample_trainer.guess(points[doubtful], self._rule, steps / _BATCH)
+            subsample = self._subsample_trainer.surrogate
+        return self._exact.with_surrogates(self._rule, emulator, subsample)
 
     def _without_emulator(self, points: np.ndarray, rule: SurrogateChain) -> States:
         """Return the states from the subsample surrogate where it meets the `rule`, and from exact solves elsewhere."""
@@ -115,17 +115,14 @@ class SurrogateTrainer:
         while True:
             design_size, largest_size = len(trainer.features), first_size + _MORE_POINTS
             if surrogate := trainer.surrogate:
-                guess = self._exact.with_surrogates(self._rule.rough() if rough else self._rule, surrogate).guess(
-                    points
-                )
+                rule = self._rule.rough() if rough else self._rule
+                guess = self._exact.with_surrogates(rule, surrogate).guess(points)
                 values[unknown], doubtful = guess.states.log_density[unknown], guess.doubtful & unknown
                 if not rough and surrogate.emulator.misfit > _HOPELESS_MISFIT:
                     largest_size = first_size + _MORE_IF_HOPELESS
             rows = np.flatnonzero(doubtful & teachable)
-            if (
-                len(rows) / len(points) <= _FEW_UNSURE + (design_size / _COSTLY_DESIGN) ** 2
-                or design_size >= largest_size
-            ):
+            few_unsure = len(rows) / len(points) <= _FEW_UNSURE + (design_size / _COSTLY_DESIGN) ** 2
+            if few_unsure or design_size >= largest_size:
                 return values, doubtful
             features = self._variogram_features(thetas)[0] if features is None else features
             typical = self._rule.has_enough_mass(values)

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import ablink
-from ablink._covariance.coordinates import Coordinates
 from ablink._data.families import FAMILIES
 from ablink._likelihoods import fill
-from ablink._likelihoods.evidence import Evidence, EvidencePoint
+from ablink._likelihoods.by_response import likelihood_of
 from ablink._likelihoods.expectation_propagation import TiltedMoments
 from ablink._likelihoods.glm import expectation_propagation_in_turn, maximum_likelihood_problem
+from ablink._likelihoods.priors import ParameterValues, Priors
 from ablink._optimise.pilot import guided_by
 from tests import naive, naive_latent
 from tests.conftest import pattern
@@ -119,13 +119,9 @@ def test_the_gradient_is_that_of_the_value(integrated):
     coords, y, X = surveyed("negative_binomial", 150)
     form = ablink.Matern("rotated") + ablink.Matern()
     model = ablink.GP(coords, y, X, family="negative_binomial", covariance=form, m=7)._data
-    problem, regression, _ = maximum_likelihood_problem(model, None)
-    problem = problem.of(model, None, integrated)
-    coordinates = Coordinates.of(model.covariance, model.structure.scales, np.full(len(model.units), np.nan))
-    theta = np.array([0.1, 0.7, 0.6, 0.5, 30, 0.3, 1.2, 0.4, 2, 1.3])
-    top = EvidencePoint(
-        Evidence(problem, coordinates, regression.start(problem, theta), 1e-9), coordinates.values(theta[None])[0]
-    )
+    fixed = ParameterValues.of({}, model)
+    evidence = likelihood_of(model, fixed, 1e-9, Priors.of(None, model, fixed) if integrated else None)
+    top = evidence.at_theta(np.array([0.1, 0.7, 0.6, 0.5, 30, 0.3, 1.2, 0.4, 2, 1.3]))
     nudges = 1e-3 * np.eye(len(top.point))
     differences = (top.heights(top.point + nudges) - top.heights(top.point - nudges)) / 2e-3
     assert_allclose(top.gradient, differences, atol=5e-3)

@@ -5,18 +5,19 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz
+import h5py
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 import ablink
 from ablink import plot
 from ablink._diagnostics.convergence import bulk_ess
 from ablink._likelihoods.latent_gaussian import LatentGaussian
-from ablink._mcmc import hmc, latent_chains
+from ablink._mcmc import hmc, latent_sampler
 from ablink._mcmc.reparameterisation import Reparameterisations
-from ablink._models import latent_posterior
 from ablink._support.threads import thread_limit
 from tests import naive, naive_latent
 from tests.surveys import latent_case, sized, surveyed
@@ -27,41 +28,50 @@ QUICK = {"draws": 20, "chains": 2, "warmup": 5, "seed": 0, "progress": False}
 @pytest.fixture(autouse=True)
 def little_effort(monkeypatch):
     """A rougher proposal changes how fast chains mix, and not what they sample."""
-    monkeypatch.setattr(latent_chains, "_ROWS_AT_FULL_EFFORT", 0)
+    monkeypatch.setattr(latent_sampler, "_ROWS_AT_FULL_EFFORT", 0)
 
 
 def assert_alike(ours, theirs):
-    """Draws (chains, draws): means within 0.15 sd and sds within 15%, and three Monte Carlo errors of each."""
+    """Draws (chains, draws): means within 0.1 sd and sds within 10%, plus three Monte Carlo errors of each."""
+    assert bulk_ess(theirs) >= 400 and bulk_ess(ours) >= 400
     error = np.sqrt(1 / bulk_ess(ours) + 1 / bulk_ess(theirs))
-    assert error < 0.1
-    assert abs(ours.mean() - theirs.mean()) < (0.15 + 3 * error) * theirs.std()
-    assert abs(ours.std() / theirs.std() - 1) < 0.15 + 3 * error / 2**0.5
+    assert abs(ours.mean() - theirs.mean()) < (0.1 + 3 * error) * theirs.std()
+    assert abs(ours.std() / theirs.std() - 1) < 0.1 + 3 * error / 2**0.5
 
 
-@pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
-def test_against_a_plain_dense_sampler(family):
-    (coords, y, X), rng = surveyed(family, 24), np.random.default_rng(0)
-    coords[:4], sizes = coords[4:8], 1 + np.arange(24) % 3
+@pytest.mark.parametrize(("family", "steps"), [("binomial", 10_000), ("negative_binomial", 16_000)])
+def test_against_a_plain_dense_sampler(family, steps):
+    """120 sites with 12 neighbours each; a few rows share a site, and the last four are held out."""
+    (coords, y, X), rng, n = surveyed(family, 128), np.random.default_rng(0), 124
+    coords[:4], sizes = coords[4:8], 1 + np.arange(n) % 3
     priors = {"phi": stats.lognorm(0.5, scale=0.2), "sigma2": stats.lognorm(0.5)}
     priors |= {"dispersion": stats.lognorm(0.5, scale=2)} if family == "negative_binomial" else {}
-    gp = ablink.GP(coords, y, X, family=family, **sized(family, sizes))
-    posterior = gp.sample(
-        draws=500, priors=priors | {"beta": stats.norm(0, 0.7)}, fixed={"nu": 0.5}, seed=0, progress=False
-    )
+    gp = ablink.GP(coords[:n], y[:n], X[:n], family=family, m=12, **sized(family, sizes))
+    posterior = gp.sample(priors=priors | {"beta": stats.norm(0, 0.7)}, fixed={"nu": 0.5}, seed=0, progress=False)
     mean_part, distances = 0.49 * (1 + np.outer(X, X)), naive.cdist(coords, coords)
-    draws, etas = naive_latent.sampled(
-        family, y, sizes, lambda own: own["sigma2"] * np.exp(-distances / own["phi"]) + mean_part, priors, 9000, rng, 2
-    )
+
+    def covariance(values):
+        return values["sigma2"] * np.exp(-distances / values["phi"]) + mean_part
+
+    with threadpool_limits(1):
+        draws, etas = naive_latent.sampled(family, y[:n], sizes, covariance, priors, steps, rng)
     for name, values in draws.items():
-        assert_alike(np.log(posterior.draws[name]), np.log(values[None, 200:]))
-    forward = special.logit if family == "binomial" else np.log
-    ours = forward(posterior.simulate(coords[:8:2], X[:8:2], latent=True, draws=768, seed=0))
-    for site in range(4):
-        assert_alike(ours[None, :, site], etas[None, 200:, 2 * site])
+        assert_alike(np.log(posterior.draws[name]), np.log(values[None]))
+    forward, rows = special.logit if family == "binomial" else np.log, [0, 2, 50, 100, *range(n, 128)]
+    ours = forward(posterior.simulate(coords[rows], X[rows], latent=True, draws=1000, seed=0))
+    for column, row in enumerate(rows):
+        assert_alike(ours[None, :, column], etas[None, :, row])
+
+    # The kept fields are joint draws with the parameters: a larger sigma2 goes with a larger field, and as closely.
+    kept = posterior._outcome.groups["field"]
+    predictors = kept["values"] + kept["beta"][..., 1:] * np.ravel(X)[kept["rows"]]
+    ours = np.corrcoef(posterior.draws["sigma2"].ravel()[kept["draw"].ravel()], predictors.var(axis=2).ravel())[0, 1]
+    theirs = np.corrcoef(draws["sigma2"], etas[:, kept["rows"]].var(axis=1))[0, 1]
+    assert theirs > 0.3 and ours == pytest.approx(theirs, abs=0.12)
 
 
 @pytest.mark.kernels
-def test_it_is_exact_even_in_poor_frames(monkeypatch):
+def test_it_is_exact_even_in_poor_reparameterisations(monkeypatch):
     """Five sites too far apart to be correlated, so that the posterior is a double integral."""
     y, prior = np.array([0, 0, 0, 1, 9]), stats.lognorm(0.8, scale=4)
     variances, etas = np.geomspace(0.1, 200, 200), np.linspace(-70, 6, 4000)
@@ -106,7 +116,7 @@ def test_counts_agree_with_simulation():
         counted()[1],
         {"coords": [[0.2, 0.3], [0.21, 0.3], [1.2, 0.5]], "X": [0, 1, -1], "exposure": [1, 3, 2]},
     )
-    prediction, draws = posterior.predict(**new), posterior.simulate(**new, draws=96 * 320, seed=0)
+    prediction, draws = posterior.predict(**new), posterior.simulate(**new, draws=40 * 750, seed=0)
     assert_array_equal(draws, np.rint(draws))
     assert_allclose((draws.mean(axis=0) - prediction.mean) / prediction.sd, 0, atol=0.03)
     assert_allclose(draws.std(axis=0)[:2], prediction.sd[:2], rtol=0.05)  # far out, a sample's sd hangs on rare draws
@@ -158,25 +168,74 @@ def test_threads_and_executors_change_no_draw():
     assert_array_equal(here.predict([0.5, 0.5], [0], latent=True).sd, there.predict([0.5, 0.5], [0], latent=True).sd)
 
 
-def test_only_a_bounded_number_of_fields_is_kept(monkeypatch):
+def test_a_thousand_joint_draws_of_the_field_are_kept(tmp_path):
     gp, posterior = counted()
-    assert posterior._outcome.groups["field"]["values"].shape == (96, 8, 450)
-    monkeypatch.setattr(latent_posterior, "_MOST_FIELD_VALUES", 96 * 450 * 3)
+    posterior.save(tmp_path / "counts.h5")
+    with h5py.File(tmp_path / "counts.h5") as file:
+        fields, betas, numbers = (file["field"][name][()] for name in ("values", "beta", "draw"))
+    assert fields.shape == (40, 25, 450)
+    assert_array_equal(np.sort(numbers.ravel()), np.arange(3, 4000, 4))
+    assert_allclose(betas, posterior.draws["beta"].reshape(4000, -1)[numbers])
+    site = gp._data.structure.rows.coords.values[posterior._outcome.groups["field"]["rows"][0]]
+    simulated = np.log(posterior.simulate([site], [0], latent=True, draws=1000, seed=0))
+    assert_allclose(np.sort(simulated.ravel()), np.sort((fields[..., 0] + betas[..., 0]).ravel()), atol=0.01)
+
+
+@pytest.mark.parametrize(("room", "shape"), [(130, (40, 3)), (7, (7, 1))])
+def test_only_a_bounded_number_of_fields_is_kept(room, shape, monkeypatch):
+    monkeypatch.setattr(latent_sampler, "_MOST_FIELD_VALUES", room * 450)
     all_fixed = {"phi": 0.15, "nu": 0.8, "sigma2": 1, "dispersion": 3}
-    assert gp.sample(**QUICK, fixed=all_fixed)._outcome.groups["field"]["values"].shape == (96, 3, 450)
+    posterior = counted()[0].sample(**QUICK | {"draws": 100}, fixed=all_fixed)
+    assert posterior._outcome.groups["field"]["values"].shape == (*shape, 450)
 
 
-def test_slow_chains_run_on_and_hopeless_ones_say_so(monkeypatch):
+@pytest.fixture
+def few_counts():
     coords, y, _ = surveyed("poisson", 30)
-    gp, options = ablink.GP(coords, y, family="poisson", m=5), QUICK | {"draws": 150, "fixed": {"nu": 1, "phi": 0.2}}
-    usual, step, turns = gp.sample(**options), hmc._Chain.step, iter(range(10**9))
-    monkeypatch.setattr(hmc._Chain, "step", lambda chain: None if next(turns) % 12 else step(chain))
-    slow = gp.sample(**options)
-    assert slow.check.exact_evaluations > 3 * usual.check.exact_evaluations and bulk_ess(slow.draws["sigma2"]) > 300 / 9
-    assert "started again 2 times, and run" in slow.summary() and "times as long as planned" in slow.summary()
-    monkeypatch.setattr(hmc._Chain, "step", lambda chain: None)
+    options = {"draws": 150, "chains": 2, "seed": 0, "progress": False, "fixed": {"nu": 1, "phi": 0.2}}
+    return functools.partial(ablink.GP(coords, y, family="poisson", m=5).sample, **options)
+
+
+def slow_down(monkeypatch, when):
+    """Makes eleven in twelve moves of the parameters do nothing, in the plans for which `when` is true."""
+    move, turns = hmc._Chain.move_parameters, iter(range(10**9))
+    monkeypatch.setattr(
+        hmc._Chain, "move_parameters", lambda chain: None if when(chain.plan) and next(turns) % 12 else move(chain)
+    )
+
+
+def test_chains_that_are_slow_in_warm_up_get_a_longer_plan(few_counts, monkeypatch):
+    plans, run = [], latent_sampler.LatentSampler.run
+    monkeypatch.setattr(latent_sampler.LatentSampler, "run", lambda self, plan: plans.append(plan) or run(self, plan))
+    usual = few_counts(draws=400)
+    slow_down(monkeypatch, lambda plan: True)
+    slow = few_counts(draws=400)
+    assert len(plans) == 2 and plans[1].moves_per_draw > 3 * plans[0].moves_per_draw
+    assert "repeated" not in usual.summary() + slow.summary() and bulk_ess(slow.draws["sigma2"]) > 800 / 8
+
+
+def test_a_run_that_is_slower_than_planned_is_repeated_and_says_so(few_counts, monkeypatch):
+    slow_down(monkeypatch, lambda plan: plan.warmed_up is None)
+    posterior = few_counts()
+    assert "mixed slowly, so the run was repeated" in posterior.summary()
+    assert bulk_ess(posterior.draws["sigma2"]) > 300 / 8
+
+
+def test_chains_start_apart_so_stuck_ones_disagree(few_counts, monkeypatch):
+    monkeypatch.setattr(hmc._Chain, "move_parameters", lambda chain: None)
     with pytest.warns(ablink.ABlinkWarning, match="have not mixed for sigma2"):
-        gp.sample(**options)
+        sigma2 = few_counts(chains=4, draws=20).draws["sigma2"]
+    assert len(np.unique(sigma2)) == 4 and np.ptp(sigma2, axis=1).max() == 0
+
+
+def test_a_field_that_does_not_mix_is_noticed(few_counts, monkeypatch):
+    options = {"draws": 600, "fixed": {"nu": 1, "phi": 0.2, "sigma2": 1, "beta": 0}}
+    summary = few_counts(**options).summary()
+    assert "The field, at 9 sites" in summary and "not mixed" not in summary
+    monkeypatch.setattr(hmc, "_TRAJECTORY_LENGTH", 0.01)
+    monkeypatch.setattr(latent_sampler, "_MOST_MOVES", (1, 1))
+    with pytest.warns(ablink.ABlinkWarning, match="have not mixed for the field"):
+        few_counts(**options)
 
 
 def test_priors_with_no_mass_are_kept_out_of():

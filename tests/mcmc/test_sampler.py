@@ -10,6 +10,8 @@ from scipy import special, stats
 import ablink
 from ablink._covariance import coordinates
 from ablink._diagnostics import convergence
+from ablink._mcmc import gaussian_sampler
+from ablink._mcmc.proposal import ImportanceSample
 from tests import naive
 from tests.conftest import simulated
 
@@ -132,25 +134,29 @@ def test_mixes_where_the_nugget_runs_to_zero():
     assert all(row["ess"] > 400 and row["rhat"] < 1.01 for row in posterior.to_dict()["parameters"].values())
 
 
-def test_a_poor_proposal_is_refitted(gp, monkeypatch):
-    from ablink._mcmc import mode_search
-    from ablink._mcmc.proposal import ImportanceSample, fit_proposal
-    from ablink._models import gaussian_posterior
+def test_a_run_that_mixes_badly_is_repeated_and_says_so(gp, monkeypatch):
+    fits, honest = [], gaussian_sampler.GaussianSampler._fitted
 
-    refits = []
+    def too_narrow_at_first(sampler, proposal):
+        fits.append(importance := honest(sampler, proposal))
+        narrowed = replace(importance.proposal, roots=importance.proposal.roots / 5)
+        return importance._replace(proposal=narrowed) if len(fits) == 1 else importance
 
-    def too_narrow(*arguments, **options):
-        guide = fit_proposal(*arguments, **options)
-        return guide._replace(proposal=replace(guide.proposal, roots=guide.proposal.roots / 5))
-
-    monkeypatch.setattr(mode_search, "fit_proposal", too_narrow)
-    monkeypatch.setattr(
-        gaussian_posterior, "fit_proposal", lambda *arguments: refits.append(1) or fit_proposal(*arguments)
-    )
+    assert "repeated" not in gp.sample(correct=False, seed=0, progress=False).summary()
+    monkeypatch.setattr(gaussian_sampler.GaussianSampler, "_fitted", too_narrow_at_first)
     monkeypatch.setattr(ImportanceSample, "autocorrelation_time", lambda self: 1.0)
     posterior = gp.sample(correct=False, seed=0, progress=False)
-    assert refits and "so they were started again" in posterior.summary()
+    assert len(fits) == 2 and "The first run of the chains mixed slowly, so the run was repeated" in posterior.summary()
     assert posterior.to_dict()["parameters"]["phi"]["ess"] > 1000
+
+
+def test_dispersed_starts_have_twice_the_variance_and_differ():
+    rng = np.random.default_rng(0)
+    points = 3 * rng.normal(size=(20_000, 1))
+    log_densities = stats.norm.logpdf(points[:, 0])
+    weights = special.softmax(log_densities - stats.norm(0, 3).logpdf(points[:, 0]))
+    starts = ImportanceSample(None, points, log_densities, weights).dispersed(1000, rng)
+    assert len(np.unique(starts)) == 1000 and starts.var() == pytest.approx(2, rel=0.15)
 
 
 def test_the_papers_procedure():

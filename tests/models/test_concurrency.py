@@ -19,10 +19,10 @@ from numpy.testing import assert_array_equal
 
 import ablink
 from ablink._likelihoods import sharded_model
-from ablink._mcmc import mode_search
 from ablink._support import worker_shards
 from ablink._support.executors import run_tasks
 from ablink._support.threads import parallel_map, thread_count
+from ablink._surrogates import methods
 from ablink._vecchia.shard import Shard
 from tests.conftest import TRUTH, simulated
 
@@ -136,7 +136,7 @@ def test_sharded_runs_equal_local_ones(gp, fit, client, sharding, monkeypatch):
     options = {"seed": 0, "draws": 200, "progress": False}
     coords, y, X = simulated(2500)
     probed = ablink.GP(coords, y, X, errors=0.1 + 0.1 * coords[:, 0], m=10)
-    monkeypatch.setattr(mode_search, "_MOST_SITES_FOR_ANCHORS", 0)
+    monkeypatch.setattr(methods, "_MOST_SITES_FOR_ANCHORS", 0)
     local, structure = probed.sample(**options), gp._model.structure
     passes, total = set(), sharded_model.ShardedModel.total
     monkeypatch.setattr(
@@ -209,7 +209,7 @@ def threads_in_use(_):
     return thread_count()
 
 
-def test_holdings_wait_for_a_worker_and_retry_a_failed_delivery(client, monkeypatch):
+def test_shards_wait_for_a_worker_and_retry_a_failed_delivery(client, monkeypatch):
     failures, scatter = [OSError("unreachable"), KeyError("gone")], client.scatter
     answers, running = [{}], worker_shards._running
     monkeypatch.setattr(worker_shards, "_running", lambda client: answers.pop() if answers else running(client))
@@ -256,7 +256,7 @@ def test_a_lost_worker_loses_no_sites(gp, client, sharding, tmp_path):
         client.wait_for_workers(2, timeout=60)
         after = model.total(job)
         assert len(workers & set(client.nthreads())) == 1
-        assert set(model._holdings._homes.values()) == set(client.nthreads())  # the new worker took over a share
+        assert set(model._shards._homes.values()) == set(client.nthreads())  # the new worker took over a share
     for *remote, local in zip(during, after, gp._model.total(job), strict=True):
         assert_array_equal(remote, [local] * 2)
     assert_nothing_is_held(client)
@@ -274,7 +274,7 @@ def test_an_adaptive_cluster_grows_and_the_new_worker_gets_shards(monkeypatch):
     ):
         cluster.adapt(minimum=1, maximum=3, interval="10ms", target_duration="1ms", wait_count=10**6)
         with sharded_model.shard_over_workers(whole, client) as (model, _):
-            while len(set(model._holdings._homes.values())) < 3:  # more workers than the first cut had shards
+            while len(set(model._shards._homes.values())) < 3:  # more workers than the first cut had shards
                 assert time.monotonic() < deadline, client.has_what()
                 for remote, local in zip(model.total(job), expected, strict=True):
                     assert_array_equal(remote, local)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ablink
-from ablink._optimise import fisher_scoring, newton
+from ablink._optimise import fisher_scoring
 from tests.conftest import TRUTH, simulated
 
 NAMES = ("phi", "nu", "r", "sigma2")
@@ -88,11 +88,16 @@ def test_a_stalled_search_says_so(gp, monkeypatch):
 
 
 def test_the_search_backs_away_from_minus_infinity():
-    def density(points):
-        return np.where(points[:, 0] > 1.01, -np.inf, -50 * np.sum((points - 1) ** 2, axis=1))
+    """The prior's support has a hole, which begins just beyond the posterior's mode."""
+    gp, held = ablink.GP(*simulated(400)), {"nu": 1.1, "r": 0.85}
+    edge = 0.9 * gp.fit(fixed=held).params["phi"]
 
-    peak = newton.newton_maximum(density, np.array([-3.0, 4.0]))
-    assert_allclose(peak.point, 1, atol=0.005)
+    class WithAHole:
+        def logpdf(self, phi):
+            return np.where((phi > edge) & (phi < 100 * edge), -np.inf, 0.0)
+
+    phi = gp.sample(fixed=held, priors={"phi": WithAHole()}, seed=0, progress=False).draws["phi"]
+    assert 0.8 * edge < np.median(phi) < phi.max() <= edge
 
 
 def test_singular_everywhere_is_an_error():

@@ -1,5 +1,7 @@
 """What lies far along the range: a second peak, or a low shoulder."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,12 +9,11 @@ from scipy.interpolate import CubicSpline
 
 import ablink
 from ablink._likelihoods.model import GaussianModel
-from ablink._mcmc import mode_search
 from ablink._mcmc.proposal import fit_proposal
 from ablink._mcmc.student_mixture import StudentMixture
-from ablink._models import gaussian_fit
-from ablink._optimise.newton import newton_maximum
-from ablink._surrogates import subsample, subsample_training
+from ablink._models import driver
+from ablink._optimise.posterior_modes import Mode
+from ablink._surrogates import methods, subsample, subsample_training
 from tests.conftest import TRUTH, simulated
 
 HELD = {"nu": TRUTH["nu"], "r": TRUTH["r"], "sigma2": 1.0, "beta": [3.0, 0.5]}
@@ -40,7 +41,7 @@ def model():
 
 
 @pytest.mark.parametrize(
-    ("options", "sites_per_probe", "method"),
+    ("options", "sites_per_subsampled", "method"),
     [
         ({}, 2, "exact+interpolation"),
         ({}, 2000, "exact+interpolation"),
@@ -48,9 +49,9 @@ def model():
         ({"engine": "exact"}, 2000, "exact"),
     ],
 )
-def test_both_modes_get_their_share(model, monkeypatch, options, sites_per_probe, method):
-    monkeypatch.setattr(subsample_training, "LEAST_SITES_PER_SUBSAMPLED", sites_per_probe)
-    monkeypatch.setattr(mode_search, "_MOST_SITES_FOR_ANCHORS", 0)
+def test_both_modes_get_their_share(model, monkeypatch, options, sites_per_subsampled, method):
+    monkeypatch.setattr(subsample_training, "LEAST_SITES_PER_SUBSAMPLED", sites_per_subsampled)
+    monkeypatch.setattr(methods, "_MOST_SITES_FOR_ANCHORS", 0)
     monkeypatch.setattr(subsample, "_FIRST_SITES", 30)
     monkeypatch.setattr(subsample, "_LEAST_SAMPLE", 60)
     with pytest.warns(ablink.ABlinkWarning, match=r"separate modes, near phi = 0\.0\d+ \(\d+%\) and 0\.6"):
@@ -71,14 +72,14 @@ def test_a_low_far_shoulder_is_proposed(seed):
         along = np.logaddexp(stats.norm(0, 0.1).logpdf(points[:, 0]), shoulder.logpdf(points[:, 0]) + np.log(0.02))
         return along - 50 * np.sum(points[:, 1:] ** 2, axis=1)
 
-    rng = np.random.default_rng(seed)
-    proposal = fit_proposal(density, StudentMixture.at(newton_maximum(density, np.full(3, 0.05))), rng, [0]).proposal
+    rng, mode = np.random.default_rng(seed), Mode(np.zeros(3), None, 0.0, 0.1 * np.eye(3), density)
+    proposal = fit_proposal(density, StudentMixture.at(mode), rng, [0]).proposal
     points = np.column_stack([np.linspace(0, 2.5, 26), np.zeros((26, 2))])
     ratios = density(points) - proposal.logpdf(points)
     assert ratios.max() - ratios[0] < np.log(5)  # a chain stays in the shoulder for at most a few steps
 
 
-def test_one_mode_raises_no_doubt(posterior):
+def test_one_mode_raises_no_warning(posterior):
     assert "modes" not in posterior.summary()
 
 
@@ -99,7 +100,7 @@ def test_a_fit_ends_on_the_higher_peak(model, monkeypatch):
 
     monkeypatch.setattr(GaussianModel, "with_contrasts", with_far_peak)
     monkeypatch.setattr(GaussianModel, "differentiate", with_its_slope)
-    monkeypatch.setattr(gaussian_fit, "profile_starts", lambda _: np.array([[0.1, 1.1, 0.8]]))
+    monkeypatch.setattr(driver, "initial_values", lambda _: np.array([[0.1, 1.1, 0.8]]))
     assert model.fit(fixed={"nu": 1.1}).params["phi"] == pytest.approx(30 * near.params["phi"], rel=0.1)
 
 
@@ -107,14 +108,10 @@ def test_a_sum_tries_a_rough_term_in_the_nuggets_place(monkeypatch):
     coords, form = np.random.default_rng(0).random((700, 2)), ablink.Matern() + ablink.Matern()
     truth = {"phi_1": 0.1, "nu_1": 0.15, "r_1": 0.6, "phi_2": 0.3, "nu_2": 3, "r_2": 0.4}
     gp = ablink.GP(coords, ablink.simulate(coords, covariance=form, **truth, seed=0), covariance=form, m=10)
-    model, climbs, climb = gp._model, [], gaussian_fit.maximise_profile
-    model.pilot = smooth = np.array([0.01, 4, 0.3, 0.3, 3, 0.4])
-
-    def stuck_at_first(profile, starts, **limits):
-        climbs.append(starts)
-        return climb(profile, smooth[None], steps=0) if len(climbs) == 1 else climb(profile, starts, **limits)
-
-    monkeypatch.setattr(gaussian_fit, "maximise_profile", stuck_at_first)
-    monkeypatch.setattr(gaussian_fit, "further_modes", lambda *_: [])
+    model, smooth = gp._model, np.array([0.01, 4, 0.3, 0.3, 3, 0.4])
+    model.pilot = smooth
+    monkeypatch.setattr(driver, "fisher_scoring", partial(driver.fisher_scoring, steps=0))  # the first climb sticks
+    monkeypatch.setattr(driver, "maxima_along_ridges", lambda *_: [])
     assert gp.fit().loglik >= gp.loglik(**truth) > gp.loglik(**dict(zip(truth, smooth * model.units, strict=True))) + 3
-    assert climbs[1][0, 1] < 0.3 and climbs[1][0, 2] > 0.5
+    monkeypatch.setattr(driver, "rough_term_starts", lambda *_: [])
+    assert gp.fit().loglik < gp.loglik(**truth)

@@ -381,7 +381,7 @@ def test_targets_far_in_time_or_height_draw_a_warning():
 def test_a_large_pilot_estimates_its_sums_from_patches():
     gp = ablink.GP(*simulated_plain(4000))
     theta, model = np.array([[0.1, 1.1, 0.85]]), gp._model
-    sampled = model.on(model.structure.guided(None, sample_size=1000))
+    sampled = model.on(model.structure.guided(theta[0], sample_size=1000))
     whole, part = model.whiten("exact", theta), sampled.whiten("exact", theta)
     assert sum(span.stop - span.start for _, span in sampled.structure.exact.tasks) == 1024
     ours, all_found = (own.structure.panels[0].sites.neighbors for own in (sampled, model))

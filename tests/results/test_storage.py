@@ -159,3 +159,14 @@ def test_a_stored_posterior_keeps_its_check_and_betas_prior():
     assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-6)
     assert result.cross_validate(seed=0).mean.sum() == pytest.approx(expected["cross_validated"])
     assert (result.check.tested, result.check.error) == (True, expected["error"])
+
+
+@pytest.mark.parametrize("name", ["counts-prior-v3", "counts-prior-v5"])
+def test_a_familys_stored_posterior_keeps_its_fields_and_betas_prior(name, tmp_path):
+    expected, stored = json.loads((STORED / "expected.json").read_text())[name], ablink.load(STORED / f"{name}.h5")
+    stored.save(tmp_path / "again.h5")
+    for result in (stored, ablink.load(tmp_path / "again.h5")):
+        prediction = result.predict([[0.3, 0.4]], [[1.0]])
+        assert_allclose([prediction.mean[0], prediction.sd[0]], expected["prediction"], rtol=1e-6)
+        assert result.loo().log_density.sum() == pytest.approx(expected["loo"], abs=0.01)
+        assert_allclose(result._outcome.groups["beta_prior"]["mean"], [0, 1], atol=1e-12)

@@ -40,7 +40,13 @@ def test_exact_routes_need_no_test(tmp_path):
             assert_untested(result, exact=True)
 
 
-def test_a_stand_in_is_tested(posterior, tmp_path):
+def test_routes_and_counts_of_solves_are_in_the_check_and_not_the_summary():
+    posterior = ablink.GP(*simulated(100), covariance=ablink.Matern() + ablink.Matern(), m=8).sample(**SHORT)
+    for words in (posterior.check.method, posterior.check.fallback, "exact evaluations"):
+        assert words and words in str(posterior.check) and words not in posterior.summary()
+
+
+def test_a_surrogate_is_tested(posterior, tmp_path):
     for result in saved_and_loaded(posterior, tmp_path):
         assert result.check.tested and result.check.passed and 0 < result.check.error <= 0.1
         assert "Check against exact Vecchia passed" in result.summary()

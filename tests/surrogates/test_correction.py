@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import ablink
-from ablink._mcmc import mode_search
+from ablink._mcmc import gaussian_sampler
 from ablink._mcmc.student_mixture import StudentMixture
-from ablink._models import gaussian_posterior
+from ablink._models import driver
 from ablink._networks.mlp import Perceptron
 from ablink._networks.trained import shipped_networks
 from ablink._support.errors import Singular
-from ablink._surrogates import check, emulator_training, subsample_training
+from ablink._surrogates import check, emulator_training, methods, subsample_training
 from ablink._surrogates.subsample import SubsampleSurrogate
 from ablink._vecchia.statistics import SufficientStatistics
 from tests.conftest import simulated
@@ -103,7 +103,7 @@ def test_the_network_serves_one_term_of_any_shape(options):
     assert sample(gp, fixed=fixed, correct=False, draws=20).check.method == "exact"
 
 
-def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monkeypatch):
+def test_a_correction_that_fails_its_test_gives_way_to_the_subsample(data, exact, monkeypatch):
     honest = emulator_training.EmulatorSurrogate.__call__
 
     def tilted(self, thetas):
@@ -111,9 +111,10 @@ def test_a_correction_that_fails_its_test_gives_way_to_probes(data, exact, monke
         return SufficientStatistics(log_det + 5 * np.log(thetas[:, 1]), factor), errors
 
     monkeypatch.setattr(emulator_training.EmulatorSurrogate, "__call__", tilted)
-    monkeypatch.setattr(mode_search, "_EFFORTS", (1,))
+    monkeypatch.setattr(methods, "_EFFORTS", (1,))
     posterior = sample(ablink.GP(*data))
     assert posterior.check.method == "exact+interpolation" and "correction failed its test" in posterior.check.fallback
+    assert "A first run failed its test against exact Vecchia, so it was repeated" in posterior.summary()
     assert_same_posterior(posterior, exact)
 
 
@@ -134,8 +135,8 @@ def test_an_emulator_that_is_wrong_in_one_tail_alone_fails(data, exact, side, mo
     assert_same_posterior(posterior, exact)
 
 
-def test_stand_ins_that_all_fail_their_tests_give_way_to_exact(data, monkeypatch):
-    monkeypatch.setattr(mode_search, "_MOST_SITES_FOR_ANCHORS", 999)
+def test_surrogates_that_all_fail_their_tests_give_way_to_exact(data, monkeypatch):
+    monkeypatch.setattr(methods, "_MOST_SITES_FOR_ANCHORS", 999)
     monkeypatch.setattr(subsample_training, "LEAST_SITES_PER_SUBSAMPLED", 1.2)
     monkeypatch.setattr(check, "discrepancy", lambda *_: 0.3)
     result = sample(ablink.GP(*data), fixed={"nu": 0.8, "r": 0.85}, draws=20).check
@@ -143,7 +144,7 @@ def test_stand_ins_that_all_fail_their_tests_give_way_to_exact(data, monkeypatch
     assert result.fallback.count("exact+interpolation failed its test") == 2
 
 
-def test_probes_that_meet_a_singular_theta_give_way_to_exact(monkeypatch):
+def test_a_subsample_that_meets_a_singular_theta_gives_way_to_exact(monkeypatch):
     def singular(*_):
         raise Singular
 
@@ -153,7 +154,7 @@ def test_probes_that_meet_a_singular_theta_give_way_to_exact(monkeypatch):
     assert check.method == "exact" and "singular" in check.fallback
 
 
-def test_the_exact_engine_takes_only_its_proposal_from_probes(data, exact, monkeypatch):
+def test_the_exact_engine_takes_only_its_proposal_from_surrogates(data, exact, monkeypatch):
     few = sample(ablink.GP(*data), engine="exact", draws=20, chains=1).check
     assert few.method == "exact" and few.exact_evaluations < 768  # two rounds of adaptation
     honest = SubsampleSurrogate.__call__
@@ -176,7 +177,7 @@ def narrow(tmp_path_factory):
     return path
 
 
-def test_beyond_a_networks_range_the_other_stand_ins_take_over(data, exact, narrow):
+def test_beyond_a_networks_range_the_other_surrogates_take_over(data, exact, narrow):
     posterior = sample(ablink.GP(*data, networks=narrow))
     assert posterior.check.method == "anchored+correction+exact" and posterior.draws["nu"].max() > 1.6
     assert_same_posterior(posterior, exact)
@@ -187,12 +188,12 @@ def test_beyond_a_networks_range_the_other_stand_ins_take_over(data, exact, narr
         assert sample(gp, correct=False, draws=200).draws["nu"].max() <= 1.6
 
 
-def test_stand_ins_that_cover_little_of_the_posterior_are_widened(data, exact, monkeypatch):
+def test_surrogates_that_cover_little_of_the_posterior_are_widened(data, exact, monkeypatch):
     fits, honest, at = [], subsample_training.SubsampleSurrogate, StudentMixture.at
     monkeypatch.setattr(
         subsample_training, "SubsampleSurrogate", lambda *arguments: fits.append(1) or honest(*arguments)
     )
-    monkeypatch.setattr(mode_search, "_MOST_SITES_FOR_ANCHORS", 999)
+    monkeypatch.setattr(methods, "_MOST_SITES_FOR_ANCHORS", 999)
     monkeypatch.setattr(StudentMixture, "at", lambda peak: at(peak._replace(axes=peak.axes / 100)))
     posterior = sample(ablink.GP(*data))
     assert posterior.check.method == "exact+interpolation" and len(fits) > 1
@@ -217,23 +218,20 @@ def test_fixed_values_and_priors_beyond_the_range(data, narrow):
         sample(gp, priors={"nu": stats.uniform(5, 2)}, correct=False)
 
 
-def test_a_search_that_comes_upon_higher_ground_starts_again(data, exact, monkeypatch):
-    starts, honest = [], mode_search.posterior_mode
+def test_a_search_that_stalled_short_of_the_mode_does_no_harm(data, exact, monkeypatch):
+    honest = driver.find_modes
 
-    def at_first_stalled(target, start):
-        starts.append(start)
-        peak, near = honest(target, start)
-        aside = peak.point + 4 * peak.axes[:, 0] * (len(starts) == 1)
-        return peak._replace(point=aside, value=float(target(aside[None])[0])), near
+    def stalled(*arguments):
+        target, (mode, *_) = honest(*arguments)
+        aside = mode.point + 4 * mode.axes[:, 0]
+        return target, [mode._replace(point=aside, value=float(target(aside[None])[0]), density=target.around(aside))]
 
-    monkeypatch.setattr(mode_search, "posterior_mode", at_first_stalled)
-    monkeypatch.setattr(mode_search, "further_modes", lambda *_: [])
+    monkeypatch.setattr(driver, "find_modes", stalled)
     assert_same_posterior(sample(ablink.GP(*data)), exact)
-    assert len(starts) == 2
 
 
 def test_a_test_that_has_clearly_passed_ends_early(data, monkeypatch):
-    monkeypatch.setattr(gaussian_posterior, "_MANY_SITES", 0)
+    monkeypatch.setattr(gaussian_sampler, "_MANY_SITES", 0)
     thrifty = sample(ablink.GP(*data), draws=200)
     monkeypatch.setattr(check, "_CLEARLY_PASSED", 0)
     whole = sample(ablink.GP(*data), draws=200)

@@ -8,16 +8,13 @@ from numpy.testing import assert_allclose
 
 import ablink
 from ablink import Matern
-from ablink._likelihoods.counted import CountedLikelihood
-from ablink._likelihoods.marginal_posterior import MarginalPosterior
-from ablink._likelihoods.priors import ParameterValues, Priors
 from ablink._likelihoods.surrogate_chain import SurrogateChain
 from ablink._support.errors import Singular
 from ablink._surrogates import subsample
 from ablink._surrogates.subsample_training import subsample_pays
 from ablink.kernels.dense import row_products
 from tests.cases import case
-from tests.conftest import simulated
+from tests.conftest import simulated, target_of
 
 
 @pytest.mark.kernels
@@ -59,17 +56,13 @@ def test_probes_follow_the_exact_likelihood_and_know_their_error(fitted):
 
 def test_a_doubtful_theta_is_solved_exactly_unless_it_is_hopeless(fitted):
     model, theta, fit = fitted
-    thetas, fixed = (
-        theta * [[1.01] + [1] * (len(theta) - 1), [0.02, 6] + [1] * (len(theta) - 2)],
-        ParameterValues.of({}, model),
-    )
-    priors = Priors.of(None, model, fixed)
-    exact = MarginalPosterior(CountedLikelihood(model, "exact"), priors.theta.coordinates, priors, fixed)
+    thetas = theta * [[1.01] + [1] * (len(theta) - 1), [0.02, 6] + [1] * (len(theta) - 2)]
+    exact = target_of(model)
     heights = exact(points := exact.points(thetas))
     for floor, solves in ((heights[1], 1), (heights[0] + 1e4, 0)):
-        exact.source.solve_count.exact_evaluations = 0
+        exact.likelihood.solve_count.exact_evaluations = 0
         ours = exact.with_surrogates(SurrogateChain((), floor, 0.05), fit)(points)
-        assert (ours == heights).sum() == exact.source.solve_count.exact_evaluations == solves
+        assert (ours == heights).sum() == exact.likelihood.solve_count.exact_evaluations == solves
 
 
 def test_singular_thetas():
@@ -116,14 +109,10 @@ def test_very_many_neighbours_or_copies_rule_probes_out(m, copies, pays):
     rng = np.random.default_rng(0)
     coords, labels = np.tile(rng.random((1000, 2)), (copies, 1)), np.repeat(np.arange(copies), 1000)
     model = ablink.GP(coords, rng.normal(size=len(coords)), replicates=labels, m=m)._model
-    priors = Priors.of(None, model, fixed := ParameterValues.of({}, model))
-    assert (
-        subsample_pays(MarginalPosterior(CountedLikelihood(model, "exact"), priors.theta.coordinates, priors, fixed))
-        == pays
-    )
+    assert subsample_pays(target_of(model)) == pays
 
 
-def test_probes_see_a_range_that_only_the_closest_pairs_feel():
+def test_the_subsample_sees_a_range_that_only_the_closest_pairs_feel():
     rng = np.random.default_rng(0)
     model = ablink.GP(rng.random((8000, 2)), rng.normal(size=8000), m=4)._model
     thetas = np.exp(rng.uniform(np.log([3e-5, 0.2, 0.05]), np.log([1e-3, 4, 0.6]), (150, 3)))

@@ -3,21 +3,18 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, stats
 
 import ablink
 from ablink._likelihoods import batched_sums
-from ablink._likelihoods.counted import CountedLikelihood
-from ablink._likelihoods.marginal_posterior import MarginalPosterior, States
-from ablink._likelihoods.priors import ParameterValues, Priors
+from ablink._likelihoods.marginal_posterior import States
 from ablink._mcmc.metropolis import delayed_acceptance
 from ablink._mcmc.student_mixture import StudentMixture
-from ablink._optimise.newton import newton_maximum
-from ablink._optimise.posterior_mode import posterior_mode
+from ablink._optimise.posterior_modes import find_modes
 from ablink._surrogates.emulator import DesignPoints, Emulator, Hyperparameters
 from ablink._vecchia.packed import PackedPlaces, kernel_batches
 from tests.cases import KINDS, case
-from tests.conftest import simulated
+from tests.conftest import simulated, target_of
 
 
 @pytest.mark.kernels
@@ -46,7 +43,7 @@ def test_a_batch_is_its_thetas_one_by_one(n, m, axes, monkeypatch):
     assert_allclose(batch.columns(), alone, atol=1e-8)
 
 
-def test_a_smoother_knows_where_it_is_wrong():
+def test_an_emulator_knows_where_it_is_wrong():
     def function(positions):
         return np.column_stack([np.sin(positions[:, 0]) * positions[:, 1], positions[:, 1] ** 3])
 
@@ -60,15 +57,11 @@ def test_a_smoother_knows_where_it_is_wrong():
 
 
 @pytest.mark.parametrize("priors", [None, {"phi": stats.lognorm(0.05, scale=0.3), "beta": stats.norm(0, 0.3)}])
-def test_tangents_reach_the_posteriors_peak_with_few_solves(priors):
-    model = ablink.GP(*simulated(400))._model
-    prior = Priors.of(priors, model, fixed := ParameterValues.of({}, model))
-    target = MarginalPosterior(CountedLikelihood(model, "exact"), prior.theta.coordinates, prior, fixed)
-    start = target.points(np.array([[0.02, 0.5, 0.5]]))[0]
-    rough, solve_count = posterior_mode(target, start)[0], target.source.solve_count
-    solves, peak = solve_count.exact_evaluations, newton_maximum(target, start)
-    assert peak.value - 0.3 < rough.value == pytest.approx(target(rough.point[None])[0])
-    assert solves < solve_count.exact_evaluations / 8
+def test_fisher_scoring_reaches_the_posteriors_mode_with_few_solves(priors):
+    target, (mode,) = find_modes(target_of(ablink.GP(*simulated(400))._model, priors), np.full(3, np.nan))
+    assert target.likelihood.solve_count.exact_evaluations < 40  # with the starts, and the walk along the range
+    highest = optimize.minimize(lambda point: -target(point[None])[0], mode.point, method="Nelder-Mead")
+    assert -highest.fun - 0.3 < mode.value == pytest.approx(target(mode.point[None])[0])
 
 
 def test_delayed_acceptance_mends_a_wrong_rough_density_and_judges_few():

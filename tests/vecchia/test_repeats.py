@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import ablink
-from ablink._mcmc import mode_search
-from ablink._surrogates import subsample_training
+from ablink._surrogates import methods, subsample_training
 from tests import naive
 from tests.conftest import TRUTH, simulated
 
@@ -149,7 +148,7 @@ def test_the_original_networks_leave_pooled_sites_to_exact_solves():
 
 def test_many_pooled_sites_are_interpolated(monkeypatch):
     monkeypatch.setattr(subsample_training, "LEAST_SITES_PER_SUBSAMPLED", 1.1)
-    monkeypatch.setattr(mode_search, "_MOST_SITES_FOR_ANCHORS", 0)
+    monkeypatch.setattr(methods, "_MOST_SITES_FOR_ANCHORS", 0)
     check = ablink.GP(*stations(np.random.default_rng(0), 400, 4)).sample(seed=0, progress=False).check
     assert check.passed and check.method == "exact+interpolation" and check.exact_evaluations < 400
 

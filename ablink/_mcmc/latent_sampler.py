@@ -1,0 +1,164 @@
+"""Samples the parameters and the field of a family's posterior jointly, by Hamiltonian Monte Carlo (HMC).
+
+Warm-up fits the parameters' proposal to their posterior under expectation propagation (EP), and corrects it by some
+exact draws of the field. Pilot chains from dispersed starts then tune the updates, and measure their autocorrelation,
+from which the length of the run is planned. `hmc` has the updates themselves.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ablink._diagnostics.outcome import Check
+from ablink._likelihoods.conjugate import Draws
+from ablink._mcmc.hmc import ChainOutput, HMCPlan, Tuning, positions_at_centre, run_chain
+from ablink._mcmc.proposal import ImportanceSample, fit_proposal, widened
+from ablink._mcmc.reparameterisation import Reparameterisations
+from ablink._mcmc.representatives import equal_groups, representatives
+from ablink._mcmc.sampler import Conclusion, FieldDraws, Run, Sampler
+from ablink._mcmc.student_mixture import StudentMixture, moments
+
+_STATES = 32  # drawn at the centre by all chains together, to judge EP's approximation by
+# With more rows than the first, the proposal's fit takes fewer points, down to the second as a share of the usual.
+_ROWS_AT_FULL_EFFORT, _LEAST_EFFORT = 500, 0.125
+_TEMPERING_LENGTH = 2 * math.pi  # radians; a shorter trajectory hardly helps the state to follow
+# The variance of the log-density's change over a step of one sd, in squared nats, below which no tempering is needed.
+_HARMLESS_VARIANCE = 0.4
+_PILOT_STAGE, _PILOT_ESS = 100, 50  # a pilot chain runs in stages of so many draws, until all together have this ESS
+_BURN_IN_SHARE = 0.2  # of the first stage, which is left out of that ESS
+_ESS_AIM = 1 / 4  # effective draws for each draw. With 1,000 in all, chance alone seldom lifts an R-hat above 1.01
+_FEWEST_MOVES = 0.3  # moves of the parameters for each draw
+# The limit on rows times moves for each draw, and the bounds on the limit on moves that follows from it.
+_MOST_WORK, _MOST_MOVES = 50_000, (4.0, 30.0)
+# Whole fields are kept at so many draws, or at as many as have so many values in all (134 MB).
+_KEPT_FIELDS, _MOST_FIELD_VALUES = 1000, 2**25
+_COMPONENTS = 40  # the covariances under which predictions krige those fields
+_NO_DRAWS = np.empty(0, int)
+
+
+class LatentSampler(Sampler[HMCPlan]):
+    """The one sampler of a family's posterior. Its target is the Vecchia model's, with no error from EP."""
+
+    def warm_up(self) -> HMCPlan:
+        """Fit and correct the proposal, run the pilot chains, and plan a run that they predict to be long enough."""
+        settings, (reparameterisations, importance) = self.settings, self._ep_posterior()
+        plan = HMCPlan(reparameterisations, importance.proposal, np.eye(self.target.dimensions), 0.0)
+        count, graph = -(-_STATES // settings.chains), reparameterisations.problem.model.graph
+        at_centre = graph.map(lambda rng: positions_at_centre(plan, count, rng), self.rng.spawn(settings.chains))
+        if self.target.dimensions:
+            plan = _corrected(plan, np.array([position.values for chain in at_centre for position in chain]))
+        points = importance.dispersed(settings.chains, self.rng)
+        starts = [chain[-1]._replace(point=point) for chain, point in zip(at_centre, points, strict=True)]
+        return self._after_pilot(replace(plan, starts=starts))
+
+    def _ep_posterior(self) -> tuple[Reparameterisations, ImportanceSample]:
+        """Fit a proposal to the EP posterior, which shows where the tails lie far sooner than the chains could.
+
+        Returns reparameterisations that are centred on that posterior, and an importance sample of it.
+        """
+        target, mode, size = self.target, self.modes[0], self.target.dimensions
+        reparameterisations = Reparameterisations.around(target, mode.point, mode.axes, mode.point[None])
+        proposal = StudentMixture.union([StudentMixture.at(mode) for mode in self.modes], [1.0] * len(self.modes))
+        if size == 0:
+            return reparameterisations, ImportanceSample(proposal, mode.point[None], np.zeros(1), np.ones(1))
+        effort, rounds = float(np.clip(_ROWS_AT_FULL_EFFORT / target.model.n, _LEAST_EFFORT, 1)), min(2 + size // 2, 6)
+        density, tails = reparameterisations.log_densities, target.coordinates.tails
+        importance = fit_proposal(density, proposal, self.rng, tails, rounds, effort)
+        target.likelihood.solve_count.exact_evaluations += len(importance.points)
+        centre, covariance = moments(importance.points, importance.weights)
+        if reparameterisations.at(centre):  # a user's prior can have a hole
+            axes = np.linalg.cholesky(covariance + 0.05 * mode.axes @ mode.axes.T)
+            reparameterisations = Reparameterisations.around(target, centre, axes, importance.resample(200, self.rng))
+        return reparameterisations, importance
+
+    def _after_pilot(self, plan: HMCPlan) -> HMCPlan:
+        """Run adapting chains until their autocorrelation can be measured, and return the frozen plan.
+
+        While they mix too slowly for that, the proposal is widened to where they have been. A `warmup` that the user
+        gave is their whole length.
+        """
+        settings, stages = self.settings, list[list[ChainOutput]]()
+        length = _PILOT_STAGE if settings.warmup is None else max(settings.warmup, 2)
+        plan = replace(plan, draws=math.ceil(_BURN_IN_SHARE * length))
+        outputs, done = self._outputs(plan, "Warming up"), plan.draws
+        while True:
+            plan = replace(
+                plan, starts=[output.end for output in outputs], draws=length - done % length, warmed_up=done
+            )
+            stages.append(outputs := self._outputs(plan, "Warming up"))
+            pilot, done = (
+                self._joined([part for chain in zip(*stages, strict=True) for part in chain]),
+                done + plan.draws,
+            )
+            ess = self.least_ess(pilot)
+            if ess >= _PILOT_ESS or settings.warmup is not None or done >= settings.draws / 2:
+                break
+            plan = self._widened(plan, pilot)
+        tuning = Tuning(*np.mean([output.end.tuning for output in outputs], axis=0))
+        starts = [output.end._replace(tuning=tuning) for output in outputs]
+        moves = self._moves_per_draw(len(pilot.draws.beta) / ess)
+        return replace(plan, starts=starts, draws=settings.draws, moves_per_draw=moves, warmed_up=None)
+
+    def _moves_per_draw(self, autocorrelation_time: float) -> float:
+        """Return the moves that a draw needs, given the autocorrelation time in moves, within the limit on work."""
+        most = np.clip(_MOST_WORK / self.target.model.n, *_MOST_MOVES)
+        return float(np.clip(_ESS_AIM * autocorrelation_time, _FEWEST_MOVES, most))
+
+    def replanned(self, plan: HMCPlan, run: Run, last: bool) -> HMCPlan | None:
+        """Plan again from the run's own autocorrelation, unless the limit on work would leave it much as it was."""
+        moves = self._moves_per_draw(plan.moves_per_draw * len(run.draws.beta) / self.least_ess(run))
+        if moves < 1.5 * plan.moves_per_draw:
+            return None
+        return replace(self._widened(plan, run), moves_per_draw=moves)
+
+    def _widened(self, plan: HMCPlan, run: Run) -> HMCPlan:
+        """Return the plan with its proposal widened to where the chains went in a run."""
+        return replace(plan, proposal=widened(plan.proposal, self.target.points(run.draws.thetas), self.rng))
+
+    def _outputs(self, plan: HMCPlan, label: str, kept: np.ndarray = _NO_DRAWS) -> list[ChainOutput]:
+        """Run the chains, and keep the whole field at the draws `kept`, which are numbered through all the chains."""
+        factorisations = len(plan.starts) * (1 + int(plan.draws * plan.moves_per_draw))
+        self.target.likelihood.solve_count.exact_evaluations += factorisations
+        starts = [(start, {draw - k * plan.draws for draw in kept}) for k, start in enumerate(plan.starts)]
+        return self._chains(run_chain, plan, starts, label, plan.reparameterisations.problem.model.graph.map)
+
+    def _joined(self, outputs: list[ChainOutput], kept: np.ndarray = _NO_DRAWS) -> Run:
+        """Return the chains' outputs, one after another, as a run. `kept` is as it was for `_outputs`."""
+        points, betas, traces, fields = map(np.concatenate, list(zip(*outputs, strict=True))[:-1])
+        draws = Draws(self.target.thetas(points), np.ones(len(points)), betas, betas, np.zeros(len(points)))
+        return Run(draws, FieldDraws(traces, kept, fields))
+
+    def run(self, plan: HMCPlan) -> Run:
+        total, nodes = len(plan.starts) * plan.draws, plan.reparameterisations.problem.model.graph.n
+        count = min(_KEPT_FIELDS, total, max(_MOST_FIELD_VALUES // nodes, 1))
+        count -= count % min(count, _COMPONENTS)
+        kept = np.arange(1, count + 1) * total // count - 1
+        return self._joined(self._outputs(plan, "Sampling", kept), kept)
+
+    def conclude(self, plan: HMCPlan, run: Run) -> Conclusion:
+        """Group the kept fields around some of their draws. The chains are exact, so there is nothing to test."""
+        assert run.field
+        kept, target = run.draws.take(run.field.kept), self.target
+        centres = representatives(kept, _COMPONENTS, target.coordinates)
+        check = Check.of_exact_route(target.likelihood.solve_count.exact_evaluations)
+        roots = np.zeros((len(centres), target.model.p, target.model.p))
+        return Conclusion(check, kept.take(centres), roots, groups=equal_groups(target.points(kept.thetas), centres))
+
+
+def _corrected(plan: HMCPlan, states: np.ndarray) -> HMCPlan:
+    """Return the plan, corrected by some `states` that were drawn with the parameters at the centre.
+
+    The mean of their slope errors is EP's bias, by which the proposal is shifted. Their covariance shows how much the
+    state holds the parameters back, and so sets the tempering length and the local moves' precision.
+    """
+    reparameterisations, errors = plan.reparameterisations, plan.reparameterisations.slope_errors(states)
+    bias, noise = errors.mean(axis=1), np.atleast_2d(np.cov(errors))
+    bias *= max(1 - 3 * np.trace(noise) / len(states) / (bias @ bias + 1e-300), 0)  # less what noise explains
+    shifted = replace(plan.proposal, centres=plan.proposal.centres + reparameterisations.axes @ bias)
+    largest_variance, to_sds = float(np.linalg.eigvalsh(noise)[-1]), np.linalg.inv(reparameterisations.axes)
+    tempered = largest_variance > _HARMLESS_VARIANCE or reparameterisations.problem.model.graph.small
+    length = _TEMPERING_LENGTH * max(largest_variance, 1) ** 0.25 if tempered else 0.0
+    precision = to_sds.T @ (np.eye(len(bias)) + noise / (1 + length**2 / 6)) @ to_sds
+    proposal = StudentMixture.union([plan.proposal, shifted], [0.1, 0.9])
+    return replace(plan, proposal=proposal, step_precision=precision, tempering_length=length)

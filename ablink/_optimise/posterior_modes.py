@@ -1,0 +1,158 @@
+"""Finds a posterior's modes by Fisher scoring, and the coordinates in which it is then sampled.
+
+Each evaluation of the likelihood gives a cheap local density, with the true prior. The posterior's gradient and
+curvature are finite differences of that, and so take no further solves.
+"""
+
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ablink._covariance.starts import exchanged_term_starts, interior_start, rough_term_starts
+from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
+from ablink._optimise.fisher_scoring import Maximum, fisher_scoring
+from ablink._optimise.initial_values import initial_values
+from ablink._optimise.modes import best_start, highest_first, maxima_along_ridges, rival_maxima
+from ablink._support.algebra import standard_axes
+
+_TOLERANCE = 0.2  # nats still to gain; a mode only starts the fit of a proposal
+_LONGEST_STEP = 1.5  # the half-width of the widest trust region, in a point's units
+_DIFFERENCE = 0.15  # the step of a finite difference, in standard deviations
+_NEGLIGIBLE = 10.0  # nats below the highest mode, beyond which another is dropped
+_SDS_APART = 3.0  # modes that are nearer than this count as one
+
+
+class Mode(NamedTuple):
+    """A mode's point, theta and log-density, with a cheap `density` that is like the posterior's around it.
+
+    Each column of `axes` is one standard deviation along a principal direction, so the covariance is axes @ axes.T.
+    """
+
+    point: np.ndarray
+    theta: np.ndarray
+    value: float
+    axes: np.ndarray
+    density: LogDensity
+
+    def sds_to(self, other: "Mode") -> float:
+        """Return the Mahalanobis distance to another mode, under this one's curvature."""
+        return float(np.linalg.norm(np.linalg.solve(self.axes, other.point - self.point)))
+
+
+class _Translations(NamedTuple):
+    """Local coordinates in which a step is simply added to the `origin`. A point has no limits, and needs no shear."""
+
+    origin: np.ndarray
+
+    def __call__(self, steps: np.ndarray) -> np.ndarray:
+        return self.origin + steps
+
+    def moved(self, moves: np.ndarray) -> np.ndarray:
+        return self(moves)
+
+    def towards(self, points: np.ndarray) -> np.ndarray:
+        return points - self.origin
+
+    def box(self, radius: float, information: np.ndarray) -> np.ndarray:
+        return radius * _LONGEST_STEP * np.outer([-1, 1], np.ones(len(self.origin)))
+
+
+def _central_differences(density: LogDensity, point: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gradient and minus the Hessian at `point`, from central differences along the columns of `offsets`."""
+    size, pairs = len(point), list(combinations(range(len(point)), 2))
+    steps = np.array([*offsets.T, *(offsets[:, i] + offsets[:, j] for i, j in pairs)])
+    values = density(point + np.vstack([np.zeros(size), steps, -steps]))
+    (ahead, behind), inverse = values[1:].reshape(2, -1), np.linalg.inv(offsets)
+    with np.errstate(invalid="ignore"):
+        drops = 2 * values[0] - ahead - behind
+        curvature = np.diag(drops[:size])
+        for (i, j), drop in zip(pairs, drops[size:], strict=True):
+            curvature[i, j] = curvature[j, i] = (drop - drops[i] - drops[j]) / 2
+        return inverse.T @ (ahead - behind)[:size] / 2, inverse.T @ curvature @ inverse
+
+
+class PosteriorPoint:
+    """The log-posterior at one point, as Fisher scoring takes it. `axes` are a guess at those of a `Mode`."""
+
+    def __init__(self, posterior: ParameterPosterior, point: np.ndarray, axes: np.ndarray | None = None) -> None:
+        self.heights, self.model, self.coordinates = posterior, posterior.model, posterior.coordinates
+        self.point, self.theta, self.density = point, posterior.thetas(point[None])[0], posterior.around(point)
+        self.value, self.local_coordinates = float(self.density(point[None])[0]), _Translations(point)
+        self._axes = 0.1 * np.eye(len(point)) if axes is None else axes
+
+    def moved(self, point: np.ndarray) -> "PosteriorPoint":
+        return PosteriorPoint(self.heights, point, self._axes)
+
+    def moved_to_theta(self, theta: np.ndarray) -> "PosteriorPoint":
+        return self.moved(self.heights.points(theta[None])[0])
+
+    def slopes(self, local_coordinates: Any, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and a positive curvature, from differences that are repeated until their steps suit it."""
+        gradient, curvature, difference = (
+            np.zeros(len(self.point)),
+            np.linalg.inv(self._axes @ self._axes.T),
+            _DIFFERENCE,
+        )
+        for _ in range(6):
+            derivatives = _central_differences(self.density, self.point, difference * self._axes)
+            if not np.isfinite(derivatives[1]).all():  # a prior may have no mass just beside the point
+                difference /= 4
+                continue
+            gradient, (curvatures, directions) = derivatives[0], np.linalg.eigh(derivatives[1])
+            curvature = (directions * np.abs(curvatures)) @ directions.T
+            guessed, self._axes = self._axes, standard_axes(curvature)
+            if np.abs(np.log(np.linalg.svd(np.linalg.solve(guessed, self._axes))[1])).max() < 1.2:
+                break
+        return gradient, curvature
+
+
+def _distinct_modes(maxima: list[Maximum[PosteriorPoint]]) -> list[Mode]:
+    """Return the modes that are worth sampling, the highest first: not those near a higher one, or far below it."""
+    kept: list[Mode] = []
+    for top, _, curvature in highest_first(maxima):
+        mode = Mode(top.point, top.theta, top.value, standard_axes(curvature), top.density)
+        is_new = all(max(mode.sds_to(other), other.sds_to(mode)) > _SDS_APART for other in kept)
+        if not kept or (is_new and mode.value > kept[0].value - _NEGLIGIBLE):
+            kept.append(mode)
+    return kept
+
+
+def _best_starting_theta(posterior: ParameterPosterior, init: np.ndarray) -> np.ndarray:
+    """Return the theta to climb from. `init` is the user's hint, with NaN for the values that were not given."""
+    model, prior, (first, *others) = posterior.model, posterior.priors.theta, initial_values(posterior.likelihood)
+    inside = interior_start(model.covariance, first, *model.structure.scales)
+    # The likelihood is the same in all of a covariance's equivalent forms, but the priors may not be.
+    hinted = np.where(np.isnan(init), model.covariance.equivalents(inside), init)
+    thetas = prior.supported(np.vstack([hinted, *others, prior.at_modes(inside)]))
+    return posterior.thetas(best_start(posterior, posterior.points(thetas))[None])[0]
+
+
+def find_modes(posterior: ParameterPosterior, init: np.ndarray) -> tuple[ParameterPosterior, list[Mode]]:
+    """Return the posterior in the coordinates in which it is to be sampled, and its modes there, the highest first.
+
+    Angles are periodic and terms can be relabelled, so several thetas may describe one covariance. The coordinates are
+    then centred on the highest mode, and count each covariance once.
+    """
+    model, covariance, relabellings = posterior.model, posterior.model.covariance, posterior.priors.relabellings
+    theta = _best_starting_theta(posterior, init)
+    posterior = posterior.with_coordinates(posterior.likelihood.coordinates_for_sampling(theta))
+
+    def climb(theta: np.ndarray) -> Maximum[PosteriorPoint]:
+        return fisher_scoring(PosteriorPoint(posterior, posterior.points(theta[None])[0]), _TOLERANCE)
+
+    first = climb(theta)
+    inside = interior_start(covariance, first.evaluation.theta, *model.structure.scales)
+    rivals = exchanged_term_starts(covariance, inside, relabellings)
+    rivals += rough_term_starts(covariance, inside, posterior.fixed.theta)
+    maxima = highest_first([first, *rival_maxima(first.evaluation, rivals, _TOLERANCE, _NEGLIGIBLE)])
+    if posterior.coordinates.periods or len(relabellings) > 1:
+        thetas = posterior.folded(np.array([maximum.evaluation.theta for maximum in maxima]))
+        posterior = posterior.with_coordinates(posterior.coordinates.centred(thetas[0], relabellings))
+        maxima = highest_first(map(climb, covariance.around(thetas, thetas[0])))
+    return posterior, _distinct_modes(maxima + maxima_along_ridges(maxima[0].evaluation, _TOLERANCE))
