@@ -34,7 +34,7 @@ def _priors(family: str) -> dict[str, Any]:
     return PRIORS | ({"dispersion": stats.lognorm(0.6, scale=3)} if family == "negative_binomial" else {})
 
 
-def _data(name: str, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def simulated_case(name: str, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     (family, level), rng = CASES[name], np.random.default_rng(13)
     coords, X = rng.random((n, 2)), rng.normal(size=n)
     eta = level + 0.5 * X + ablink.simulate(coords, phi=0.12, nu=0.9, r=1, sigma2=1.5, seed=rng)
@@ -43,7 +43,7 @@ def _data(name: str, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def against_dense(steps: int, name: str) -> list[Any]:
     """The largest gaps, over the parameters' logs, beta, and the linear predictor at ten sites."""
-    family, (coords, y, X), rng = CASES[name][0], _data(name, 200), np.random.default_rng(0)
+    family, (coords, y, X), rng = CASES[name][0], simulated_case(name, 200), np.random.default_rng(0)
     design, distances, grid = (
         np.column_stack([np.ones(200), X]),
         naive.cdist(coords, coords),
@@ -79,7 +79,7 @@ def against_dense(steps: int, name: str) -> list[Any]:
 def approximation(case: tuple[str, int]) -> list[Any]:
     """Under a prior that is flat in its log, and with all else fixed, sigma2's posterior is the exact likelihood."""
     (name, n), fixed = case, {"phi": 0.12, "nu": 0.9}
-    (family, level), (coords, y, X) = CASES[name], _data(name, n)
+    (family, level), (coords, y, X) = CASES[name], simulated_case(name, n)
     gp, fixed = ablink.GP(coords, y, X, family=family), fixed | dict.fromkeys(_priors(family).keys() - PRIORS, 3.0)
     held, logs = fixed | {"beta": [level, 0.5]}, np.linspace(np.log(0.05), np.log(30), 80)
     weights = special.softmax([gp.loglik(**held, sigma2=own) for own in np.exp(logs)])

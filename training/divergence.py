@@ -44,6 +44,8 @@ class Anchored:
             with suppress(np.linalg.LinAlgError):
                 roots = np.linalg.cholesky(sample.covariances(ratio, nu, r, jitter))
                 break
+        else:
+            raise np.linalg.LinAlgError(f"the neighbourhoods are singular at nu = {nu:g} and r = {r:g}, at any jitter")
         weights, log_variances = sample.solve(ratio, nu, r, jitter)
         vectors = np.concatenate([weights[:, None], self.weights[rows]], axis=1)
         whitened = (vectors @ roots) * np.sqrt(np.exp(-log_variances) / 2)[:, None, None]

@@ -14,7 +14,7 @@ from ablink._cli.location import CRS_KEY, UNIT_KEY, add_rasters, file_system, on
 from ablink._cli.options import check_distinct, open_cells
 from ablink._cli.wording import speaking_of
 from ablink._covariance.forms import ANISOTROPIES, MOST_TERMS, Form, form_of
-from ablink._data.inputs import NamedMatrix
+from ablink._data.data_frames import NamedMatrix
 from ablink._files.cells import Cells
 from ablink._files.crs import System, system_of
 from ablink._files.table import Table, plain_name

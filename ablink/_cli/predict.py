@@ -10,7 +10,8 @@ from ablink._cli.options import check_distinct
 from ablink._cli.saved import saved_in
 from ablink._cli.targets import TargetTable, targets_of, wants_new_grid
 from ablink._cli.wording import speaking_of
-from ablink._data.inputs import NamedMatrix, as_coords, as_probability
+from ablink._data.data_frames import NamedMatrix
+from ablink._data.inputs import as_coords, as_probability
 from ablink._files import output
 from ablink._files.arrangement import Arrangement, arrange, placed
 from ablink._files.crs import WGS84

@@ -8,8 +8,8 @@ import numpy as np
 from ablink._cli.columns import METADATA_KEY, ROW_ROLES, Roles
 from ablink._cli.location import CRS_KEY, UNIT_KEY
 from ablink._data.classes import source_names
+from ablink._data.data_frames import Names
 from ablink._data.grid import axis_names
-from ablink._data.inputs import Names
 from ablink._results.result import Result
 
 

@@ -174,18 +174,14 @@ class ThetaPrior:
             "nu": partial(_log_normal, math.exp(0.5), 0.5),
             "r": _logit_normal,
         }
-        return cls(
-            coordinates,
-            tuple((_DEFAULT_DENSITIES | published)[parameter.stem] for parameter in coordinates.covariance.parameters),
-            {},
-        )
+        densities = _DEFAULT_DENSITIES | published
+        return cls(coordinates, tuple(densities[parameter.stem] for parameter in coordinates.covariance.parameters), {})
 
     def __call__(self, unbounded: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """Return the log-density of each row of `unbounded`, Jacobian included. `thetas` are the same rows' thetas."""
         coordinates = self.coordinates
-        log_prior = coordinates.log_volume(unbounded) - np.sum(
-            (unbounded[:, coordinates.columns(None)] / _RATIO_SCALE) ** 2, axis=1
-        )
+        logged_shapes = unbounded[:, coordinates.columns(None)]
+        log_prior = coordinates.log_volume(unbounded) - np.sum((logged_shapes / _RATIO_SCALE) ** 2, axis=1)
         if (remainder := coordinates.remainder) is not None and len(coordinates.free_shares):
             log_prior += self.densities[remainder](thetas[:, remainder])
         return log_prior + sum(self.densities[k](thetas[:, k]) for k in coordinates.free[coordinates.columns(*Kind)])

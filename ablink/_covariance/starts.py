@@ -11,9 +11,7 @@ import numpy as np
 
 from ablink._covariance import rotation
 from ablink._covariance.covariance import Blocks, Covariance
-from ablink._covariance.matern import matern
 from ablink._covariance.terms import PLAIN_STEMS, ROUND_SHAPE
-from ablink._data.variogram import binned_variogram, sample_pairs
 
 _ASPECTS = (1.0, 1 / 30, 30.0)  # the ranges in time or height to try, as multiples of the range in space
 _RANGE_SEPARATION = 6.0  # the factor between the ranges of a new term and an old one
@@ -51,24 +49,6 @@ def first_guesses(covariance: Covariance, aspect: Ranges, spacing: Ranges, varia
         for nu, r in product((0.5, 1.5), (0.5, 0.97))
     ]
     return np.array([covariance.theta([term], {"sigma2": variance}) for term in terms])
-
-
-def variogram_start(points: np.ndarray, residuals: np.ndarray) -> dict[str, float]:
-    """Return the phi, nu and r on a coarse grid whose variogram best fits the empirical one, in relative terms."""
-    first, second = sample_pairs(len(points), 10_000)
-    offsets = points[first] - points[second]
-    half_squares = (residuals[first] - residuals[second]) ** 2 / 2
-    distance, semivariance, pairs, _ = binned_variogram(
-        np.sqrt(np.einsum("ij,ij->i", offsets, offsets)), half_squares, 16
-    )
-    phis = np.geomspace(max(distance[0], distance[-1] * 1e-6, 1e-12) / 2, 2 * distance[-1] + 1e-12, 14)
-    nus, shares = (0.5, 1.0, 2.0), np.array([0.2, 0.4, 0.6, 0.75, 0.9, 0.97, 0.99, 0.999])
-    correlations = np.array([matern(distance / phis[:, None], phi=1, nu=nu) for nu in nus])
-    misfits = np.log(1 - shares[:, None, None, None] * correlations) - np.log(semivariance + 1e-12)
-    misfits -= np.average(misfits, axis=-1, weights=pairs, keepdims=True)  # the sill is free
-    scores = np.average(misfits**2, axis=-1, weights=pairs)
-    share, nu, phi = np.unravel_index(scores.argmin(), scores.shape)
-    return {"phi": float(phis[phi]), "nu": nus[nu], "r": float(shares[share])}
 
 
 def _scaled_ranges(ranges: Ranges, space: float, off_space: float, extent: Ranges) -> dict[str, float]:

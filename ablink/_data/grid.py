@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ablink._data.inputs import as_count, as_floats
+from ablink._data.arrays import as_floats
+from ablink._data.options import as_count
 from ablink._support.errors import require
 from ablink._support.limits import check_memory
 

@@ -1,4 +1,4 @@
-"""Checks on users' sites, responses and parameters, with the other checks that a public call needs."""
+"""Checks on users' sites, responses and parameters."""
 
 import re
 from itertools import permutations
@@ -8,43 +8,18 @@ import numpy as np
 
 from ablink._data.arrays import as_floats, rows_where
 from ablink._data.censoring import refuse_censored
-from ablink._data.covariates import as_covariates, as_new_covariates
 from ablink._data.data_frames import (
     Columns,
     NamedColumns,
-    NamedMatrix,
     Names,
     as_matrix,
     lone_column_name,
     row_of,
     table_of,
-    warn_if_misaligned,
 )
-from ablink._data.options import Seed, as_choice, as_count, as_generator, shown
+from ablink._data.options import shown
 from ablink._support.errors import listed, warn
 from ablink._support.limits import MAX_SITES
-
-__all__ = [
-    "Columns",
-    "NamedMatrix",
-    "Names",
-    "Seed",
-    "as_choice",
-    "as_coefficients",
-    "as_coords",
-    "as_count",
-    "as_covariates",
-    "as_floats",
-    "as_generator",
-    "as_new_covariates",
-    "as_probability",
-    "as_response",
-    "as_targets",
-    "lie_within_degrees",
-    "shown",
-    "warn_if_degrees",
-    "warn_if_misaligned",
-]
 
 _LATITUDE = re.compile(r"(x|y|dec|geo|gps)?lat(s|dd|deg|dec|wgs)?|\w*latitud\w*|breite\w*")
 _LONGITUDE = re.compile(r"(x|dec|geo|gps)?(lon|long|lng)(s|dd|deg|dec|wgs)?|\w*longitud\w*|l(ä|ae)nge\w*")

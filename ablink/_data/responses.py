@@ -11,7 +11,8 @@ from ablink._data.arrays import as_array, rows_where
 from ablink._data.classes import class_label
 from ablink._data.covariates import classes_in, labels_in
 from ablink._data.families import FAMILIES, Binomial, Family
-from ablink._data.inputs import as_choice, as_response, shown
+from ablink._data.inputs import as_response
+from ablink._data.options import as_choice, shown
 from ablink._data.rows import Rows
 from ablink._data.transforms import TRANSFORMS, Scale, Transform
 from ablink._support.errors import listed

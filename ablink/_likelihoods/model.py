@@ -16,13 +16,15 @@ import numpy as np
 from ablink._covariance.covariance import Covariance
 from ablink._data.regression import Coefficients, Regression
 from ablink._data.sites import Panel
-from ablink._likelihoods import batched_sums
 from ablink._likelihoods.structure import VecchiaStructure
 from ablink._support.summation import ROOT, Summand, total
 from ablink._vecchia.engine import Sums
 from ablink._vecchia.readings import Readings
-from ablink._vecchia.shard import Shard, ShardPass
+from ablink._vecchia.shard import PackedShard, Shard, ShardPass
 from ablink._vecchia.statistics import Derivatives, SufficientStatistics
+
+_MOST_PACKED_PAIRS = 2**21  # pairs of neighbours, over all sites, that may stay packed in memory
+_LEAST_BATCH, _MOST_COLUMNS = 4, 16  # of thetas that are solved together; and of the covariates and the response
 
 
 class SpatialModel:
@@ -118,10 +120,10 @@ class GaussianModel(SpatialModel):
         variances = None if errors is None else (errors[self.rows] / regression.scale) ** 2
         self.readings = Readings(regression.values, self.p + 1, places.counts if places.repeats else None, variances)
         self._bound_engines: dict[str, Callable[[np.ndarray], Sums]] = {}
-        self._packed_sites: batched_sums.PackedSites | None = None
+        self._packed: PackedShard | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_bound_engines": {}, "_packed_sites": None}
+        return self.__dict__ | {"_bound_engines": {}, "_packed": None}
 
     @property
     def panels(self) -> list[Panel]:
@@ -133,11 +135,21 @@ class GaussianModel(SpatialModel):
 
     def whiten(self, engine: str, thetas: np.ndarray) -> SufficientStatistics:
         """Return the sufficient statistics at `thetas` (count, parameters), by the named engine."""
-        if engine == "exact" and batched_sums.batching_pays(self.structure, self.p + 1, len(thetas)):
-            if self._packed_sites is None and batched_sums.can_keep_packed(self.structure):
-                self._packed_sites = batched_sums.PackedSites(self.as_shard())
-            return self.with_contrasts(thetas, *batched_sums.sums(thetas, self._packed_sites, self.total))
+        if engine == "exact" and len(thetas) >= _LEAST_BATCH and self._suits_batches:
+            self._packed = self._packed or PackedShard(self.as_shard())
+            return self.with_contrasts(thetas, *self._packed.sums(thetas))
         return self.with_contrasts(thetas, *self._one_by_one(engine, thetas))
+
+    @property
+    def _suits_batches(self) -> bool:
+        """Whether the sites are few enough to stay packed, so that many thetas can be solved together.
+
+        Replicates that share their solves, a sample of the sites and many covariates are all quicker theta by theta.
+        """
+        structure = self.structure
+        every_place_solved = structure.site_count == len(structure.places.starts) and structure.exact.scale_up == 1
+        pairs = structure.site_count * min(structure.m, structure.most_sites) ** 2 / 2
+        return every_place_solved and structure.can_be_packed and pairs <= _MOST_PACKED_PAIRS and self.p < _MOST_COLUMNS
 
     def _one_by_one(self, engine: str, thetas: np.ndarray) -> Sums:
         """Return the log-determinants and Gram matrices of the places' means, without batching the thetas."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
 from ablink._covariance.priors import ThetaPrior
-from ablink._data.inputs import as_choice, as_coefficients
+from ablink._data.inputs import as_coefficients
+from ablink._data.options import as_choice
 from ablink._likelihoods.model import SpatialModel
 
 _NON_THETA_NAMES = ("sigma2", "beta")

@@ -33,6 +33,7 @@ _NOTHING_TO_MODEL = {
     "phi_z": "all the sites are at the same height, so there is no vertical range to model; leave that column out",
     "phi_time": "all the rows have the same time, so there is no range in time to model; leave time out",
 }
+_MOST_PACKED_NEIGHBORS = 150
 _SPACING_SAMPLE = 2000  # the most sites from which the spacing along each range's axes is estimated
 # The nugget with which a latent field's neighbours are chosen, as a share of the sill. Those chosen for a field with no
 # noise overlap too little for its posterior's incomplete factor.
@@ -243,6 +244,11 @@ class VecchiaStructure:
     def most_sites(self) -> int:
         """The largest number of sites in one replicate."""
         return max(panel.sites.n for panel in self.unguided)
+
+    @property
+    def can_be_packed(self) -> bool:
+        """Whether the sites have few enough neighbours for `PackedPlaces`. With more, a site takes too much memory."""
+        return min(self.m, self.most_sites) <= _MOST_PACKED_NEIGHBORS
 
     def direction_of_strings(self) -> np.ndarray | None:
         """Return the direction of the drill holes or tracks on which the sites lie; east and north on the sphere.

@@ -61,8 +61,8 @@ class HMCPlan:
         proposal: The distribution of independence proposals for the parameters. Local moves leave it invariant.
         step_precision: A precision matrix that limits the parameters' local moves, up to the tuning's factor.
         tempering_length: The length of a tempered transition's trajectory, in radians. With 0, the state stays put.
-        moves_per_draw: The mean number of moves of the parameters in a draw. An HMC update follows each, and every draw
-            has at least one HMC update.
+        moves_per_draw: The mean number of moves of the parameters in a draw. An HMC update, which costs far
+            less, follows each, and one more ends the draw.
         warmed_up: How many draws of warm-up went before, if the `Tuning` is still to adapt; None once it is frozen.
     """
 
@@ -199,11 +199,11 @@ def run_chain(
     rows, fields = [], []
     for draw in range(plan.draws):
         chain.gain = 0.0 if plan.warmed_up is None else 1 / math.sqrt(4 + plan.warmed_up + draw)
-        moves = int((draw + 1) * plan.moves_per_draw) - int(draw * plan.moves_per_draw)
-        for _ in range(max(moves, 1)):
-            if moves and len(start.point):
+        for _ in range(int((draw + 1) * plan.moves_per_draw) - int(draw * plan.moves_per_draw)):
+            if len(start.point):
                 chain.move_parameters()
             chain.update_state()
+        chain.update_state()
         gaussian, values = chain.reparameterisation.gaussian, chain.state.values
         field = gaussian.fields(values[None])[0]
         rows.append((chain.point, gaussian.betas(values), np.append(field[traced], field.std())))

@@ -20,14 +20,15 @@ from ablink._mcmc.sampler import Conclusion, FieldDraws, Run, Sampler
 from ablink._mcmc.student_mixture import StudentMixture, moments
 
 _STATES = 32  # drawn at the centre by all chains together, to judge EP's approximation by
-# With more rows than the first, the proposal's fit takes fewer points, down to the second as a share of the usual.
-_ROWS_AT_FULL_EFFORT, _LEAST_EFFORT = 500, 0.125
+# The proposal's fit takes this share of the usual points, since each is a run of EP. At 1,500 sites, a quarter of that
+# made the autocorrelation time half as long again, and twice as many cost more than they saved.
+_EFFORT = 0.5
 _TEMPERING_LENGTH = 2 * math.pi  # radians; a shorter trajectory hardly helps the state to follow
 # The variance of the log-density's change over a step of one sd, in squared nats, below which no tempering is needed.
 _HARMLESS_VARIANCE = 0.4
 _PILOT_STAGE, _PILOT_ESS = 100, 50  # a pilot chain runs in stages of so many draws, until all together have this ESS
 _BURN_IN_SHARE = 0.2  # of the first stage, which is left out of that ESS
-_ESS_AIM = 1 / 4  # effective draws for each draw. With 1,000 in all, chance alone seldom lifts an R-hat above 1.01
+_ESS_AIM = 0.3  # effective draws for each draw. With 1,000 or so, chance alone seldom lifts an R-hat above 1.01
 _FEWEST_MOVES = 0.3  # moves of the parameters for each draw
 # The limit on rows times moves for each draw, and the bounds on the limit on moves that follows from it.
 _MOST_WORK, _MOST_MOVES = 50_000, (4.0, 30.0)
@@ -62,9 +63,8 @@ class LatentSampler(Sampler[HMCPlan]):
         proposal = StudentMixture.union([StudentMixture.at(mode) for mode in self.modes], [1.0] * len(self.modes))
         if size == 0:
             return reparameterisations, ImportanceSample(proposal, mode.point[None], np.zeros(1), np.ones(1))
-        effort, rounds = float(np.clip(_ROWS_AT_FULL_EFFORT / target.model.n, _LEAST_EFFORT, 1)), min(2 + size // 2, 6)
         density, tails = reparameterisations.log_densities, target.coordinates.tails
-        importance = fit_proposal(density, proposal, self.rng, tails, rounds, effort)
+        importance = fit_proposal(density, proposal, self.rng, tails, rounds=min(2 + size // 2, 6), effort=_EFFORT)
         target.likelihood.solve_count.exact_evaluations += len(importance.points)
         centre, covariance = moments(importance.points, importance.weights)
         if reparameterisations.at(centre):  # a user's prior can have a hole

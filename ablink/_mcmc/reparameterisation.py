@@ -24,8 +24,7 @@ from ablink.kernels.families import leapfrog
 # In sds: the first design points' distance from the centre, and how far beyond the farthest one cavities are
 # extrapolated.
 _AXIAL_DISTANCE, _EXTRAPOLATION = 1.3, 2.0
-# Each parameter gets _DESIGN_ROWS // rows further design points, from 1 to _MOST_EXTRA: few data have a wide posterior.
-_MOST_EXTRA, _DESIGN_ROWS = 8, 10_000
+_EXTRA_POINTS = 4  # the most further design points for each parameter
 _EP_TOLERANCE = 0.5  # the mismatch at which EP stops, in `log_densities`
 _SOLVE_TOLERANCE = 0.02  # the squared error that a reparameterisation's solves may leave, in posterior sds
 
@@ -139,7 +138,7 @@ class Reparameterisations:
         """Run EP at design points near `centre` and at some outlying points of `visited`, and fit the spline."""
         evidence, size = target.likelihood, len(centre)
         assert isinstance(evidence, Evidence)
-        problem, extra = evidence.problem, size * int(np.clip(_DESIGN_ROWS // evidence.model.n, 1, _MOST_EXTRA))
+        problem, extra = evidence.problem, size * _EXTRA_POINTS
         design_points = _choose_design_points(np.linalg.solve(axes, (visited - centre).T).T, extra)
         central_theta, *outer_thetas = target.thetas(centre + design_points @ axes.T)
         central = evidence.approximation(central_theta)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ablink._data.inputs import as_choice, as_count
+from ablink._data.options import as_choice, as_count
 from ablink._networks.selection import ENGINES
 
 

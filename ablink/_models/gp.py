@@ -13,16 +13,11 @@ from ablink._choice.neighbors import NEIGHBOR_COUNTS
 from ablink._covariance.forms import Form, Matern, as_form
 from ablink._covariance.kernel import parameter_changes
 from ablink._covariance.parameters import checked
+from ablink._data.covariates import as_covariates
+from ablink._data.data_frames import warn_if_misaligned
 from ablink._data.duplicates import warn_of_copied_rows
-from ablink._data.inputs import (
-    Seed,
-    as_choice,
-    as_coefficients,
-    as_count,
-    as_covariates,
-    as_generator,
-    warn_if_misaligned,
-)
+from ablink._data.inputs import as_coefficients
+from ablink._data.options import Seed, as_choice, as_count, as_generator
 from ablink._data.responses import Response
 from ablink._data.rows import Rows
 from ablink._likelihoods.glm import approximate_loglik

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ablink._choice.choosing import ChosenModel
-from ablink._data.inputs import Seed, as_generator
+from ablink._data.options import Seed, as_generator
 from ablink._diagnostics.outcome import Outcome
 from ablink._likelihoods.latent_model import AnyModel, model_of
 from ablink._likelihoods.structure import VecchiaStructure

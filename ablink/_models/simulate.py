@@ -9,7 +9,7 @@ from ablink._covariance.covariance import Covariance
 from ablink._covariance.forms import Form, as_form
 from ablink._covariance.kernel import Kernels
 from ablink._covariance.parameters import checked
-from ablink._data.inputs import Seed, as_count, as_generator
+from ablink._data.options import Seed, as_count, as_generator
 from ablink._data.rows import Rows
 from ablink._likelihoods.structure import frame_and_places
 from ablink._results.simulation import FieldSimulator

@@ -11,11 +11,12 @@ The parts of the paper are in these files. A path with a folder starts from abli
     The L-BFGS-B point estimate               procedure.py: `lbfgsb_point_estimate`
     The Metropolis-Hastings sampler           procedure.py: `random_walk_metropolis`
     The priors                                _covariance/priors.py: `ThetaPrior.of_the_paper`
-    The coefficients and the variance         _likelihoods/marginal_posterior.py
+    The coefficients and the variance         _likelihoods/marginal_posterior.py and conjugate.py
     Prediction by exact local kriging         _results/gaussian.py and _vecchia/kriging.py
 
 docs/engines.md has the call that runs the paper's procedure, and lists where ablink departs from it.
 
 The default engine, "anchored", is not in the paper. It starts in anchored.py, which draws on anchors.py, bins.py,
-mixer.py and shapes.py. engine.py is the base class of both engines.
+mixer.py and shapes.py. engine.py is the base class of both engines, and selection.py says which of them can serve a
+model.
 """

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._covariance.covariance import Covariance
+from ablink._covariance.terms import PLAIN_STEMS
 from ablink._vecchia.readings import Readings
 
 _NUGGET_STEP = 0.1  # no place's noise changes by more than this, in logs, from one shape to the next
@@ -48,14 +49,16 @@ class ShapeFinder:
             nugget = max(self._least_variance * math.expm1(_NUGGET_STEP * steps), _LEAST_NUGGET)
         if covariance.isotropic:
             return Shape((), nugget)
-        anisotropy, end = covariance.terms[0].shape, covariance.columns[0].stop
+        (term,), (named,) = covariance.terms, covariance.blocks(theta).terms
         # Rounded, so that ranges that change in proportion keep their shape.
-        ranges = [float(f"{value / values[0]:.10g}") for value in values[anisotropy.stop : end]]
-        return Shape((1.0, 1.0, 1.0, *values[anisotropy], *ranges), nugget)
+        ranges = {stem: float(f"{named[stem] / named['phi']:.10g}") for stem in term.separate_axes}
+        return Shape(tuple(term.row(named | ranges | dict.fromkeys(PLAIN_STEMS, 1.0))), nugget)
 
 
 def keeps_shape(covariance: Covariance, fixed: np.ndarray) -> bool:
     """Whether all thetas that share the `fixed` values are sure to have one shape; NaN marks a free parameter."""
-    held, term = ~np.isnan(fixed), covariance.terms[0]
-    metric_held = held[3 : len(term.stems)].all() and (held[0] or not term.separate_axes)
-    return bool(metric_held and (not covariance.has_variance or fixed[2] == 1 or (held[2] and held[-1])))
+    (term,), named = covariance.terms, dict(zip(covariance.names, fixed.tolist(), strict=True))
+    shaping = set(term.stems) - set(PLAIN_STEMS) | ({"phi"} if term.separate_axes else set())
+    if covariance.has_variance and named["r"] != 1:  # the nugget sets the pattern of the noise
+        shaping |= {"r", "sigma2"}
+    return not any(math.isnan(named[name]) for name in shaping)

@@ -1,6 +1,6 @@
 """The thetas from which searches start, for a Gaussian response and for a family.
 
-One isotropic term starts from its variogram and a grid of guesses, and any other covariance from the `pilot` estimate.
+One isotropic term starts from a grid of guesses, and any other covariance from the `pilot` estimate.
 A family starts from a Gaussian working model, whose response estimates each row's linear predictor from that row alone,
 as an empirical logit does.
 """
@@ -26,27 +26,17 @@ _TRIAL_STEPS = 10  # of Fisher scoring, for each order or orientation of the ter
 
 
 def initial_values(likelihood: Likelihood) -> np.ndarray:
-    """Return thetas, as rows, from which to maximise a likelihood or its posterior. The best guess is first."""
-    model = likelihood.model
+    """Return thetas, as rows, from which to maximise a likelihood or its posterior."""
+    model, scales = likelihood.model, likelihood.model.structure.scales
     if len(likelihood.coordinates.free) == 0:
         return likelihood.coordinates.thetas(np.empty((1, 0)))
     if isinstance(likelihood, Evidence):
         return (_from_working_model(likelihood) if model.pilot is None else model.pilot)[None]
     assert isinstance(model, GaussianModel)
     if len(model.covariance.terms) == 1 and model.covariance.isotropic and model.pilot is None:
-        return _single_term_starts(model)
-    inside = starts.interior_start(model.covariance, pilot(model), *model.structure.scales)
+        return starts.first_guesses(model.covariance, {"phi": 1.0}, scales.spacing, unexplained_variance(model))
+    inside = starts.interior_start(model.covariance, pilot(model), *scales)
     return _suited_to_fixed_values(likelihood, np.array([pilot(model), inside]))
-
-
-def _single_term_starts(model: GaussianModel) -> np.ndarray:
-    """Return starting thetas for one isotropic term, as rows: the variogram's, then guesses in case that misleads."""
-    panel, variance = max(model.structure.panels, key=lambda panel: panel.sites.n), unexplained_variance(model)
-    guesses = starts.first_guesses(model.covariance, {"phi": 1.0}, model.structure.scales.spacing, variance)
-    if panel.sites.n < 2:
-        return guesses
-    from_variogram = starts.variogram_start(panel.sites.points, panel.by_site(model.readings.means)[:, model.p])
-    return np.array([model.covariance.theta([from_variogram], {"sigma2": variance}), *guesses])
 
 
 def _suited_to_fixed_values(likelihood: Likelihood, thetas: np.ndarray) -> np.ndarray:

@@ -125,12 +125,12 @@ def _distinct_modes(maxima: list[Maximum[PosteriorPoint]]) -> list[Mode]:
 
 def _best_starting_theta(posterior: ParameterPosterior, init: np.ndarray) -> np.ndarray:
     """Return the theta to climb from. `init` is the user's hint, with NaN for the values that were not given."""
-    model, prior, (first, *others) = posterior.model, posterior.priors.theta, initial_values(posterior.likelihood)
-    inside = interior_start(model.covariance, first, *model.structure.scales)
+    covariance, prior, scales = posterior.model.covariance, posterior.priors.theta, posterior.model.structure.scales
+    inside = [interior_start(covariance, theta, *scales) for theta in initial_values(posterior.likelihood)]
     # The likelihood is the same in all of a covariance's equivalent forms, but the priors may not be.
-    hinted = np.where(np.isnan(init), model.covariance.equivalents(inside), init)
-    thetas = prior.supported(np.vstack([hinted, *others, prior.at_modes(inside)]))
-    return posterior.thetas(best_start(posterior, posterior.points(thetas))[None])[0]
+    thetas = [same for theta in inside for same in covariance.equivalents(theta)]
+    thetas += [*np.where(np.isnan(init), thetas, init), *map(prior.at_modes, inside)]
+    return posterior.thetas(best_start(posterior, posterior.points(prior.supported(np.array(thetas))))[None])[0]
 
 
 def find_modes(posterior: ParameterPosterior, init: np.ndarray) -> tuple[ParameterPosterior, list[Mode]]:

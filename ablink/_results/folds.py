@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ablink._data.arrays import as_floats
 from ablink._data.frame import EARTH_RADIUS_KM, on_sphere
 from ablink._data.grid import turned_towards
-from ablink._data.inputs import as_floats, shown
+from ablink._data.options import shown
 from ablink._data.rows import Rows, coded_labels
 from ablink._support.errors import warn
 

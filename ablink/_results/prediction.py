@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ablink._data.inputs import as_floats, as_probability
+from ablink._data.arrays import as_floats
+from ablink._data.inputs import as_probability
 from ablink._data.responses import GAUSSIAN, Response
 from ablink._results.counts import Counts, probability_moments
 from ablink._results.distributions import BackTransformed, NormalMixture

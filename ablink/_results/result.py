@@ -9,15 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ablink._covariance.forms import Matern
+from ablink._data.covariates import as_new_covariates
+from ablink._data.data_frames import warn_if_misaligned
 from ablink._data.grid import grid_over
-from ablink._data.inputs import (
-    Seed,
-    as_count,
-    as_generator,
-    as_new_covariates,
-    as_probability,
-    warn_if_misaligned,
-)
+from ablink._data.inputs import as_probability
+from ablink._data.options import Seed, as_count, as_generator
 from ablink._data.rows import Rows
 from ablink._diagnostics.outcome import Outcome
 from ablink._likelihoods.latent_model import AnyModel, LatentModel

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from ablink._covariance.forms import form_of
-from ablink._data.inputs import Columns, as_coords, as_covariates
+from ablink._data.covariates import as_covariates
+from ablink._data.data_frames import Columns
+from ablink._data.inputs import as_coords
 from ablink._data.responses import Response
 from ablink._data.rows import COLUMNS, Rows
 from ablink._diagnostics.outcome import BETA_PRIOR, Check, Components, Outcome

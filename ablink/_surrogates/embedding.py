@@ -35,22 +35,17 @@ class VariogramFeatures:
     def __init__(self, model: GaussianModel, coordinates: Coordinates) -> None:
         structure, self._covariance, self._coordinates = model.structure, model.covariance, coordinates
         order = structure.places_by_rank()
-        from_start, from_end = (
-            np.geomspace(1, len(order), count).astype(int)
-            for count in (_LAGS_PER_PARAMETER * len(model.units), _SHORT_LAGS)
-        )
+        from_start = np.geomspace(1, len(order), _LAGS_PER_PARAMETER * len(model.units)).astype(int)
+        from_end = np.geomspace(1, len(order), _SHORT_LAGS).astype(int)
         ranks = np.union1d(from_start - 1, len(order) - from_end)
         counts, neighbors = np.diff(ranks, prepend=-1), structure.neighbors_of(order[ranks])
         neighbor_counts = (neighbors >= 0).sum(axis=1)
-        ends = neighbors[
-            np.arange(len(ranks)),
-            np.minimum(np.arange(len(ranks)) % _NEAREST * (ranks < 0.9 * len(order)), neighbor_counts - 1),
-        ]
-        offsets = (
-            structure.points_of(ends[neighbor_counts > 0]) - structure.points_of(order[ranks[neighbor_counts > 0]])
-        )[:, : len(structure.frame.units)]
+        lags, linked = np.arange(len(ranks)), neighbor_counts > 0
+        ends = neighbors[lags, np.minimum(lags % _NEAREST * (ranks < 0.9 * len(order)), neighbor_counts - 1)]
+        offsets = structure.points_of(ends[linked]) - structure.points_of(order[ranks[linked]])
+        offsets = offsets[:, : len(structure.frame.units)]
         self._pairs = np.einsum("ja,jb->jab", offsets, offsets).reshape(len(offsets), -1)
-        self._counts = counts[neighbor_counts > 0]
+        self._counts = counts[linked]
         self.size = len(coordinates.free) + 2 * len(offsets) + 1
         self._noise = _LEAST_VARIANCE + model.known_variance
 
@@ -107,20 +102,13 @@ class Embedding:
     def of(cls, features: np.ndarray, parameters: int) -> "Embedding":
         """Fit the map to the features of some typical thetas, whose first `parameters` columns are coordinates."""
         parameter_part, variogram_part = np.split(features - (centre := features.mean(axis=0)), [parameters], axis=1)
-        return cls(
-            centre,
-            _principal_axes(parameter_part, parameters, 1),
-            _principal_axes(variogram_part, parameters + _EXTRA_AXES, 0.5),
-        )
+        parameter_axes = _principal_axes(parameter_part, parameters, 1)
+        return cls(centre, parameter_axes, _principal_axes(variogram_part, parameters + _EXTRA_AXES, 0.5))
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
         parameter_part, variogram_part = np.split(features - self.centre, [len(self.parameter_axes)], axis=1)
-        return np.hstack(
-            [
-                _PARAMETER_WEIGHT * products(parameter_part, self.parameter_axes),
-                products(variogram_part, self.variogram_axes),
-            ]
-        )
+        parameter_inputs = _PARAMETER_WEIGHT * products(parameter_part, self.parameter_axes)
+        return np.hstack([parameter_inputs, products(variogram_part, self.variogram_axes)])
 
 
 def farthest_points(candidates: np.ndarray, count: int, taken: np.ndarray | None = None) -> list[int]:
@@ -130,10 +118,8 @@ def farthest_points(candidates: np.ndarray, count: int, taken: np.ndarray | None
     """
     earlier = np.zeros((1, candidates.shape[1])) if taken is None or len(taken) == 0 else taken
     lengths = np.einsum("ni,ni->n", candidates, candidates)
-    gaps, chosen = (
-        lengths + (np.einsum("ni,ni->n", earlier, earlier) - 2 * products(candidates, earlier)).min(axis=1),
-        [],
-    )
+    gaps = lengths + (np.einsum("ni,ni->n", earlier, earlier) - 2 * products(candidates, earlier)).min(axis=1)
+    chosen = []
     for _ in range(min(count, len(candidates))):
         chosen.append(int(gaps.argmax()))
         steps = candidates - candidates[chosen[-1]]

@@ -38,12 +38,8 @@ class Hyperparameters(NamedTuple):
 
     def stretched(self, positions: np.ndarray, parameter_axes: int) -> np.ndarray:
         """Return the positions with `balance` applied. Their first `parameter_axes` columns are the parameters'."""
-        return np.hstack(
-            [
-                positions[:, :parameter_axes] * min(self.balance, 3),
-                positions[:, parameter_axes:] / max(self.balance / 3, 1),
-            ]
-        )
+        parameter_part, variogram_part = np.split(positions, [parameter_axes], axis=1)
+        return np.hstack([parameter_part * min(self.balance, 3), variogram_part / max(self.balance / 3, 1)])
 
     def neighbors(self) -> Iterator["Hyperparameters"]:
         """Yield the settings that are one step away on the search's grid."""
@@ -119,16 +115,8 @@ class Emulator:
         matrix[np.diag_indices(len(matrix))] += hyperparameters.noise * (allowed / allowed.min()) ** 2
         mean = values.mean(axis=0)
         if not inverse_root(matrix, whitening) > 0:
-            return cls(
-                positions,
-                parameter_axes,
-                hyperparameters,
-                np.zeros_like(matrix),
-                mean,
-                0 * values.T,
-                np.full(len(values), np.inf),
-                math.inf,
-            )
+            unknown = np.zeros_like(matrix), mean, 0 * values.T, np.full(len(values), np.inf)
+            return cls(positions, parameter_axes, hyperparameters, *unknown, misfit=math.inf)
         whitened, precisions = products((values - mean).T, whitening), np.einsum("ij,ij->j", whitening, whitening)
         leave_one_out_errors = np.linalg.norm(products(products(gauges, whitened.T), whitening.T), axis=0) / precisions
         local_variances = leave_one_out_errors**2 * precisions
@@ -151,17 +139,11 @@ class Emulator:
         """Return the predicted outputs, (positions, columns), and the error in nats to expect at each position."""
         positions = self.hyperparameters.stretched(positions, self.parameter_axes)
         covariances, squares = _covariances(positions, self.positions, self.hyperparameters.length)
-        whitened_covariances, nearness = (
-            triangular_products(covariances, self.whitening),
-            1 / np.square(squares + 1e-6, out=squares),
-        )
+        whitened_covariances = triangular_products(covariances, self.whitening)
+        nearness = 1 / np.square(squares + 1e-6, out=squares)
         scales = np.einsum("nk,k->n", nearness, self.local_variances) / nearness.sum(axis=1)
-        kriging_variances = (
-            _trend(np.einsum("ni,ni->n", positions, positions))
-            + 1
-            - np.einsum("nk,nk->n", whitened_covariances, whitened_covariances)
-        )
+        prior_variances = _trend(np.einsum("ni,ni->n", positions, positions)) + 1
+        kriging_variances = prior_variances - np.einsum("nk,nk->n", whitened_covariances, whitened_covariances)
         scales *= 1 + _CAUTION * self.misfit  # where values are predicted badly, so are their errors
-        return self.mean + products(whitened_covariances, self.whitened), np.sqrt(
-            scales * (np.abs(kriging_variances) + self.hyperparameters.noise)
-        )
+        errors = np.sqrt(scales * (np.abs(kriging_variances) + self.hyperparameters.noise))
+        return self.mean + products(whitened_covariances, self.whitened), errors

@@ -88,9 +88,8 @@ class EmulatorSurrogate:
         columns, errors, levels = map(np.concatenate, zip(*parts, strict=True))
         baseline = self.network(thetas) if self.network else levels[:, None] * self.scaling
         usable = np.isfinite(baseline).all(axis=1) & np.isfinite(errors)
-        return SufficientStatistics.from_columns(columns + np.where(usable[:, None], baseline, 0)), np.where(
-            usable, errors, np.inf
-        )
+        statistics = SufficientStatistics.from_columns(columns + np.where(usable[:, None], baseline, 0))
+        return statistics, np.where(usable, errors, np.inf)
 
 
 class EmulatorTrainer:
@@ -131,17 +130,10 @@ class EmulatorTrainer:
     def refit(self, embedding: Embedding, rule: SurrogateChain) -> None:
         """Refit `surrogate` to the `rule`'s tolerances: on top of the network if that fits well, or else without it."""
         log_densities, columns, levels, raw = map(np.concatenate, zip(*self._known, strict=True))
-        gauges, scaling = (
-            SufficientStatistics.from_columns(columns[[log_densities.argmax()]]).gauges(self._model.n),
-            _scaling(self._model),
-        )
-        design = DesignPoints(
-            embedding(self.features),
-            len(embedding.parameter_axes),
-            columns - levels[:, None] * scaling,
-            gauges,
-            rule.allowed(log_densities),
-        )
+        gauges = SufficientStatistics.from_columns(columns[[log_densities.argmax()]]).gauges(self._model.n)
+        scaling, allowed = _scaling(self._model), rule.allowed(log_densities)
+        unexplained = columns - levels[:, None] * scaling
+        design = DesignPoints(embedding(self.features), len(embedding.parameter_axes), unexplained, gauges, allowed)
         start = self.surrogate.emulator.hyperparameters if self.surrogate else Hyperparameters()
         served = np.isfinite(raw).all(axis=1)
         if self.network and served.mean() >= _LEAST_SERVED:

@@ -52,9 +52,8 @@ def _subsample_places(order: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
     back = np.unique(np.geomspace(1, len(later) / 4, _TAIL).astype(int))
     weights = np.minimum(4 * np.sqrt(np.diff(back, prepend=0)) * size / len(later), 1)
     new = ~np.isin(order[-back], sample)
-    return np.concatenate([order[:_FIRST_SITES], sample, order[-back[new]]]), np.append(
-        np.ones(len(sample)), weights[new]
-    )
+    places = np.concatenate([order[:_FIRST_SITES], sample, order[-back[new]]])
+    return places, np.append(np.ones(len(sample)), weights[new])
 
 
 class _SubsampleSums(NamedTuple):
@@ -129,9 +128,8 @@ class SubsampleSurrogate:
             worst = int(np.argmax(excess := self._errors(unexplained) / aims))
             if k and (excess[worst] < 1 or unexplained[worst] < 1e-13 * inner.max()):
                 break
-            factor[k] = (inner[worst] - np.einsum("kc,k->c", factor[:k], factor[:k, worst])) / math.sqrt(
-                unexplained[worst] + 1e-300
-            )
+            pivot = math.sqrt(unexplained[worst] + 1e-300)
+            factor[k] = (inner[worst] - np.einsum("kc,k->c", factor[:k], factor[:k, worst])) / pivot
             unexplained -= factor[k] ** 2
             chosen.append(worst)
         return chosen
@@ -140,13 +138,10 @@ class SubsampleSurrogate:
         values = self._subsample.whitened(kernel_batches(self._covariance, thetas, self._distances))
         columns, log_variances = values[:, :-1], values[:, -1]
         level = np.average(log_variances[:, _FIRST_SITES:], axis=1, weights=self._weights**2)
-        residuals = (
-            np.einsum("tcs,c->ts", columns[:, :, _FIRST_SITES:], self._residual)
-            * (np.exp(level / 2) / self._scale)[:, None]
-        )
-        features = np.hstack([residuals, (log_variances[:, _FIRST_SITES:] - level[:, None]) / math.sqrt(2)]) * np.tile(
-            self._weights, 2
-        )
+        residuals = np.einsum("tcs,c->ts", columns[:, :, _FIRST_SITES:], self._residual)
+        residuals *= (np.exp(level / 2) / self._scale)[:, None]
+        spreads = (log_variances[:, _FIRST_SITES:] - level[:, None]) / math.sqrt(2)
+        features = np.hstack([residuals, spreads]) * np.tile(self._weights, 2)
         return _SubsampleSums(log_variances.sum(axis=1), np.einsum("tas,tbs->tab", columns, columns), level, features)
 
     def _batch(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:

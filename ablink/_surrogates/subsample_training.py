@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from ablink._likelihoods.batched_sums import can_pack
 from ablink._likelihoods.marginal_posterior import MarginalPosterior, SurrogateStates
 from ablink._likelihoods.surrogate_chain import SurrogateChain
 from ablink._surrogates.embedding import Embedding, VariogramFeatures, farthest_points
 from ablink._surrogates.subsample import SubsampleSurrogate, subsample_size, usual_design_size
 
-LEAST_SITES_PER_SUBSAMPLED = (
-    2.5  # the least ratio of all sites to the subsample; with less, an exact likelihood costs little more
-)
+# The least ratio of all sites to the subsample; with less, an exact likelihood costs little more.
+LEAST_SITES_PER_SUBSAMPLED = 2.5
 _MARGIN = 5  # the errors at the thetas of a fit are to be this many times smaller than is allowed
 _MOST_FITS = 5  # including the first
 _MOST_COPIES = 10  # mean replicates of a site; they share an exact solve, but not the subsample's solves
@@ -19,7 +17,7 @@ _MOST_COPIES = 10  # mean replicates of a site; they share an exact solve, but n
 def subsample_pays(target: MarginalPosterior, effort: int = 1) -> bool:
     """Return whether the model suits a subsample of `effort` times the usual size, and has sites enough to gain."""
     structure = target.likelihood.model.structure
-    if not can_pack(structure) or len(structure.places.starts) > _MOST_COPIES * structure.site_count:
+    if not structure.can_be_packed or len(structure.places.starts) > _MOST_COPIES * structure.site_count:
         return False
     return structure.site_count >= LEAST_SITES_PER_SUBSAMPLED * effort * subsample_size(len(target.coordinates.free))
 
@@ -51,10 +49,8 @@ class SubsampleTrainer:
             features = self._variogram_features(exact.thetas(points))[0]
             rows = farthest_points(Embedding.of(features, self._dimensions)(features), count)
             points, log_densities = points[rows], log_densities[rows]
-        self._points, self._log_densities = (
-            np.vstack([self._points, points]),
-            np.append(self._log_densities, log_densities),
-        )
+        self._points = np.vstack([self._points, points])
+        self._log_densities = np.append(self._log_densities, log_densities)
         aims, size = self._rule.allowed(self._log_densities) / _MARGIN, self._effort * subsample_size(self._dimensions)
         self.surrogate = SubsampleSurrogate(exact.likelihood.model, exact.thetas(self._points), size, aims)
         exact.likelihood.solve_count.exact_evaluations += self.surrogate.design_size

@@ -8,14 +8,16 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ablink._data.sites import Excerpt, Panel
-from ablink._support.summation import Subtotals, Summand, leaves, subtotals
+from ablink._support.summation import Subtotals, Summand, leaves, subtotals, total
 from ablink._support.threads import parallel_map, spans, thread_count
+from ablink._vecchia.engine import Sums
 from ablink._vecchia.exact import ExactEngine
-from ablink._vecchia.packed import PackedPlaces
+from ablink._vecchia.packed import PackedPlaces, kernel_batches
 from ablink._vecchia.readings import Readings
 
 # About the most places in a chunk; and limits on the chunks, and the numbers in their results, that are held at once.
 _CHUNK, _CHUNKS_AT_ONCE, _NUMBERS_AT_ONCE = 512, 24, 2**23
+_THETAS_PER_TASK = 16  # that one thread solves together on a packed shard
 _NO_PLACES = np.empty(0, int)
 
 
@@ -123,3 +125,24 @@ def _blocks(engine: ExactEngine) -> tuple[np.ndarray, np.ndarray]:
     starts = np.array([panels[k].first + span.start * panels[k].copies for k, span in engine.tasks])
     first_tasks = np.unique(starts // _CHUNK, return_index=True)[1]
     return np.append(first_tasks, len(starts)), np.append(starts[first_tasks], panels[-1].span.stop)
+
+
+class PackedShard:
+    """A small shard whose places stay packed, so that thetas that are solved together share their look-ups."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._engine = shard.engine
+        self._chunks = list(filter(None, parallel_map(shard.packed, range(len(shard.chunk_leaves)))))
+
+    def sums(self, thetas: np.ndarray) -> Sums:
+        """Return the log-determinants (thetas,), infinite where singular, and the Gram matrices' lower triangles."""
+        parts = parallel_map(self._batch, [thetas[span] for span in spans(len(thetas), _THETAS_PER_TASK)])
+        log_determinants, grams = map(np.concatenate, zip(*parts, strict=True))
+        return np.where(np.isnan(log_determinants), np.inf, log_determinants), np.tril(grams)
+
+    def _batch(self, thetas: np.ndarray) -> Summand:
+        tabulated = kernel_batches(self._engine.covariance, thetas, self._engine.distance_range)
+        whitened = (chunk.whitened(tabulated) for chunk in self._chunks)
+        return total(
+            [(rows[:, -1].sum(axis=1), np.einsum("tas,tbs->tab", rows[:, :-1], rows[:, :-1])) for rows in whitened]
+        )

@@ -11,10 +11,7 @@ from numpy.testing import assert_array_equal
 
 import ablink
 from ablink._data.classes import class_label, level_codes, levels_of
-from ablink._data.inputs import (
-    as_covariates,
-    as_new_covariates,
-)
+from ablink._data.covariates import as_covariates, as_new_covariates
 from ablink.sklearn import ABlinkRegressor
 from tests.commands import stations
 

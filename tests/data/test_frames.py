@@ -14,19 +14,11 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import ablink
-from ablink._data.inputs import (
-    as_choice,
-    as_coords,
-    as_count,
-    as_covariates,
-    as_floats,
-    as_generator,
-    as_new_covariates,
-    as_probability,
-    as_targets,
-    shown,
-    warn_if_misaligned,
-)
+from ablink._data.arrays import as_floats
+from ablink._data.covariates import as_covariates, as_new_covariates
+from ablink._data.data_frames import warn_if_misaligned
+from ablink._data.inputs import as_coords, as_probability, as_targets
+from ablink._data.options import as_choice, as_count, as_generator, shown
 from ablink.sklearn import ABlinkRegressor
 from tests.data.test_classes import SOIL
 

@@ -28,7 +28,7 @@ QUICK = {"draws": 20, "chains": 2, "warmup": 5, "seed": 0, "progress": False}
 @pytest.fixture(autouse=True)
 def little_effort(monkeypatch):
     """A rougher proposal changes how fast chains mix, and not what they sample."""
-    monkeypatch.setattr(latent_sampler, "_ROWS_AT_FULL_EFFORT", 0)
+    monkeypatch.setattr(latent_sampler, "_EFFORT", 0.125)
 
 
 def assert_alike(ours, theirs):

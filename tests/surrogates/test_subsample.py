@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import ablink
 from ablink import Matern
+from ablink._diagnostics.convergence import bulk_ess
 from ablink._likelihoods.surrogate_chain import SurrogateChain
 from ablink._support.errors import Singular
 from ablink._surrogates import subsample
@@ -76,7 +77,7 @@ def test_singular_thetas():
     assert fit(np.array([[5, 7, 1.0]]))[0].log_det[0] == np.inf
 
 
-def test_a_rich_posterior_from_probes_is_the_exact_one():
+def test_a_rich_posterior_from_surrogates_is_the_exact_one():
     coords, form = np.random.default_rng(0).random((1000, 2)), Matern() + Matern(anisotropy="rotated")
     held = {"nu": 1.5, "r_1": 0.3, "r_2": 0.6}
     y = ablink.simulate(coords, covariance=form, phi_1=0.01, phi_2=0.15, ratio_2=0.3, angle_2=35, **held, m=20, seed=1)
@@ -84,11 +85,13 @@ def test_a_rich_posterior_from_probes_is_the_exact_one():
     quick, exact = gp.sample(seed=0, **options), gp.sample(engine="exact", seed=1, **options)
     assert (quick.check.method, exact.check.method) == ("exact+interpolation", "exact")
     assert quick.check.passed and quick.check.exact_evaluations < exact.check.exact_evaluations / 5
-    ours, theirs = (own.to_dict()["parameters"] for own in (quick, exact))
-    for name in ("phi_1", "phi_2", "ratio_2", "angle_2", "sigma2", "beta[intercept]"):
-        error = 4 * np.hypot(ours[name]["ess"] ** -0.5, theirs[name]["ess"] ** -0.5)
-        assert abs(ours[name]["mean"] - theirs[name]["mean"]) < error * theirs[name]["sd"]
-        assert abs(ours[name]["sd"] / theirs[name]["sd"] - 1) < error < 0.2
+    for name in ("phi_1", "phi_2", "ratio_2", "angle_2", "sigma2", "beta"):
+        # A long range has so heavy a tail that one draw can move its sd by a sixth, but not that of its log.
+        scale = np.log if name.startswith("phi") else np.squeeze
+        ours, theirs = scale(quick.draws[name]), scale(exact.draws[name])
+        error = 4 * np.hypot(bulk_ess(ours) ** -0.5, bulk_ess(theirs) ** -0.5)
+        assert abs(ours.mean() - theirs.mean()) < error * theirs.std()
+        assert abs(ours.std() / theirs.std() - 1) < error < 0.2
 
 
 def test_a_node_that_is_singular_away_from_the_probes_is_dropped(monkeypatch):

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import ablink
-from ablink._likelihoods import batched_sums
 from ablink._likelihoods.marginal_posterior import States
 from ablink._mcmc.metropolis import delayed_acceptance
 from ablink._mcmc.student_mixture import StudentMixture
@@ -31,15 +30,14 @@ def test_thetas_solved_together_in_every_kind_of_model(name):
 
 
 @pytest.mark.kernels
-@pytest.mark.parametrize(("n", "m", "axes"), [(40, 1, 1), (700, 7, 2), (40, 39, 3), (2300, 44, 2)])
-def test_a_batch_is_its_thetas_one_by_one(n, m, axes, monkeypatch):
-    monkeypatch.setattr(batched_sums, "_LEAST_THETAS", 13)
+@pytest.mark.parametrize(("n", "m", "axes"), [(40, 1, 1), (700, 7, 2), (40, 39, 3), (2100, 44, 2)])
+def test_a_batch_is_its_thetas_one_by_one(n, m, axes):
     rng = np.random.default_rng(m)
     model = ablink.GP(rng.random((n, axes)), rng.normal(size=n), m=m)._model
     thetas = rng.uniform([0.01, 0.1, 0], [0.3, 3, 0.99], (13, 3))
     thetas[5] = 1e4, 8, 1
     batch, alone = model.whiten("exact", thetas), [model.whiten("exact", own[None]).columns()[0] for own in thetas]
-    assert batch.log_det[5] == np.inf
+    assert model._packed and batch.log_det[5] == np.inf
     assert_allclose(batch.columns(), alone, atol=1e-8)
 
 
@@ -79,6 +77,6 @@ def test_delayed_acceptance_mends_a_wrong_rough_density_and_judges_few():
             )
 
     target, proposal = Gamma(), StudentMixture(np.ones(1), np.full((1, 1), 2.0), np.full((1, 1, 1), 4.0))
-    kernel_batches = delayed_acceptance(target, proposal, np.ones(1), 40_000, np.random.default_rng(0))
-    draws = np.concatenate([states.thetas[:, 0] for states in kernel_batches])[::10]
+    batches = delayed_acceptance(target, proposal, np.ones(1), 40_000, np.random.default_rng(0))
+    draws = np.concatenate([states.thetas[:, 0] for states in batches])[::10]
     assert stats.kstest(draws, stats.gamma(2).cdf).pvalue > 0.001 and target.judged < 16_000

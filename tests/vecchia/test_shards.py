@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ablink
-from ablink._likelihoods import batched_sums
 from ablink._likelihoods.sharded_model import ShardedModel
 from ablink._support.summation import ROOT, leaves, subtotals, total
 from ablink._surrogates.subsample_sums import stored_sums
@@ -63,9 +62,7 @@ def all_sums(model, thetas):
 @pytest.mark.parametrize(
     "kind", ["plain", "repeats", "errors", "errors repeats", "replicates", "rich replicates errors repeats"]
 )
-def test_shards_give_the_same_bits(kind, monkeypatch):
-    monkeypatch.setattr(batched_sums, "_MOST_KEPT_PAIRS", 0)
-    monkeypatch.setattr(batched_sums, "_LEAST_THETAS", 3)
+def test_shards_give_the_same_bits(kind):
     model, thetas = model_and_thetas(kind)
     expected = all_sums(model, thetas)
     assert all(np.isfinite(part).all() for part in expected)
