@@ -30,7 +30,7 @@ ABLATIONS = {
     "Shoulders of the proposal": ("_mcmc.proposal._shoulders", lambda *_: [], POSTERIORS[:3]),
     "Solving thetas together": ("_likelihoods.model._MOST_PACKED_PAIRS", 0, (POSTERIORS[0], "exact engine")),
     "Ending the check early": ("_mcmc.gaussian_sampler._MANY_SITES", np.inf, POSTERIORS[2:3]),
-    "Comparing starts on a sample": ("_likelihoods.profile._SAMPLED_SITES", np.inf, (POSTERIORS[2], "fits")),
+    "First steps on a sample": ("_likelihoods.profile._SAMPLED_SITES", np.inf, (POSTERIORS[2], "fits")),
     "BFGS corrections": ("_optimise.fisher_scoring._QUADRATIC_REGION", 0.0, ("fits", "misfits", "presence fits")),
     "The pilot's subsample": ("_optimise.pilot._SUBSAMPLE_SITES", None, ("rich fits",)),
     "Care with few rows": ("_likelihoods.graph._FEW_ROWS", 0, ("families, 200 sites",)),

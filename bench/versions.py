@@ -130,7 +130,7 @@ def whole_jobs(other: Path, folder: Path, budget: float, least_turns: int, words
             ratios.append(np.divide(*np.median(times / sizes, axis=0)))
             weights.append(np.median(times[:, 1]))
             print_row(job, len(turns), *np.median(times, axis=0), *np.median(sizes, axis=0).astype(int), ratios[-1])
-    print_row("together, by time", np.average(ratios, weights=weights), "geometric mean", np.exp(np.log(ratios).mean()))
+    print_row("together: by time", np.average(ratios, weights=weights), "geometric", np.exp(np.log(ratios).mean()))
 
 
 if __name__ == "__main__":

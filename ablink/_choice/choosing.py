@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ablink._choice import advice, forms, neighbors
 from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.parameters import KINDS
@@ -66,19 +64,17 @@ class AutoOptions(NamedTuple):
         return ChosenModel(model, tuple(remarks), not self.covariance)
 
 
-def diagnose(chosen: ChosenModel, fixed: Any, theta: np.ndarray, outcome: Outcome) -> Outcome:
+def diagnose(chosen: ChosenModel, trial: TrialFit, outcome: Outcome) -> Outcome:
     """Return the outcome with a test of whether m is enough, and with remarks on the choice of model.
 
     The test's result, `check.neighbor_shift`, is how many standard deviations the estimates would move with twice the
-    neighbours. A large one brings a warning. The tests are made at `theta`: the estimate, or the highest mode.
+    neighbours. A large one brings a warning. `trial` lies at the estimate or the highest mode.
     """
-    model = chosen.model
-    trial = TrialFit.at(model, fixed, theta)
     shift, warning_texts = neighbors.effect_of_doubling(trial).shift, []
     if shift > neighbors.WARNING_SHIFT:
         warning_texts.append(
-            f"m = {model.structure.m} is too few for these estimates and their intervals: with twice the neighbours "
-            f'they would move by {shift:.1f} sd; raise m, or use m="auto"'
+            f"m = {trial.model.structure.m} is too few for these estimates and their intervals: with twice the "
+            f'neighbours they would move by {shift:.1f} sd; raise m, or use m="auto"'
         )
     remarks = advice.advice_on_default(trial) if chosen.wants_advice and trial.evaluation.reliable else []
     check = replace(outcome.check, neighbor_shift=shift)

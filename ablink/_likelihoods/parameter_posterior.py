@@ -87,8 +87,3 @@ class ParameterPosterior:
     def with_coordinates(self, coordinates: Coordinates) -> Self:
         """Return the same posterior as a density in other coordinates."""
         return replace(self, likelihood=replace(self.likelihood, coordinates=coordinates))
-
-    def on_a_sample(self) -> Self | None:
-        """Return this posterior with a quick likelihood from a sample of the sites, or None if there is no such."""
-        sample = self.likelihood.on_a_sample()
-        return replace(self, likelihood=sample) if sample else None

@@ -18,6 +18,7 @@ from ablink._mcmc.representatives import representatives
 from ablink._mcmc.sampler import Conclusion, Run, Sampler
 from ablink._mcmc.student_mixture import StudentMixture
 from ablink._networks.procedure import lbfgsb_point_estimate
+from ablink._optimise.posterior_modes import distinct_modes, mode_from
 from ablink._surrogates.check import check_against_exact, tail_discrepancy
 from ablink._surrogates.training import SurrogateMethod, SurrogateTrainer
 
@@ -26,6 +27,7 @@ _MANY_SITES = 4000  # from here the check against exact Vecchia is a large part 
 _LEAST_TESTED = 8  # with fewer distinct thetas to check, this many are added from the importance sample
 _TARGET_AUTOCORRELATION_TIME = 3.5  # in draws; thinning aims to bring the predicted time below this
 _MOST_PREDICTED_THINNING, _LAST_THINNING = 4, 6  # steps for each draw: the most that is planned, and in a last attempt
+_HIGHER_GROUND = 3.0  # nats above the highest mode, from which a point shows that the search missed one
 _WORST_START = 10.0  # nats below the mode, beyond which an estimate is no start for the random walk
 _BURN_IN, _WALK_BURN_IN = (
     20,
@@ -43,18 +45,28 @@ class GaussianSampler(Sampler[MetropolisPlan]):
     _importance: ImportanceSample | None = field(default=None, init=False)
 
     def warm_up(self) -> MetropolisPlan:
-        """Fit a proposal that covers every mode, train the surrogates at its points, and freeze them."""
+        """Fit a proposal that covers every mode, train the surrogates at its points, and freeze them.
+
+        That fit explores the posterior. If it meets a density well above the highest mode's, it climbs from there, adds
+        that mode to `modes`, and starts once more.
+        """
         if self.method is None and (self.target.dimensions == 0 or self.settings.sampler == "metropolis"):
             return self._random_walk(self.target)
-        near_modes = [
-            fit_proposal(mode.density, StudentMixture.at(mode), self.rng, [], rounds=1) for mode in self.modes
-        ]
-        rough = ImportanceSample.pooled(near_modes)
+        importance = self._fitted(self._near_modes(), ceiling := self.modes[0].value + _HIGHER_GROUND)
+        if importance.log_densities.max() > ceiling:
+            highest = importance.points[importance.log_densities.argmax()]
+            self.modes[:] = distinct_modes([*self.modes, mode_from(self.target, highest)])
+            importance = self._fitted(self._near_modes())
+        return self._planned(importance, least_thinning=1)
+
+    def _near_modes(self) -> StudentMixture:
+        """Return a first proposal, from the modes' cheap densities, and start any surrogates at its points."""
+        samples = [fit_proposal(mode.density, StudentMixture.at(mode), self.rng, [], rounds=1) for mode in self.modes]
+        rough = ImportanceSample.pooled(samples)
         if self.method:
             self._trainer = SurrogateTrainer(self.target, self.modes[0], rough.points, rough.log_densities, self.method)
         # A mode's cheap density does not know where the true one is singular, which may be just beyond the mode.
-        proposal = StudentMixture.union([rough.proposal, StudentMixture.at(self.modes[0])], [0.8, 0.2])
-        return self._planned(self._fitted(proposal), least_thinning=1)
+        return StudentMixture.union([rough.proposal, StudentMixture.at(self.modes[0])], [0.8, 0.2])
 
     def replanned(self, plan: MetropolisPlan, run: Run, last: bool) -> MetropolisPlan | None:
         """Widen the proposal to the part of the posterior that it missed, which the chains have now found."""
@@ -69,12 +81,11 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         importance = importance._replace(proposal=StudentMixture.union([importance.proposal, wider], [0.8, 0.2]))
         return self._planned(importance, _LAST_THINNING if last else 1)
 
-    def _fitted(self, proposal: StudentMixture) -> ImportanceSample:
-        """Refit a proposal to the posterior, and train any surrogates on the way."""
-        tails, trainer = self.target.coordinates.tails, self._trainer
-        if trainer is None:
-            return fit_proposal(self.target, proposal, self.rng, tails)
-        return fit_proposal(trainer.rough_log_densities, proposal, self.rng, tails, train=trainer.train)
+    def _fitted(self, proposal: StudentMixture, ceiling: float = np.inf) -> ImportanceSample:
+        """Refit a proposal to the posterior, and train any surrogates on the way. See `fit_proposal` for `ceiling`."""
+        trainer = self._trainer
+        density, train = (trainer.rough_log_densities, trainer.train) if trainer else (self.target, None)
+        return fit_proposal(density, proposal, self.rng, self.target.coordinates.tails, train=train, ceiling=ceiling)
 
     def _planned(self, importance: ImportanceSample, least_thinning: int) -> MetropolisPlan:
         """Freeze the surrogates, and plan chains with as much thinning as the importance weights predict they need."""

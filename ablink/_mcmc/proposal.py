@@ -141,12 +141,14 @@ def fit_proposal(
     rounds: int = _MAX_ROUNDS,
     effort: float = 1.0,
     train: LogDensity | None = None,
+    ceiling: float = math.inf,
 ) -> ImportanceSample:
     """Refit `proposal` to a log-density until it is efficient, and return it with the points of all the rounds.
 
     The rounds follow a flattened density, a power of the true one, which leads them into the tails. The final proposal
     mixes the fits to both. Along the `ridges`, it gets components for any long shoulder too. `effort` multiplies the
     points of a round. If `density` is a surrogate, `train` improves it at each round's points and evaluates them.
+    The rounds end early if they meet a log-density above `ceiling`.
     """
     size = proposal.centres.shape[1]
     count, flattening = round(effort * _round_size(size)), max(_FLAT_OVERLAP ** (2 / size), 0.5)
@@ -167,7 +169,8 @@ def fit_proposal(
             normalised(values - log_proposal),
         )
         # One round can look good while it misses a tail, and later ones gain less and less.
-        last = done == rounds or (done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done)
+        efficient = done > 1 and efficiency > _GOOD_EFFICIENCY - 0.05 * done
+        last = efficient or done == rounds or fresh_values.max() > ceiling
         if done == 1 or (last and done > 3):
             shoulders = _shoulders(density, ImportanceSample(proposal, points, values, weights), ridges)
         proposal = StudentMixture.union(*zip((proposal, 1.0), *shoulders, strict=True))

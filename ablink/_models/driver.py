@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ablink._choice.choosing import ChosenModel, diagnose
+from ablink._choice.trial_fit import TrialFit
 from ablink._covariance.starts import interior_start, rough_term_starts
 from ablink._diagnostics import messages
 from ablink._diagnostics.outcome import Outcome
@@ -25,11 +26,11 @@ from ablink._mcmc.latent_sampler import LatentSampler
 from ablink._mcmc.sampler import Conclusion, Run, Sampler
 from ablink._mcmc.settings import FitSettings, SampleSettings
 from ablink._models.outcomes import estimate_outcome, posterior_outcome
-from ablink._optimise.fisher_scoring import Maximum, fisher_scoring
+from ablink._optimise.fisher_scoring import Maximum
 from ablink._optimise.initial_values import initial_values
 from ablink._optimise.modes import (
-    SINGULAR_AT_EVERY_START,
     at_best_start,
+    first_maximum,
     highest_first,
     maxima_along_ridges,
     rival_maxima,
@@ -57,7 +58,9 @@ def estimate(chosen: ChosenModel, settings: FitSettings, executor: Any = None) -
         likelihood, fallback = _by_engine(likelihood_of(model, fixed), settings)
         assessment = assess_estimate(highest_maximum(likelihood))
         outcome = estimate_outcome(assessment, given, fallback)
-    return with_misfit_warnings(chosen.model, diagnose(chosen, settings.fixed, assessment.theta, outcome))
+    trial = TrialFit(chosen.model, settings.fixed, assessment.evaluation)
+    trial = trial if likelihood.engine == "exact" else trial.on(chosen.model)
+    return with_misfit_warnings(chosen.model, diagnose(chosen, trial, outcome))
 
 
 def sample(chosen: ChosenModel, settings: SampleSettings, rng: np.random.Generator, executor: Any = None) -> Outcome:
@@ -96,7 +99,8 @@ def sample(chosen: ChosenModel, settings: SampleSettings, rng: np.random.Generat
         check = replace(check, fallback="; ".join(filter(None, fallbacks)))
         remarks += messages.about_repeats(repeats)
         outcome = posterior_outcome(sampler, run, conclusion._replace(check=check), given, remarks)
-    return with_misfit_warnings(chosen.model, diagnose(chosen, settings.fixed, modes[0].theta, outcome))
+    trial = TrialFit.at(chosen.model, settings.fixed, modes[0].theta)
+    return with_misfit_warnings(chosen.model, diagnose(chosen, trial, outcome))
 
 
 def _planned_run(sampler: Sampler[Any]) -> tuple[Run, Conclusion, int]:
@@ -141,11 +145,9 @@ def highest_maximum(likelihood: Likelihood) -> Maximum[Evaluation]:
     a rough term in the nugget's place, and then from any rise along the ranges.
     """
     model, precision = likelihood.model, likelihood.precision
-    first = fisher_scoring(at_best_start(likelihood, initial_values(likelihood)), precision)
+    first = first_maximum(at_best_start(likelihood, initial_values(likelihood)), precision)
     if model.covariance.latent:
         return first
-    if not first.evaluation.reliable:
-        raise Singular(SINGULAR_AT_EVERY_START)
     inside = interior_start(model.covariance, first.evaluation.theta, *model.structure.scales)
     rivals = rough_term_starts(model.covariance, inside, likelihood.fixed.theta)
     best = highest_first([first, *rival_maxima(first.evaluation, rivals, precision, depth=-0.01)])[0]

@@ -23,20 +23,44 @@ from ablink._optimise.pilot import guided_by, pilot, roughly_maximised, unexplai
 _VARIANCE_LIMITS = 0.1, LARGEST_STARTING_VARIANCE  # of a family's starting sigma2, on the link's scale
 _SMOOTHEST_START = 1.2  # the largest nu that a family starts from
 _TRIAL_STEPS = 10  # of Fisher scoring, for each order or orientation of the terms
+_SAMPLE_STEPS = 3  # of Fisher scoring on a sample; more would fit its noise
 
 
 def initial_values(likelihood: Likelihood) -> np.ndarray:
     """Return thetas, as rows, from which to maximise a likelihood or its posterior."""
-    model, scales = likelihood.model, likelihood.model.structure.scales
+    model = likelihood.model
     if len(likelihood.coordinates.free) == 0:
         return likelihood.coordinates.thetas(np.empty((1, 0)))
     if isinstance(likelihood, Evidence):
         return (_from_working_model(likelihood) if model.pilot is None else model.pilot)[None]
     assert isinstance(model, GaussianModel)
     if len(model.covariance.terms) == 1 and model.covariance.isotropic and model.pilot is None:
-        return starts.first_guesses(model.covariance, {"phi": 1.0}, scales.spacing, unexplained_variance(model))
-    inside = starts.interior_start(model.covariance, pilot(model), *scales)
+        return _improved_on_a_sample(likelihood, _single_term_starts(model))
+    inside = starts.interior_start(model.covariance, pilot(model), *model.structure.scales)
     return _suited_to_fixed_values(likelihood, np.array([pilot(model), inside]))
+
+
+def _single_term_starts(model: GaussianModel) -> np.ndarray:
+    """Return the grid of guesses for one isotropic term, and one with a range that only the closest 1% of pairs feel.
+
+    Where a survey comes back to nearly the same spots, such a field can be the likeliest, and no search leads to it.
+    """
+    structure, variance = model.structure, unexplained_variance(model)
+    guesses = starts.first_guesses(model.covariance, {"phi": 1.0}, structure.scales.spacing, variance)
+    closest = np.quantile(max(structure.panels, key=lambda panel: panel.sites.n).sites.nearest, 0.01)
+    short = {"phi": max(closest, structure.frame.tolerance), "nu": 1.5, "r": 0.9}
+    return np.vstack([guesses, model.covariance.theta([short], {"sigma2": variance})])
+
+
+def _improved_on_a_sample(likelihood: Likelihood, guesses: np.ndarray) -> np.ndarray:
+    """Return the one theta that a few scoring steps on a sample of the sites reach from the best of the `guesses`.
+
+    They are returned as they are if the sites are few, or if that theta is singular at the other sites.
+    """
+    if (sample := likelihood.on_a_sample()) is None:
+        return guesses
+    theta = roughly_maximised(sample, guesses, _SAMPLE_STEPS).theta[None]
+    return theta if np.isfinite(likelihood(likelihood.coordinates.values(theta))[0]) else guesses
 
 
 def _suited_to_fixed_values(likelihood: Likelihood, thetas: np.ndarray) -> np.ndarray:

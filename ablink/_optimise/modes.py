@@ -7,7 +7,6 @@ short range or the nugget, and each answer is then a mode.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -25,32 +24,36 @@ _RIDGE_STEP, _MOST_STEPS = math.log(2), 12  # a step doubles or halves a range
 _RISE = 0.5  # nats; the least rise out of a valley that counts as another mode
 # A rival is judged after each of these numbers of scoring steps, which stop with so many nats left to gain.
 _RIVAL_STEPS, _RIVAL_TOLERANCE = (7, 13), 0.1
-SINGULAR_AT_EVERY_START = (
+_SINGULAR = (
     "the likelihood is numerically singular at every starting value, as it is when r = 1 and sites repeat or the field "
     "is very smooth, or with a damaged network; leave r free, or fix it below 1"
 )
 
 
-def best_start(density: Any, points: np.ndarray) -> np.ndarray:
-    """Return the row of `points` at which a likelihood or posterior is highest, or raise `Singular` if none is finite.
-
-    Its version `on_a_sample` makes the choice if it has one, provided that it is itself finite at the chosen point.
-    """
+def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:
+    """Return the row of `points` with the highest density, or raise `Singular` if several all have none."""
     points = np.unique(points, axis=0) if points.shape[1] else points[:1]
-    if len(points) > 2 and (cheap_density := density.on_a_sample()):
-        best = points[cheap_density(points).argmax()]
-        if np.isfinite(density(best[None])[0]):
-            return best
+    if len(points) == 1:
+        return points[0]
     values = density(points)
     if not np.isfinite(values).any():
-        raise Singular(SINGULAR_AT_EVERY_START)
+        raise Singular(_SINGULAR)
     return points[values.argmax()]
 
 
 def at_best_start(likelihood: Likelihood, thetas: np.ndarray) -> Evaluation:
     """Return the likelihood's evaluation at the best of the starting `thetas`, which are rows."""
-    values = likelihood.coordinates.values(thetas)
-    return likelihood.at(values[0] if len(values) == 1 else best_start(likelihood, values))
+    return likelihood.at(best_start(likelihood, likelihood.coordinates.values(thetas)))
+
+
+def first_maximum(start: AnyPoint, tolerance: float) -> Maximum[AnyPoint]:
+    """Return the maximum that is reached from the best start, or raise `Singular` if even that start is singular.
+
+    A family's likelihood is never singular. It is minus infinity where it did not settle, which only draws a warning.
+    """
+    if not (np.isfinite(start.value) or start.model.covariance.latent):
+        raise Singular(_SINGULAR)
+    return fisher_scoring(start, tolerance)
 
 
 def walk_until_below(density: LogDensity, starts: np.ndarray, steps: np.ndarray, floor: float) -> list[Walk]:
@@ -100,7 +103,7 @@ def rival_maxima(
 
 def maxima_along_ridges(top: AnyPoint, tolerance: float) -> list[Maximum[AnyPoint]]:
     """Return the maxima that are reached from each rise on a walk from the maximum `top` along each term's range."""
-    if not top.coordinates.ridges or not np.isfinite(top.value):
+    if not top.coordinates.ridges:
         return []
     steps, moved, rises = ridge_steps(top.coordinates.ridges, len(top.point)), top.local_coordinates.moved, []
     floor = top.value - _valley_depth(top)

@@ -4,6 +4,7 @@ Each evaluation of the likelihood gives a cheap local density, with the true pri
 curvature are finite differences of that, and so take no further solves.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from ablink._covariance.starts import exchanged_term_starts, interior_start, rou
 from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
 from ablink._optimise.fisher_scoring import Maximum, fisher_scoring
 from ablink._optimise.initial_values import initial_values
-from ablink._optimise.modes import best_start, highest_first, maxima_along_ridges, rival_maxima
+from ablink._optimise.modes import best_start, first_maximum, highest_first, maxima_along_ridges, rival_maxima
 from ablink._support.algebra import standard_axes
 
 _TOLERANCE = 0.2  # nats still to gain; a mode only starts the fit of a proposal
@@ -112,11 +113,20 @@ class PosteriorPoint:
         return gradient, curvature
 
 
-def _distinct_modes(maxima: list[Maximum[PosteriorPoint]]) -> list[Mode]:
+def _as_mode(maximum: Maximum[PosteriorPoint]) -> Mode:
+    top = maximum.evaluation
+    return Mode(top.point, top.theta, top.value, standard_axes(maximum.curvature), top.density)
+
+
+def mode_from(posterior: ParameterPosterior, start: np.ndarray) -> Mode:
+    """Return the mode that Fisher scoring reaches from the point `start`."""
+    return _as_mode(fisher_scoring(PosteriorPoint(posterior, start), _TOLERANCE))
+
+
+def distinct_modes(modes: Iterable[Mode]) -> list[Mode]:
     """Return the modes that are worth sampling, the highest first: not those near a higher one, or far below it."""
     kept: list[Mode] = []
-    for top, _, curvature in highest_first(maxima):
-        mode = Mode(top.point, top.theta, top.value, standard_axes(curvature), top.density)
+    for mode in sorted(modes, key=lambda mode: -mode.value):
         is_new = all(max(mode.sds_to(other), other.sds_to(mode)) > _SDS_APART for other in kept)
         if not kept or (is_new and mode.value > kept[0].value - _NEGLIGIBLE):
             kept.append(mode)
@@ -144,7 +154,7 @@ def find_modes(posterior: ParameterPosterior, init: np.ndarray) -> tuple[Paramet
     posterior = posterior.with_coordinates(posterior.likelihood.coordinates_for_sampling(theta))
 
     def climb(theta: np.ndarray) -> Maximum[PosteriorPoint]:
-        return fisher_scoring(PosteriorPoint(posterior, posterior.points(theta[None])[0]), _TOLERANCE)
+        return first_maximum(PosteriorPoint(posterior, posterior.points(theta[None])[0]), _TOLERANCE)
 
     first = climb(theta)
     inside = interior_start(covariance, first.evaluation.theta, *model.structure.scales)
@@ -155,4 +165,5 @@ def find_modes(posterior: ParameterPosterior, init: np.ndarray) -> tuple[Paramet
         thetas = posterior.folded(np.array([maximum.evaluation.theta for maximum in maxima]))
         posterior = posterior.with_coordinates(posterior.coordinates.centred(thetas[0], relabellings))
         maxima = highest_first(map(climb, covariance.around(thetas, thetas[0])))
-    return posterior, _distinct_modes(maxima + maxima_along_ridges(maxima[0].evaluation, _TOLERANCE))
+    maxima += maxima_along_ridges(maxima[0].evaluation, _TOLERANCE)
+    return posterior, distinct_modes(map(_as_mode, maxima))

@@ -142,7 +142,8 @@ class PackedShard:
 
     def _batch(self, thetas: np.ndarray) -> Summand:
         tabulated = kernel_batches(self._engine.covariance, thetas, self._engine.distance_range)
-        whitened = (chunk.whitened(tabulated) for chunk in self._chunks)
-        return total(
-            [(rows[:, -1].sum(axis=1), np.einsum("tas,tbs->tab", rows[:, :-1], rows[:, :-1])) for rows in whitened]
-        )
+        parts = []
+        for chunk in self._chunks:
+            rows = chunk.whitened(tabulated)
+            parts.append((rows[:, -1].sum(axis=1), np.einsum("tas,tbs->tab", rows[:, :-1], rows[:, :-1])))
+        return total(parts)

@@ -137,8 +137,8 @@ def test_mixes_where_the_nugget_runs_to_zero():
 def test_a_run_that_mixes_badly_is_repeated_and_says_so(gp, monkeypatch):
     fits, honest = [], gaussian_sampler.GaussianSampler._fitted
 
-    def too_narrow_at_first(sampler, proposal):
-        fits.append(importance := honest(sampler, proposal))
+    def too_narrow_at_first(*arguments):
+        fits.append(importance := honest(*arguments))
         narrowed = replace(importance.proposal, roots=importance.proposal.roots / 5)
         return importance._replace(proposal=narrowed) if len(fits) == 1 else importance
 

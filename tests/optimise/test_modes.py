@@ -12,6 +12,7 @@ from ablink._likelihoods.model import GaussianModel
 from ablink._mcmc.proposal import fit_proposal
 from ablink._mcmc.student_mixture import StudentMixture
 from ablink._models import driver
+from ablink._optimise.fisher_scoring import fisher_scoring
 from ablink._optimise.posterior_modes import Mode
 from ablink._surrogates import methods, subsample, subsample_training
 from tests.conftest import TRUTH, simulated
@@ -110,8 +111,21 @@ def test_a_sum_tries_a_rough_term_in_the_nuggets_place(monkeypatch):
     gp = ablink.GP(coords, ablink.simulate(coords, covariance=form, **truth, seed=0), covariance=form, m=10)
     model, smooth = gp._model, np.array([0.01, 4, 0.3, 0.3, 3, 0.4])
     model.pilot = smooth
-    monkeypatch.setattr(driver, "fisher_scoring", partial(driver.fisher_scoring, steps=0))  # the first climb sticks
+    monkeypatch.setattr(driver, "first_maximum", partial(fisher_scoring, steps=0))  # the first climb sticks
     monkeypatch.setattr(driver, "maxima_along_ridges", lambda *_: [])
     assert gp.fit().loglik >= gp.loglik(**truth) > gp.loglik(**dict(zip(truth, smooth * model.units, strict=True))) + 3
     monkeypatch.setattr(driver, "rough_term_starts", lambda *_: [])
     assert gp.fit().loglik < gp.loglik(**truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_field_that_only_revisited_spots_show_is_found(seed):
+    """As in a trawl survey: a few large catches are not shared by nearby hauls, but are by hauls on the same spot."""
+    rng = np.random.default_rng(seed)
+    coords = rng.random((1500, 2))
+    y = rng.normal(size=1500) + 0.5 * np.sin(3 * coords[:, 0])
+    coords[:30], y[30] = coords[30:60] + 5e-5 * rng.normal(size=(30, 2)), 15
+    y[:30] = y[30:60] + 0.2 * rng.normal(size=30)
+    coords[100:200], y[200:203] = coords[200:300] + 2e-3 * rng.normal(size=(100, 2)), 12
+    gp = ablink.GP(coords, y, m=10)
+    assert gp.fit().loglik >= gp.loglik(phi=2e-4, nu=1.5, r=0.95)

@@ -1,6 +1,7 @@
 """No network is trusted unchecked: each rung of the fall-back, against the exact engine."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -218,7 +219,7 @@ def test_fixed_values_and_priors_beyond_the_range(data, narrow):
         sample(gp, priors={"nu": stats.uniform(5, 2)}, correct=False)
 
 
-def test_a_search_that_stalled_short_of_the_mode_does_no_harm(data, exact, monkeypatch):
+def test_a_search_that_comes_upon_higher_ground_starts_again(data, exact, monkeypatch):
     honest = driver.find_modes
 
     def stalled(*arguments):
@@ -227,7 +228,9 @@ def test_a_search_that_stalled_short_of_the_mode_does_no_harm(data, exact, monke
         return target, [mode._replace(point=aside, value=float(target(aside[None])[0]), density=target.around(aside))]
 
     monkeypatch.setattr(driver, "find_modes", stalled)
+    monkeypatch.setattr(gaussian_sampler, "mode_from", climb := Mock(wraps=gaussian_sampler.mode_from))
     assert_same_posterior(sample(ablink.GP(*data)), exact)
+    assert climb.call_count == 1
 
 
 def test_a_test_that_has_clearly_passed_ends_early(data, monkeypatch):
