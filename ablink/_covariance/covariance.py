@@ -221,6 +221,10 @@ class Covariance:
         thetas = thetas.copy()
         for shape in self.shapes:
             thetas[:, shape] = rotation.folded(thetas[:, shape], fixed[shape])
+        return self.by_rising_range(thetas, relabellings)
+
+    def by_rising_range(self, thetas: np.ndarray, relabellings: Sequence[np.ndarray]) -> np.ndarray:
+        """Return the thetas with their terms in order of rising range, as far as the `relabellings` allow."""
         options = thetas[:, np.array(relabellings)]
         # Of all orders, the one with rising ranges gives the later terms the most weight.
         rising = np.einsum("tok,k->to", np.log(options[:, :, self.ranges]), np.arange(len(self.terms)))

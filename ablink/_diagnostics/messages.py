@@ -180,12 +180,9 @@ def about_modes(model: SpatialModel, modes: np.ndarray, thetas: np.ndarray) -> l
     index = ranges[np.ptp(np.log(modes[:, ranges]), axis=0).argmax()]
     phis = np.sort(modes[:, index])
     phis = phis[np.append(True, phis[1:] > 2 * phis[:-1])]
-    shares = np.bincount(np.abs(np.log(thetas[:, [index]] / phis)).argmin(axis=1), minlength=len(phis)) / len(thetas)
-    labels = [
-        f"{phi * model.units[index]:.3g} ({share:.0%})"
-        for phi, share in zip(phis, shares, strict=True)
-        if share >= 0.01
-    ]
+    nearest = np.abs(np.log(thetas[:, [index]] / phis)).argmin(axis=1)
+    groups = [thetas[nearest == k, index] * model.units[index] for k in range(len(phis))]
+    labels = [f"{np.median(phi):.3g} ({len(phi) / len(thetas):.0%})" for phi in groups if len(phi) >= len(thetas) / 100]
     if len(labels) < 2:
         return []
     return [

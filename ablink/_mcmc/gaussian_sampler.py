@@ -22,7 +22,9 @@ from ablink._optimise.posterior_modes import distinct_modes, mode_from
 from ablink._surrogates.check import check_against_exact, tail_discrepancy
 from ablink._surrogates.training import SurrogateMethod, SurrogateTrainer
 
-_FEW_SITES = 1000  # below this a posterior is wide, and predictions average over more of its draws
+# The draws that are checked, and that predictions average over. Even at 20 sites, three times as many move an interval
+# by only about 0.01 sd.
+_COMPONENTS = 32
 _MANY_SITES = 4000  # from here the check against exact Vecchia is a large part of a run, so it may end early
 _LEAST_TESTED = 8  # with fewer distinct thetas to check, this many are added from the importance sample
 _TARGET_AUTOCORRELATION_TIME = 3.5  # in draws; thinning aims to bring the predicted time below this
@@ -133,7 +135,7 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         gave_up = self.method and self.method.network and not name.startswith(self.settings.engine)
         fallback = f'engine "{self.settings.engine}" was no help where this posterior lies' if gave_up else ""
 
-        components = draws.take(representatives(draws, 96 if sites < _FEW_SITES else 32, target.coordinates))
+        components = draws.take(representatives(draws, _COMPONENTS, target.coordinates))
         statistics, error = check_against_exact(target, components, thrifty=sites >= _MANY_SITES)
         # An sd over a few distinct draws would hide their errors.
         if name != "exact" and self._importance and len(np.unique(components.thetas, axis=0)) < _LEAST_TESTED:

@@ -28,13 +28,14 @@ _TEMPERING_LENGTH = 2 * math.pi  # radians; a shorter trajectory hardly helps th
 _HARMLESS_VARIANCE = 0.4
 _PILOT_STAGE, _PILOT_ESS = 100, 50  # a pilot chain runs in stages of so many draws, until all together have this ESS
 _BURN_IN_SHARE = 0.2  # of the first stage, which is left out of that ESS
-_ESS_AIM = 0.3  # effective draws for each draw. With 1,000 or so, chance alone seldom lifts an R-hat above 1.01
-_FEWEST_MOVES = 0.3  # moves of the parameters for each draw
+# A draw gets this share of the autocorrelation time in moves of the parameters, and so many moves more. Quick chains
+# then reach an ESS of about 0.3 of the draws, at which chance seldom lifts an R-hat above 1.01, and slow ones 0.2.
+_ESS_AIM, _SPARE_MOVES = 0.2, 0.3
 # The limit on rows times moves for each draw, and the bounds on the limit on moves that follows from it.
 _MOST_WORK, _MOST_MOVES = 50_000, (4.0, 30.0)
 # Whole fields are kept at so many draws, or at as many as have so many values in all (134 MB).
 _KEPT_FIELDS, _MOST_FIELD_VALUES = 1000, 2**25
-_COMPONENTS = 40  # the covariances under which predictions krige those fields
+_COMPONENTS = 40  # the most covariances under which predictions krige those fields
 _NO_DRAWS = np.empty(0, int)
 
 
@@ -46,7 +47,8 @@ class LatentSampler(Sampler[HMCPlan]):
         settings, (reparameterisations, importance) = self.settings, self._ep_posterior()
         plan = HMCPlan(reparameterisations, importance.proposal, np.eye(self.target.dimensions), 0.0)
         count, graph = -(-_STATES // settings.chains), reparameterisations.problem.model.graph
-        at_centre = graph.map(lambda rng: positions_at_centre(plan, count, rng), self.rng.spawn(settings.chains))
+        seeds = self.rng.integers(2**63, size=settings.chains).tolist()
+        at_centre = graph.map(lambda seed: positions_at_centre(plan, count, np.random.default_rng(seed)), seeds)
         if self.target.dimensions:
             plan = _corrected(plan, np.array([position.values for chain in at_centre for position in chain]))
         points = importance.dispersed(settings.chains, self.rng)
@@ -97,20 +99,22 @@ class LatentSampler(Sampler[HMCPlan]):
             plan = self._widened(plan, pilot)
         tuning = Tuning(*np.mean([output.end.tuning for output in outputs], axis=0))
         starts = [output.end._replace(tuning=tuning) for output in outputs]
-        moves = self._moves_per_draw(len(pilot.draws.beta) / ess)
+        # A short pilot cannot show a long autocorrelation. An independence sampler's follows from its acceptance rate.
+        by_acceptance = 2.5 / max(tuning.independence_acceptance, 0.1) - 1 if ess < _PILOT_ESS else 0.0
+        moves = self._moves_per_draw(max(len(pilot.draws.beta) / ess, by_acceptance))
         return replace(plan, starts=starts, draws=settings.draws, moves_per_draw=moves, warmed_up=None)
 
     def _moves_per_draw(self, autocorrelation_time: float) -> float:
         """Return the moves that a draw needs, given the autocorrelation time in moves, within the limit on work."""
         most = np.clip(_MOST_WORK / self.target.model.n, *_MOST_MOVES)
-        return float(np.clip(_ESS_AIM * autocorrelation_time, _FEWEST_MOVES, most))
+        return float(min(_ESS_AIM * autocorrelation_time + _SPARE_MOVES, most))
 
     def replanned(self, plan: HMCPlan, run: Run, last: bool) -> HMCPlan | None:
         """Plan again from the run's own autocorrelation, unless the limit on work would leave it much as it was."""
         moves = self._moves_per_draw(plan.moves_per_draw * len(run.draws.beta) / self.least_ess(run))
         if moves < 1.5 * plan.moves_per_draw:
             return None
-        return replace(self._widened(plan, run), moves_per_draw=moves)
+        return replace(self._widened(plan, run), starts=run.ends, moves_per_draw=moves)
 
     def _widened(self, plan: HMCPlan, run: Run) -> HMCPlan:
         """Return the plan with its proposal widened to where the chains went in a run."""
@@ -127,20 +131,21 @@ class LatentSampler(Sampler[HMCPlan]):
         """Return the chains' outputs, one after another, as a run. `kept` is as it was for `_outputs`."""
         points, betas, traces, fields = map(np.concatenate, list(zip(*outputs, strict=True))[:-1])
         draws = Draws(self.target.thetas(points), np.ones(len(points)), betas, betas, np.zeros(len(points)))
-        return Run(draws, FieldDraws(traces, kept, fields))
+        return Run(draws, FieldDraws(traces, kept, fields), [output.end for output in outputs])
 
     def run(self, plan: HMCPlan) -> Run:
         total, nodes = len(plan.starts) * plan.draws, plan.reparameterisations.problem.model.graph.n
         count = min(_KEPT_FIELDS, total, max(_MOST_FIELD_VALUES // nodes, 1))
-        count -= count % min(count, _COMPONENTS)
+        count -= count % math.ceil(count / _COMPONENTS)  # so that every component gets equally many
         kept = np.arange(1, count + 1) * total // count - 1
         return self._joined(self._outputs(plan, "Sampling", kept), kept)
 
     def conclude(self, plan: HMCPlan, run: Run) -> Conclusion:
         """Group the kept fields around some of their draws. The chains are exact, so there is nothing to test."""
         assert run.field
-        kept, target = run.draws.take(run.field.kept), self.target
-        centres = representatives(kept, _COMPONENTS, target.coordinates)
+        kept, count, target = run.draws.take(run.field.kept), len(run.field.kept), self.target
+        components = max(divisor for divisor in range(1, _COMPONENTS + 1) if count % divisor == 0)
+        centres = representatives(kept, components, target.coordinates)
         check = Check.of_exact_route(target.likelihood.solve_count.exact_evaluations)
         roots = np.zeros((len(centres), target.model.p, target.model.p))
         return Conclusion(check, kept.take(centres), roots, groups=equal_groups(target.points(kept.thetas), centres))

@@ -38,10 +38,11 @@ class FieldDraws(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The draws of all the chains, one chain after another, with those of a family's field."""
+    """The draws of all the chains, one chain after another, with a family's field and where its chains ended."""
 
     draws: Draws
     field: FieldDraws | None = None
+    ends: Sequence[Any] = ()
 
 
 class Conclusion(NamedTuple):
@@ -88,13 +89,16 @@ class Sampler(ABC, Generic[Plan]):
         """Test the run against exact Vecchia if it needs that, and choose the draws that predictions will use."""
 
     def least_ess(self, run: Run) -> float:
-        """Return the least bulk ESS of the covariance's free parameters and, for a family, of beta and the field."""
-        draws = run.draws
-        columns = [*draws.thetas.T[self.target.coordinates.free], draws.sigma2]
+        """Return the least bulk ESS of the covariance's free parameters, sigma2 and a family's beta and field.
+
+        One that is free but has never moved counts as a single draw.
+        """
+        draws, fixed = run.draws, self.target.fixed
+        columns = [*draws.thetas.T[self.target.coordinates.free], *([draws.sigma2] if fixed.sigma2 is None else [])]
         if run.field:
-            columns += [*draws.beta.T, *run.field.traces.T]
+            columns += [*(draws.beta.T if fixed.beta is None else []), *run.field.traces.T]
         sizes = [bulk_ess(column.reshape(self.settings.chains, -1)) for column in columns]
-        return min((size for size in sizes if size > 0), default=len(draws.sigma2))
+        return float(np.nan_to_num(sizes, nan=1.0).min(initial=len(draws.sigma2)))
 
     def _chains(
         self, chain: Callable[..., Any], plan: Any, starts: Sequence[Any], label: str, local_map: Any = map

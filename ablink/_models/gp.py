@@ -290,7 +290,8 @@ class GP:
             seed: One seed gives the same draws on any number of threads or workers.
             progress: Show a bar on standard error.
             sampler: "auto", or "metropolis" for the paper's random walk.
-            warmup: Steps to discard; by default a few dozen, or 2,000 of the random walk.
+            warmup: Steps to discard; by default a few dozen, or 2,000 of the random walk. For a family they also tune
+                the chains, and by default go on until that is done: 100, or more if the chains are slow.
             init: Where the random walk starts, or a hint to the search for the posterior's mode.
             executor: A `concurrent.futures` executor or a Dask client to run the chains on. From 10,000 sites, a
                 Dask client's workers share the sites instead. Neither changes the draws.

@@ -18,7 +18,7 @@ from ablink._optimise.initial_values import initial_values
 from ablink._optimise.modes import best_start, first_maximum, highest_first, maxima_along_ridges, rival_maxima
 from ablink._support.algebra import standard_axes
 
-_TOLERANCE = 0.2  # nats still to gain; a mode only starts the fit of a proposal
+_TOLERANCE = 0.05  # nats still to gain. With more left, the last steps are too few to correct the curvature
 _LONGEST_STEP = 1.5  # the half-width of the widest trust region, in a point's units
 _DIFFERENCE = 0.15  # the step of a finite difference, in standard deviations
 _NEGLIGIBLE = 10.0  # nats below the highest mode, beyond which another is dropped
@@ -162,7 +162,7 @@ def find_modes(posterior: ParameterPosterior, init: np.ndarray) -> tuple[Paramet
     rivals += rough_term_starts(covariance, inside, posterior.fixed.theta)
     maxima = highest_first([first, *rival_maxima(first.evaluation, rivals, _TOLERANCE, _NEGLIGIBLE)])
     if posterior.coordinates.periods or len(relabellings) > 1:
-        thetas = posterior.folded(np.array([maximum.evaluation.theta for maximum in maxima]))
+        thetas = covariance.by_rising_range(np.array([maximum.evaluation.theta for maximum in maxima]), relabellings)
         posterior = posterior.with_coordinates(posterior.coordinates.centred(thetas[0], relabellings))
         maxima = highest_first(map(climb, covariance.around(thetas, thetas[0])))
     maxima += maxima_along_ridges(maxima[0].evaluation, _TOLERANCE)

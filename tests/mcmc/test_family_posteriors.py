@@ -181,7 +181,7 @@ def test_a_thousand_joint_draws_of_the_field_are_kept(tmp_path):
     assert_allclose(np.sort(simulated.ravel()), np.sort((fields[..., 0] + betas[..., 0]).ravel()), atol=0.01)
 
 
-@pytest.mark.parametrize(("room", "shape"), [(130, (40, 3)), (7, (7, 1))])
+@pytest.mark.parametrize(("room", "shape"), [(130, (32, 4)), (7, (7, 1))])
 def test_only_a_bounded_number_of_fields_is_kept(room, shape, monkeypatch):
     monkeypatch.setattr(latent_sampler, "_MOST_FIELD_VALUES", room * 450)
     all_fixed = {"phi": 0.15, "nu": 0.8, "sigma2": 1, "dispersion": 3}
@@ -226,6 +226,24 @@ def test_chains_start_apart_so_stuck_ones_disagree(few_counts, monkeypatch):
     with pytest.warns(ablink.ABlinkWarning, match="have not mixed for sigma2"):
         sigma2 = few_counts(chains=4, draws=20).draws["sigma2"]
     assert len(np.unique(sigma2)) == 4 and np.ptp(sigma2, axis=1).max() == 0
+
+
+@pytest.mark.parametrize("warmup", [0, 5])
+def test_a_pilot_too_short_to_measure_does_not_pass_for_quick_mixing(few_counts, warmup):
+    sigma2 = few_counts(warmup=warmup, draws=90).draws["sigma2"]
+    assert len(np.unique(sigma2)) > sigma2.size / 2
+
+
+def test_a_lone_chain_that_never_moves_counts_as_badly_mixed(few_counts, monkeypatch):
+    move = hmc._Chain.move_parameters
+    monkeypatch.setattr(hmc._Chain, "move_parameters", lambda chain: chain.plan.warmed_up is None or move(chain))
+    assert "the run was repeated" in few_counts(chains=1, draws=100).summary()
+
+
+@pytest.mark.parametrize("generator", [lambda: np.random.Philox(key=1), lambda: np.random.PCG64(1).jumped()])
+def test_any_generator_gives_the_same_draws_twice(few_counts, generator):
+    first, second = (few_counts(draws=5, warmup=5, seed=np.random.Generator(generator())) for _ in range(2))
+    assert_array_equal(first.draws["beta"], second.draws["beta"])
 
 
 def test_a_field_that_does_not_mix_is_noticed(few_counts, monkeypatch):

@@ -87,7 +87,7 @@ def test_a_rich_posterior_from_surrogates_is_the_exact_one():
     assert quick.check.passed and quick.check.exact_evaluations < exact.check.exact_evaluations / 5
     for name in ("phi_1", "phi_2", "ratio_2", "angle_2", "sigma2", "beta"):
         # A long range has so heavy a tail that one draw can move its sd by a sixth, but not that of its log.
-        scale = np.log if name.startswith("phi") else np.squeeze
+        scale = {"phi": np.log, "angle": lambda angle: (angle + 55) % 180}.get(name.split("_")[0], np.squeeze)
         ours, theirs = scale(quick.draws[name]), scale(exact.draws[name])
         error = 4 * np.hypot(bulk_ess(ours) ** -0.5, bulk_ess(theirs) ** -0.5)
         assert abs(ours.mean() - theirs.mean()) < error * theirs.std()
