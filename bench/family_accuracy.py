@@ -58,13 +58,13 @@ def against_dense(steps: int, name: str) -> list[Any]:
         return own["sigma2"] * np.where(distances > 0, (basis @ spline.c).reshape(200, 200), 1 + 1e-6) + mean_part
 
     draws, etas = naive_latent.sampled(family, y, np.ones(200), covariance, _priors(family), steps, rng)
-    kept, betas = range(steps // 20, steps, 20), []
+    kept, betas = range(0, len(etas), 5), []
     for k in kept:
         gain = _BETA_SD**2 * np.linalg.solve(covariance({key: own[k] for key, own in draws.items()}), design).T
         betas.append(rng.multivariate_normal(gain @ etas[k], _BETA_SD**2 * (np.eye(2) - gain @ design)))
     priors = _priors(family) | {"beta": stats.norm(0, _BETA_SD)}
     posterior = ablink.GP(coords, y, X, family=family).sample(priors=priors, seed=0, progress=False)
-    fields = posterior.simulate(coords[:10], X[:10], latent=True, draws=768, seed=0)
+    fields = posterior.simulate(coords[:10], X[:10], latent=True, draws=1000, seed=0)
     pairs = [(np.log(posterior.draws[key]), np.log(own[None, kept])) for key, own in draws.items()]
     pairs += [(posterior.draws["beta"][:, :, k], np.array(betas)[None, :, k]) for k in range(2)]
     pairs += [
@@ -113,7 +113,7 @@ def _quiet() -> None:
 def main() -> None:
     parser, parts = argparse.ArgumentParser(description=__doc__), ["dense", "approximation", "calibration"]
     parser.add_argument("--only", nargs="+", default=parts, choices=parts)
-    parser.add_argument("--steps", type=int, default=50_000, help="of the dense sampler")
+    parser.add_argument("--steps", type=int, default=20_000, help="of the dense sampler")
     parser.add_argument("--fields", type=int, default=80, help="for each family's calibration")
     arguments = parser.parse_args()
     with ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=_quiet) as pool:

@@ -170,10 +170,10 @@ def _check_degrees(system: System | None, saved: Saved) -> None:
 
 
 def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
-    """Return the roles without those of errors, trials and exposure that this prediction does not use.
+    """Return `roles` with the columns of errors, trials and exposure set to None where the targets do not use them.
 
-    Any that is set to a constant stays. Otherwise --latent uses none, and errors and trials are dropped if no option
-    names them and the table has no column for them.
+    One that is set to a constant stays. Otherwise --latent drops all three; without it, errors and trials are dropped
+    if neither an option nor the table supplies them.
     """
     unused: dict[str, Any] = {}
     for role in MEASURES:

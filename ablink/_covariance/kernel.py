@@ -139,7 +139,8 @@ def axis_pairs(covariance: Covariance) -> np.ndarray:
 def directions(covariance: Covariance) -> list[Direction]:
     """Return the directions along which `kernels.gradient` differentiates, in its order.
 
-    A term has a "sill", a "nu" and a "range". Then come the `axis_pairs`, each a "rotation" or an "axis" of its own.
+    The nugget is first. Then each term has a "sill", a "nu" and a "range". Last come the `axis_pairs`, each of which is
+    part of a "rotation" or stretches one "axis", such as time.
     """
     terms = covariance.terms
     basic = [(k, name) for k in range(len(terms)) for name in ("sill", "nu", "range")]

@@ -57,7 +57,7 @@ class LatentModel(SpatialModel):
         return model
 
     def part(self, rows: np.ndarray) -> Self:
-        """Return the model of some of the rows, in the standard form of them all."""
+        """Return the model of some of the rows, with its covariates and beta standardised as the whole model's are."""
         model = super().part(rows)
         model.regression = Coefficients(model.structure.design, self.regression.offset, 1.0)
         return model

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ablink._likelihoods.conjugate import Draws, beta_given, draw_beta
+from ablink._likelihoods.likelihood import Evaluation
 from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
 from ablink._likelihoods.profile import ProfileLikelihood, QuadraticSurrogate
 from ablink._likelihoods.surrogate_chain import Surrogate, SurrogateChain
@@ -94,11 +95,11 @@ class MarginalPosterior(ParameterPosterior):
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.states(points).log_density
 
-    def around(self, point: np.ndarray) -> LogDensity:
+    def around(self, point: np.ndarray) -> tuple[LogDensity, Evaluation | None]:
         if self.likelihood.engine != "exact" or len(self.coordinates.free) == 0:  # it is cheap as it is
-            return self
-        quadratic = QuadraticSurrogate(self.likelihood.at(self.coordinates.unbounded(point[None])[0][0]))
-        return replace(self, surrogate=SurrogateChain((quadratic,), 0.0, np.inf))
+            return self, None
+        origin = self.likelihood.at(self.coordinates.unbounded(point[None])[0][0])
+        return replace(self, surrogate=SurrogateChain((QuadraticSurrogate(origin),), 0.0, np.inf)), origin
 
     def with_surrogates(self, rule: SurrogateChain, *surrogates: Surrogate | None) -> "MarginalPosterior":
         """Return a copy with those `surrogates` that are not None, held to the floor and tolerance of `rule`."""

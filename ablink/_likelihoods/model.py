@@ -130,7 +130,7 @@ class GaussianModel(SpatialModel):
         return self.structure.panels
 
     def part(self, rows: np.ndarray) -> Self:
-        """Return the model of some of the user's rows, in the standard form of them all."""
+        """Return the model of some of the user's rows, standardised as the whole model is."""
         return type(self)(self.structure.part(rows), self.y[rows], like=self.regression)
 
     def whiten(self, engine: str, thetas: np.ndarray) -> SufficientStatistics:

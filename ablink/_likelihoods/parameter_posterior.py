@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from ablink._covariance.coordinates import Coordinates
-from ablink._likelihoods.likelihood import Likelihood
+from ablink._likelihoods.likelihood import Evaluation, Likelihood
 from ablink._likelihoods.model import SpatialModel
 from ablink._likelihoods.priors import ParameterValues, Priors
 
@@ -54,8 +54,8 @@ class ParameterPosterior:
         log_densities[possible] += self.likelihood(values[possible])
         return log_densities
 
-    def around(self, point: np.ndarray) -> LogDensity:
-        """Return a cheap density that has this one's value and gradient at `point`, from a single evaluation.
+    def around(self, point: np.ndarray) -> tuple[LogDensity, Evaluation | None]:
+        """Return a cheap density with this one's value and gradient at `point`, and the evaluation that it took.
 
         Its log-likelihood is the quadratic that the gradient and information give, and its prior is the true one.
         """
@@ -66,7 +66,7 @@ class ParameterPosterior:
             steps = origin.local_coordinates.towards(values)
             return log_priors + origin.value + np.einsum("ni,ni->n", steps, gradient - steps @ information / 2)
 
-        return density
+        return density, origin
 
     def thetas(self, points: np.ndarray) -> np.ndarray:
         """Return the whole thetas at `points`."""

@@ -14,7 +14,7 @@ from ablink._likelihoods.conjugate import beta_given
 from ablink._likelihoods.likelihood import Evaluation, Likelihood, LocalDerivatives, SolveCount
 from ablink._likelihoods.model import GaussianModel
 from ablink._support.algebra import standard_axes
-from ablink._vecchia.statistics import SufficientStatistics
+from ablink._vecchia.statistics import Derivatives, SufficientStatistics
 
 _NETWORK_DIFFERENCE = 0.15  # a finite-difference step in standard deviations, far above single precision's noise
 _SAMPLED_SITES = 1500  # about how many sites `on_a_sample` solves
@@ -31,7 +31,7 @@ class ProfileLikelihood(Likelihood):
         return self.statistics(self.coordinates.thetas(values)).loglik(self.model.n, self.fixed.sigma2, self.fixed.beta)
 
     def at(self, point: np.ndarray, near: Evaluation | None = None) -> "ProfilePoint":
-        return ProfilePoint(self, point)
+        return ProfilePoint(self, point, near)
 
     def on_a_sample(self) -> Self | None:
         structure = self.model.structure
@@ -76,12 +76,17 @@ class ProfilePoint(Evaluation):
     """
 
     likelihood: ProfileLikelihood
+    exact: SufficientStatistics
+    exact_derivatives: Derivatives
     difference = 0.01
 
-    def __init__(self, likelihood: ProfileLikelihood, point: np.ndarray) -> None:
+    def __init__(self, likelihood: ProfileLikelihood, point: np.ndarray, near: Evaluation | None) -> None:
         super().__init__(likelihood, point)
         model, fixed = likelihood.model, likelihood.fixed
-        if len(point):
+        same_sites = near is not None and near.model.structure is model.structure and len(near.point) > 0
+        if isinstance(near, ProfilePoint) and same_sites and np.allclose(near.theta, self.theta, rtol=1e-13, atol=0):
+            self.exact, self.exact_derivatives = near.exact, near.exact_derivatives
+        elif len(point):
             self.exact, self.exact_derivatives = model.differentiate(self.theta)
             likelihood.solve_count.exact_evaluations += 1
         else:

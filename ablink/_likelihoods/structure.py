@@ -73,7 +73,7 @@ def _bounding_box(panels: list[Panel]) -> np.ndarray:
 
 
 def _check_distances(frame: Frame, panels: list[Panel]) -> None:
-    """Raise an error if some range has no distances to model."""
+    """Raise ValueError if all sites share one position, height or time, or if every replicate has only one site."""
     for name, axes in frame.groups.items():
         corners = _bounding_box(panels)[:, axes]
         if np.ptp(corners, axis=0).max() <= rounding_error(corners + frame.centre[axes] / frame.units[axes]):

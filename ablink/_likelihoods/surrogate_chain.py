@@ -26,9 +26,10 @@ class SurrogateChain(NamedTuple):
     tolerance: float
 
     def allowed(self, log_densities: np.ndarray) -> np.ndarray:
-        """Return the error in nats that is allowed at each log-density.
+        """Return the error in nats that a surrogate may make at each log posterior density.
 
-        Below the floor it grows, but more slowly than the mass falls. Hopeless thetas need only stay hopeless.
+        It is `tolerance` in the bulk of the posterior, which lies above `floor`. At a depth d below that, thetas are
+        seldom accepted, so it is the lesser of tolerance exp(d / 3) and tolerance + d / 4.
         """
         depths = np.clip(self.floor - log_densities, 0, 1e100)
         by_rarity = self.tolerance * np.exp(np.minimum(depths, 100) / 3)

@@ -12,7 +12,7 @@ from ablink._diagnostics.outcome import Check
 from ablink._likelihoods.conjugate import Draws, beta_given
 from ablink._likelihoods.marginal_posterior import MarginalPosterior
 from ablink._likelihoods.priors import ParameterValues
-from ablink._mcmc.metropolis import MetropolisPlan, run_chain
+from ablink._mcmc.metropolis import MetropolisPlan, run_metropolis_chain
 from ablink._mcmc.proposal import ImportanceSample, fit_proposal, widened
 from ablink._mcmc.representatives import representatives
 from ablink._mcmc.sampler import Conclusion, Run, Sampler
@@ -122,7 +122,7 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return MetropolisPlan(target, None, np.tile(start, (settings.chains, 1)), settings.draws, burn_in)
 
     def run(self, plan: MetropolisPlan) -> Run:
-        chains, solves = zip(*self._chains(run_chain, plan, list(plan.starts), "Sampling"), strict=True)
+        chains, solves = zip(*self._chains(run_metropolis_chain, plan, list(plan.starts), "Sampling"), strict=True)
         self.target.likelihood.solve_count.exact_evaluations += sum(solves)
         return Run(Draws.joined(chains))
 

@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     """The quantities that a chain adapts during warm-up.
 
     Attributes:
-        log_step_size: The log of the leapfrog step size, in radians, before it is divided by the stiffness.
+        log_step_size: The log of the leapfrog step size, in radians, before a `Reparameterisation` shortens it.
         log_precision: The log of the factor on `HMCPlan.step_precision`. A larger one shortens local moves.
         independence_acceptance: A running estimate of the acceptance rate of independence proposals.
     """
@@ -185,7 +185,7 @@ def positions_at_centre(plan: HMCPlan, count: int, rng: np.random.Generator) -> 
     return positions[_BURN_IN:]
 
 
-def run_chain(
+def run_hmc_chain(
     plan: HMCPlan, task: tuple[tuple[Position, set[int]], int], report: Callable[[int], object]
 ) -> ChainOutput:
     """Run one chain. `task` holds its start, the draws at which to keep the whole field, and its seed.

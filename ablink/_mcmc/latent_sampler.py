@@ -1,7 +1,7 @@
 """Samples the parameters and the field of a family's posterior jointly, by Hamiltonian Monte Carlo (HMC).
 
 Warm-up fits the parameters' proposal to their posterior under expectation propagation (EP), and corrects it by some
-exact draws of the field. Pilot chains from dispersed starts then tune the updates, and measure their autocorrelation,
+exact draws of the field. Tuning chains from dispersed starts then tune the updates, and measure their autocorrelation,
 from which the length of the run is planned. `hmc` has the updates themselves.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ablink._diagnostics.outcome import Check
 from ablink._likelihoods.conjugate import Draws
-from ablink._mcmc.hmc import ChainOutput, HMCPlan, Tuning, positions_at_centre, run_chain
+from ablink._mcmc.hmc import ChainOutput, HMCPlan, Tuning, positions_at_centre, run_hmc_chain
 from ablink._mcmc.proposal import ImportanceSample, fit_proposal, widened
 from ablink._mcmc.reparameterisation import Reparameterisations
 from ablink._mcmc.representatives import equal_groups, representatives
@@ -26,7 +26,7 @@ _EFFORT = 0.5
 _TEMPERING_LENGTH = 2 * math.pi  # radians; a shorter trajectory hardly helps the state to follow
 # The variance of the log-density's change over a step of one sd, in squared nats, below which no tempering is needed.
 _HARMLESS_VARIANCE = 0.4
-_PILOT_STAGE, _PILOT_ESS = 100, 50  # a pilot chain runs in stages of so many draws, until all together have this ESS
+_TUNING_STAGE, _TUNING_ESS = 100, 50  # a tuning chain runs in stages of so many draws, until all together have this ESS
 _BURN_IN_SHARE = 0.2  # of the first stage, which is left out of that ESS
 # A draw gets this share of the autocorrelation time in moves of the parameters, and so many moves more. Quick chains
 # then reach an ESS of about 0.3 of the draws, at which chance seldom lifts an R-hat above 1.01, and slow ones 0.2.
@@ -43,7 +43,7 @@ class LatentSampler(Sampler[HMCPlan]):
     """The one sampler of a family's posterior. Its target is the Vecchia model's, with no error from EP."""
 
     def warm_up(self) -> HMCPlan:
-        """Fit and correct the proposal, run the pilot chains, and plan a run that they predict to be long enough."""
+        """Fit and correct the proposal, run the tuning chains, and plan a run that they predict to be long enough."""
         settings, (reparameterisations, importance) = self.settings, self._ep_posterior()
         plan = HMCPlan(reparameterisations, importance.proposal, np.eye(self.target.dimensions), 0.0)
         count, graph = -(-_STATES // settings.chains), reparameterisations.problem.model.graph
@@ -53,7 +53,7 @@ class LatentSampler(Sampler[HMCPlan]):
             plan = _corrected(plan, np.array([position.values for chain in at_centre for position in chain]))
         points = importance.dispersed(settings.chains, self.rng)
         starts = [chain[-1]._replace(point=point) for chain, point in zip(at_centre, points, strict=True)]
-        return self._after_pilot(replace(plan, starts=starts))
+        return self._tuned(replace(plan, starts=starts))
 
     def _ep_posterior(self) -> tuple[Reparameterisations, ImportanceSample]:
         """Fit a proposal to the EP posterior, which shows where the tails lie far sooner than the chains could.
@@ -74,14 +74,14 @@ class LatentSampler(Sampler[HMCPlan]):
             reparameterisations = Reparameterisations.around(target, centre, axes, importance.resample(200, self.rng))
         return reparameterisations, importance
 
-    def _after_pilot(self, plan: HMCPlan) -> HMCPlan:
+    def _tuned(self, plan: HMCPlan) -> HMCPlan:
         """Run adapting chains until their autocorrelation can be measured, and return the frozen plan.
 
         While they mix too slowly for that, the proposal is widened to where they have been. A `warmup` that the user
         gave is their whole length.
         """
         settings, stages = self.settings, list[list[ChainOutput]]()
-        length = _PILOT_STAGE if settings.warmup is None else max(settings.warmup, 2)
+        length = _TUNING_STAGE if settings.warmup is None else max(settings.warmup, 2)
         plan = replace(plan, draws=math.ceil(_BURN_IN_SHARE * length))
         outputs, done = self._outputs(plan, "Warming up"), plan.draws
         while True:
@@ -89,19 +89,19 @@ class LatentSampler(Sampler[HMCPlan]):
                 plan, starts=[output.end for output in outputs], draws=length - done % length, warmed_up=done
             )
             stages.append(outputs := self._outputs(plan, "Warming up"))
-            pilot, done = (
+            so_far, done = (
                 self._joined([part for chain in zip(*stages, strict=True) for part in chain]),
                 done + plan.draws,
             )
-            ess = self.least_ess(pilot)
-            if ess >= _PILOT_ESS or settings.warmup is not None or done >= settings.draws / 2:
+            ess = self.least_ess(so_far)
+            if ess >= _TUNING_ESS or settings.warmup is not None or done >= settings.draws / 2:
                 break
-            plan = self._widened(plan, pilot)
+            plan = self._widened(plan, so_far)
         tuning = Tuning(*np.mean([output.end.tuning for output in outputs], axis=0))
         starts = [output.end._replace(tuning=tuning) for output in outputs]
-        # A short pilot cannot show a long autocorrelation. An independence sampler's follows from its acceptance rate.
-        by_acceptance = 2.5 / max(tuning.independence_acceptance, 0.1) - 1 if ess < _PILOT_ESS else 0.0
-        moves = self._moves_per_draw(max(len(pilot.draws.beta) / ess, by_acceptance))
+        # A short warm-up cannot show a long autocorrelation, but the acceptance rate implies a least one.
+        by_acceptance = 2.5 / max(tuning.independence_acceptance, 0.1) - 1 if ess < _TUNING_ESS else 0.0
+        moves = self._moves_per_draw(max(len(so_far.draws.beta) / ess, by_acceptance))
         return replace(plan, starts=starts, draws=settings.draws, moves_per_draw=moves, warmed_up=None)
 
     def _moves_per_draw(self, autocorrelation_time: float) -> float:
@@ -125,7 +125,7 @@ class LatentSampler(Sampler[HMCPlan]):
         factorisations = len(plan.starts) * (1 + int(plan.draws * plan.moves_per_draw))
         self.target.likelihood.solve_count.exact_evaluations += factorisations
         starts = [(start, {draw - k * plan.draws for draw in kept}) for k, start in enumerate(plan.starts)]
-        return self._chains(run_chain, plan, starts, label, plan.reparameterisations.problem.model.graph.map)
+        return self._chains(run_hmc_chain, plan, starts, label, plan.reparameterisations.problem.model.graph.map)
 
     def _joined(self, outputs: list[ChainOutput], kept: np.ndarray = _NO_DRAWS) -> Run:
         """Return the chains' outputs, one after another, as a run. `kept` is as it was for `_outputs`."""

@@ -85,7 +85,9 @@ def delayed_acceptance(
         yield states.take(np.array(visited))
 
 
-def run_chain(plan: MetropolisPlan, task: tuple[np.ndarray, int], report: Callable[[int], object]) -> tuple[Draws, int]:
+def run_metropolis_chain(
+    plan: MetropolisPlan, task: tuple[np.ndarray, int], report: Callable[[int], object]
+) -> tuple[Draws, int]:
     """Run one chain from the start and seed in `task`. Returns its draws, with sigma2 and beta, and its exact solves.
 
     Those are counted apart, since it may run in another process. `report` is called with each batch's number of draws.

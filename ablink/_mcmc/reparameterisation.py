@@ -35,7 +35,7 @@ class State(NamedTuple):
     Attributes:
         values: The vector z, with an entry for each node of the graph and each free coefficient.
         energy: Minus the joint log-density of z and the parameters.
-        gradient: The gradient of the energy less |z|^2 / 2, as `kernels.families.leapfrog` takes it.
+        gradient: The gradient in z of (energy - |z|^2 / 2), as `kernels.families.leapfrog` takes it.
     """
 
     values: np.ndarray
@@ -194,9 +194,10 @@ class Reparameterisations:
         return Reparameterisation(gaussian, terms, log_prior, stiffness)
 
     def slope_errors(self, states: np.ndarray) -> np.ndarray:
-        """Return how much steeper the exact log-density is than EP's, (axes, states), in nats per sd.
+        """Return the exact joint log-density's slope in the parameters at the centre, less that of EP's posterior.
 
-        For states drawn at the centre, the mean is EP's bias, and the variance holds the parameters' moves back.
+        The result is (axes, states), in nats per sd. For states drawn at the centre, its mean is EP's bias. If its
+        variance is large, moves of the parameters that leave the state as it is will often be rejected.
         """
         points = self.centre + np.vstack([self.axes.T, -self.axes.T]) / 2
 

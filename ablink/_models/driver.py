@@ -1,6 +1,6 @@
 """The one way through inference, for every kind of model. `estimate` serves `GP.fit`, and `sample` serves `GP.sample`.
 
-A posterior is drawn in five steps: find the modes, warm up, freeze a plan, run it, and diagnose the run.
+`sample` builds the posterior, finds its modes, warms up, freezes a plan, runs it, checks the run and diagnoses it.
 """
 
 from dataclasses import replace
@@ -58,8 +58,7 @@ def estimate(chosen: ChosenModel, settings: FitSettings, executor: Any = None) -
         likelihood, fallback = _by_engine(likelihood_of(model, fixed), settings)
         assessment = assess_estimate(highest_maximum(likelihood))
         outcome = estimate_outcome(assessment, given, fallback)
-    trial = TrialFit(chosen.model, settings.fixed, assessment.evaluation)
-    trial = trial if likelihood.engine == "exact" else trial.on(chosen.model)
+    trial = TrialFit.at(chosen.model, settings.fixed, assessment.evaluation.theta, near=assessment.evaluation)
     return with_misfit_warnings(chosen.model, diagnose(chosen, trial, outcome))
 
 
@@ -99,7 +98,7 @@ def sample(chosen: ChosenModel, settings: SampleSettings, rng: np.random.Generat
         check = replace(check, fallback="; ".join(filter(None, fallbacks)))
         remarks += messages.about_repeats(repeats)
         outcome = posterior_outcome(sampler, run, conclusion._replace(check=check), given, remarks)
-    trial = TrialFit.at(chosen.model, settings.fixed, modes[0].theta)
+    trial = TrialFit.at(chosen.model, settings.fixed, modes[0].theta, near=modes[0].evaluation)
     return with_misfit_warnings(chosen.model, diagnose(chosen, trial, outcome))
 
 

@@ -31,7 +31,7 @@ Model = TypeVar("Model", bound=SpatialModel)
 
 
 class PilotEstimate(NamedTuple):
-    """The values of some of the terms, and the sites' spacing and extent under the neighbours of their fit."""
+    """The estimates of the terms that have been fitted so far, and the sites' spacing and extent in that fit."""
 
     blocks: Blocks
     scales: Scales

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ablink._covariance.starts import exchanged_term_starts, interior_start, rough_term_starts
+from ablink._likelihoods.likelihood import Evaluation
 from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
 from ablink._optimise.fisher_scoring import Maximum, fisher_scoring
 from ablink._optimise.initial_values import initial_values
@@ -36,6 +37,7 @@ class Mode(NamedTuple):
     value: float
     axes: np.ndarray
     density: LogDensity
+    evaluation: Evaluation | None = None  # of the likelihood there, if the search took one
 
     def sds_to(self, other: "Mode") -> float:
         """Return the Mahalanobis distance to another mode, under this one's curvature."""
@@ -43,7 +45,10 @@ class Mode(NamedTuple):
 
 
 class _Translations(NamedTuple):
-    """Local coordinates in which a step is simply added to the `origin`. A point has no limits, and needs no shear."""
+    """Local coordinates for Fisher scoring in which a step is simply added to the `origin`.
+
+    The sampler's coordinates have no limits, so only the length of a step is bounded.
+    """
 
     origin: np.ndarray
 
@@ -79,7 +84,8 @@ class PosteriorPoint:
 
     def __init__(self, posterior: ParameterPosterior, point: np.ndarray, axes: np.ndarray | None = None) -> None:
         self.heights, self.model, self.coordinates = posterior, posterior.model, posterior.coordinates
-        self.point, self.theta, self.density = point, posterior.thetas(point[None])[0], posterior.around(point)
+        self.point, self.theta = point, posterior.thetas(point[None])[0]
+        self.density, self.evaluation = posterior.around(point)
         self.value, self.local_coordinates = float(self.density(point[None])[0]), _Translations(point)
         self._axes = 0.1 * np.eye(len(point)) if axes is None else axes
 
@@ -115,7 +121,7 @@ class PosteriorPoint:
 
 def _as_mode(maximum: Maximum[PosteriorPoint]) -> Mode:
     top = maximum.evaluation
-    return Mode(top.point, top.theta, top.value, standard_axes(maximum.curvature), top.density)
+    return Mode(top.point, top.theta, top.value, standard_axes(maximum.curvature), top.density, top.evaluation)
 
 
 def mode_from(posterior: ParameterPosterior, start: np.ndarray) -> Mode:

@@ -33,9 +33,10 @@ def restore_gaussian(
 
 
 def store_fields(model: LatentModel, draws: np.ndarray, betas: np.ndarray, fields: np.ndarray) -> dict[str, np.ndarray]:
-    """Return what a posterior stores of the `fields` (components, each, places) that were kept at these `draws`.
+    """Return the arrays that a posterior stores of its kept `fields`, (components, fields for each, places).
 
-    That is the fields, their draws' numbers, their standard `betas` in the user's units, and a row of each place.
+    Beside the fields, those are the numbers of their `draws`, their `betas` converted to the user's units, and for each
+    place the number of one of its rows, which identifies it.
     """
     places = model.structure.places
     return {

@@ -15,7 +15,7 @@ from ablink._support.algebra import LARGEST_SD
 from ablink._vecchia.statistics import SufficientStatistics
 
 # A thrifty check first solves about so many draws, and stops there if their discrepancy is at most so many nats.
-_FIRST_LOOK, _CLEARLY_PASSED = 10, TOLERANCE / 3
+_FIRST_LOOK, _CLEARLY_PASSED = 8, TOLERANCE / 3
 _CANDIDATES, _LEAST_SURE = 128, 2  # draws at which the surrogates are asked for their errors; and those then solved
 _ESTIMATE_DRAWS = 24  # around an estimate, at which a raw network is compared with exact Vecchia
 

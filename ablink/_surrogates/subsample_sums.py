@@ -1,4 +1,7 @@
-"""Computes the subsample surrogate's stored sums, by solving every place outside the subsample at each design point."""
+"""Precomputes the log-determinant and whitened cross-products of the places outside the subsample, at a few thetas.
+
+Those thetas are the design points of the subsample surrogate, which predicts these sums at any other theta from them.
+"""
 
 from functools import partial
 

@@ -65,7 +65,11 @@ class Shard:
         return places - self.origins[panel_indices] + self._first_places[panel_indices]
 
     def packed(self, chunk: int, left_out: np.ndarray = _NO_PLACES) -> PackedPlaces | None:
-        """Pack a chunk's places, except those `left_out` (sorted, in the model's numbers); None if none remain."""
+        """Return the places from `edges[chunk]` to the next edge as `PackedPlaces`, ready to be solved at many thetas.
+
+        The places `left_out`, which are sorted and numbered as in the whole model, are skipped. If none remain, the
+        result is None.
+        """
         start, stop = self.edges[chunk : chunk + 2]
         places = np.delete(np.arange(start, stop), left_out[slice(*left_out.searchsorted([start, stop]))] - start)
         return PackedPlaces(self.engine, self.readings, self.local_numbers(places)) if len(places) else None

@@ -229,7 +229,7 @@ def test_chains_start_apart_so_stuck_ones_disagree(few_counts, monkeypatch):
 
 
 @pytest.mark.parametrize("warmup", [0, 5])
-def test_a_pilot_too_short_to_measure_does_not_pass_for_quick_mixing(few_counts, warmup):
+def test_a_warm_up_too_short_to_measure_does_not_pass_for_quick_mixing(few_counts, warmup):
     sigma2 = few_counts(warmup=warmup, draws=90).draws["sigma2"]
     assert len(np.unique(sigma2)) > sigma2.size / 2
 

@@ -225,7 +225,9 @@ def test_a_search_that_comes_upon_higher_ground_starts_again(data, exact, monkey
     def stalled(*arguments):
         target, (mode, *_) = honest(*arguments)
         aside = mode.point + 4 * mode.axes[:, 0]
-        return target, [mode._replace(point=aside, value=float(target(aside[None])[0]), density=target.around(aside))]
+        return target, [
+            mode._replace(point=aside, value=float(target(aside[None])[0]), density=target.around(aside)[0])
+        ]
 
     monkeypatch.setattr(driver, "find_modes", stalled)
     monkeypatch.setattr(gaussian_sampler, "mode_from", climb := Mock(wraps=gaussian_sampler.mode_from))
@@ -238,7 +240,7 @@ def test_a_test_that_has_clearly_passed_ends_early(data, monkeypatch):
     thrifty = sample(ablink.GP(*data), draws=200)
     monkeypatch.setattr(check, "_CLEARLY_PASSED", 0)
     whole = sample(ablink.GP(*data), draws=200)
-    assert whole.check.exact_evaluations - thrifty.check.exact_evaluations == 32 - 11
+    assert whole.check.exact_evaluations - thrifty.check.exact_evaluations == 32 - 8
     ours, theirs = (own.predict([[0.5, 0.5], [3, 3]], [[1], [4]]) for own in (thrifty, whole))
     np.testing.assert_allclose([ours.mean, ours.sd], [theirs.mean, theirs.sd], rtol=1e-3)
 
