@@ -20,7 +20,7 @@ def number(text: str) -> float:
 
 
 def numbers(text: str) -> list[float]:
-    """Parse the numbers in one argument that `with_numbers_joined` has made."""
+    """Parse an argument of numbers separated by spaces, as `with_numbers_joined` makes from an option's values."""
     return [number(word) for word in text.split() or [text]]
 
 

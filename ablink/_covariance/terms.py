@@ -1,4 +1,7 @@
-"""One Matérn term of a covariance: its parameters, and the metric M for which its correlation is K_nu(|M offset|)."""
+"""One Matérn term of a covariance: its parameters, and the metric M for which its correlation is K_nu(|M offset|).
+
+A stem is a parameter's name without the term's number, such as "phi" or "angle".
+"""
 
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
@@ -55,7 +58,10 @@ class Term:
         return self._rotated_axes > 0
 
     def row(self, values: Mapping[str, float]) -> list[float]:
-        """Return values by stem in the order of `stems`. A missing range is phi, and a missing shape is round."""
+        """Return the `values`, which are keyed by stem, as a list in the order of `stems`.
+
+        A missing phi_z or phi_time takes the value of phi, a missing ratio is 1, and a missing angle is 0.
+        """
         return [values.get(stem, ROUND_SHAPE.get(stem, values["phi"])) for stem in self.stems]
 
     def mean_ranges(self, values: Mapping[str, float]) -> dict[str, float]:

@@ -29,7 +29,8 @@ def checked_values(given: Any, what: str, model: SpatialModel) -> dict[str, Any]
 class ParameterValues:
     """The values of some parameters, in standard form. NaN in `theta`, or None, means that none was given.
 
-    `sigma2` multiplies the whole covariance matrix, and so is 1 where the theta holds the variance.
+    `sigma2` is a factor on the whole covariance matrix. With known errors or a family, the variance is an entry of
+    `theta` instead, and this factor is 1.
     """
 
     theta: np.ndarray

@@ -1,4 +1,7 @@
-"""Mixtures of multivariate Student distributions, fitted to weighted points by expectation-maximisation (EM)."""
+"""Mixtures of multivariate Student distributions, fitted to weighted points by expectation-maximisation (EM).
+
+A guarded mixture has one more component, wide and of small weight, which keeps importance weights small in the tails.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -58,7 +61,7 @@ class StudentMixture:
 
     @classmethod
     def at(cls, mode: Mode) -> "StudentMixture":
-        """Return a guarded Student distribution with the location and scale of a mode's normal approximation."""
+        """Return a guarded mixture whose main component has the location and scale of a mode's normal approximation."""
         return cls.guarded(np.ones(1), mode.point[None], (mode.axes @ mode.axes.T)[None])
 
     @classmethod

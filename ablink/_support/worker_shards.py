@@ -104,7 +104,10 @@ class WorkerShards:
             self._drop(index)
 
     def _cut_for(self, threads: list[int]) -> None:
-        """Cut the data anew if the cluster has outgrown the pieces, and smaller ones can be had."""
+        """Split the data again if there are too few pieces for the workers' `threads`, and that would give more.
+
+        `threads` holds each worker's number of threads. After a new split, the old pieces are freed.
+        """
         if len(self._parts) < TASKS_PER_THREAD * sum(threads) and len(parts := self._split(threads)) > len(self._parts):
             self.release()
             self._parts = parts

@@ -25,7 +25,7 @@ def _network(target: MarginalPosterior, engine: str, theta: np.ndarray) -> Netwo
 
 
 def corrected_methods(target: MarginalPosterior, engine: str, mode: np.ndarray) -> tuple[list[SurrogateMethod], str]:
-    """Return the methods that let surrogates judge draws, and why the `engine`'s network is not used, or "".
+    """Return the methods whose chains use surrogates, and why the `engine`'s network is not used, or "".
 
     `mode` is the theta at the highest mode. Each method is more exact than the last, for when that fails its check.
     """

@@ -28,7 +28,7 @@ _FEW_UNSURE, _COSTLY_DESIGN = 0.03, 800
 
 
 class SurrogateMethod(NamedTuple):
-    """Which surrogates may judge the chains' draws; all of them help to fit the proposal.
+    """Which surrogates may replace the exact likelihood in the chains. Either may still help to fit the proposal.
 
     `network` is the emulator's baseline. `effort` multiplies the subsample's size, and divides the tolerance.
     """
@@ -83,9 +83,10 @@ class SurrogateTrainer:
         return values
 
     def frozen(self, points: np.ndarray, steps: int) -> MarginalPosterior:
-        """Finish training to the full tolerance, for `steps` proposals like these points, and return the target.
+        """Finish training to the full tolerance, and return the posterior that the chains will sample.
 
-        It holds those surrogates that the method lets judge draws, and nothing in it changes afterwards.
+        `points` are draws from the proposal, and `steps` is how many more the chains will make, which decides whether a
+        refit pays. The posterior uses only the surrogates that the `SurrogateMethod` enables, and they learn no more.
         """
         points, doubtful, emulator, subsample = points[:_BATCH], np.ones(_BATCH, bool), None, None
         if self._method.emulator:

@@ -21,7 +21,10 @@ def _by_metric(search: NeighborSearch) -> list[MetricSearch]:
 
 
 def needs_thinning(sites: Sites, search: NeighborSearch) -> bool:
-    """Whether the sites lie in strings as they stand, or in the metric of a long range in time or height."""
+    """Return whether the sites lie in strings, by plain distance or in one of the metrics of `search`.
+
+    The metrics count only if time or height has an axis to itself, since a long range there draws sites into strings.
+    """
     scaled = _by_metric(search) if sites.frame.separate_axes else []
     trees = sites.tree, *(metric.tree for metric in scaled)
     return any(lie_in_strings(tree, sites.frame.groups["phi"]) for tree in trees)
