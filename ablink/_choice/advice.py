@@ -1,10 +1,13 @@
 """Score tests of whether the data reject the default covariance, one isotropic term, and the advice that follows.
 
-The tests take a single pass over the data, with a rotated term that is still isotropic and a second term that has no
-variance yet. The second's derivatives for its variance, range and smoothness together stand for terms of many ranges.
+The tests take a single pass over the data. They differentiate a richer model at a point where it equals the fitted one:
+its first term may be anisotropic but is not yet, and its second term has almost no variance. The derivatives for the
+second term's variance, range and smoothness are tested together, which detects a missing term over a wide span of
+ranges.
 
-Drill holes and tracks defeat a score test. If the isotropic term's range is shorter than the gaps between them, a small
-change of its shape gains nothing, however much a large one would. So there the other shape is fitted.
+A score test misses anisotropy if the sites lie along drill holes or tracks. If the fitted range is shorter than the
+gaps between those, slight anisotropy gains no likelihood, however much strong anisotropy would. So for such sites an
+anisotropic model is estimated, and compared by BIC.
 """
 
 import math
@@ -23,7 +26,10 @@ _TINY_SHARE, _SECOND_NU = 1e-7, 1.5  # the second term's share and nu
 
 
 def _score_gain(gradient: np.ndarray, information: np.ndarray, moving: list[bool]) -> float:
-    """Return the gain in nats of a Newton step in the `moving` directions: half the score statistic g' I^-1 g."""
+    """Return half the score statistic g' I^-1 g, over the parameters that the mask `moving` selects.
+
+    That is the rise in log-likelihood that a Newton step in those parameters is predicted to give.
+    """
     sizes = np.sqrt(np.diag(information)[moving]) + 1e-300
     values, vectors = np.linalg.eigh(information[np.ix_(moving, moving)] / sizes / sizes[:, None])
     return float(np.sum(((gradient[moving] / sizes) @ vectors) ** 2 / np.maximum(values, 1e-9))) / 2

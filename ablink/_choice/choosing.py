@@ -34,7 +34,10 @@ class AutoOptions(NamedTuple):
     m: bool
 
     def refusal(self, what: str) -> ValueError:
-        """Return the error to raise when the user gives `what`, which only a settled model can take."""
+        """Return the ValueError for an input that cannot be used while `covariance` or `m` is still "auto".
+
+        `what` names that input in the message.
+        """
         name = "covariance" if self.covariance else "m"
         return ValueError(
             f'with {name}="auto" the model is not settled, so it cannot take {what}; fit it, and build a GP with the '
@@ -49,9 +52,10 @@ class AutoOptions(NamedTuple):
                 raise self.refusal(f"{listed(names)} in {what}")
 
     def choose(self, model: AnyModel, fixed: Any) -> ChosenModel:
-        """Return the model with its form and number of neighbours chosen, under the user's `fixed` values.
+        """Return the model with each "auto" option chosen from the data, under the user's `fixed` parameter values.
 
-        `model` has one isotropic term, or the fewest neighbours, in place of what is to be chosen.
+        `model` is where the search starts. It has one isotropic term if `covariance` is "auto", and the fewest
+        neighbours that are tried if `m` is.
         """
         trial, remarks = TrialFit.at(with_chosen_neighbors(model), fixed, None), list[str]()
         if self.covariance:

@@ -1,13 +1,15 @@
 """Chooses a covariance's form by stepwise search from one isotropic term, for as long as BIC improves.
 
-BIC is k log n - 2 loglik, for k parameters and n rows. A step changes one term's anisotropy, or adds a term.
+BIC is k log n - 2 loglik, for k parameters and n rows. A step changes one term's anisotropy, or adds a term. A "trial"
+is a `TrialFit`: a model with its likelihood evaluated at one theta. A term's "kind" is its kind of anisotropy.
 
-A change is judged on the neighbours of the model that it would replace, where the two are nested. Other neighbours
-alone can move Vecchia's likelihood by as much as BIC's penalty. A change that needs neighbours of its own must beat
-that model on those too.
+A candidate is fitted with the same Vecchia neighbours as the present model, so that the two are nested. A change of
+neighbours alone can move the likelihood by as much as BIC's penalty. If a candidate needs its own neighbours, it must
+beat the present model with both sets of neighbours.
 
-Where stations are read many times, a direction can fit their lasting differences, and BIC counts that misfit anew at
-each reading. So there further terms are tried first, and a direction must gain more.
+A station is a position with data at many times or in many replicates. Anisotropy can fit the persistent differences
+between stations, and BIC counts that gain again at every reading. So for such data further terms are tried first, and
+anisotropy has a larger penalty.
 
 A large Gaussian model is judged on a subsample of its sites.
 """
@@ -40,9 +42,10 @@ Kinds = list[str | None]
 
 
 class Candidate(NamedTuple):
-    """A model one step from the present one, with the `change` that leads to it in words for the summary.
+    """A model one step from the present one, as a `trial`. `change` describes that step in words, for the summary.
 
-    `head_start` is what the present model's log-likelihood gains just by taking the candidate's neighbours.
+    `head_start` is how much the present model's log-likelihood rises if it merely takes the candidate's neighbours. The
+    candidate gets no credit for that part of its gain.
     """
 
     change: str
@@ -51,13 +54,16 @@ class Candidate(NamedTuple):
 
 
 def can_rotate(structure: VecchiaStructure) -> bool:
-    """Return whether a term can have a direction, which needs two spatial axes or, on the sphere, a compass."""
+    """Return whether a term can be anisotropic along rotated axes.
+
+    That needs two or more spatial coordinates. On the sphere, all sites must lie in the hemisphere around their centre.
+    """
     frame = structure.frame
     return frame.compass is not None if frame.lonlat else structure.rows.coords.values.shape[1] > 1
 
 
 def readings_per_station(structure: VecchiaStructure) -> float:
-    """Return at how many times, or in how many replicates, a position has data on average."""
+    """Return the mean number of distinct times and replicates at which a spatial position has data."""
     rows = structure.rows
     if rows.time is None and rows.replicates is None:
         return 1.0
@@ -75,9 +81,10 @@ def _kinds(model: AnyModel) -> Kinds:
 
 
 def _subsampled(model: AnyModel) -> AnyModel:
-    """Return a large Gaussian model on a subsample of its sites, and any other as it is.
+    """Return a large Gaussian model on a subsample of its sites, and any other model unchanged.
 
-    Sites that fill a volume are all kept: a vertical range sorts them anew, and so would get another subsample.
+    Sites that spread in three dimensions are all kept. A candidate with a vertical range would order them differently,
+    and so would be compared on a different subsample.
     """
     if isinstance(model, LatentModel) or fills_a_volume(model.structure):
         return model
@@ -95,7 +102,10 @@ def _in_form(model: AnyModel, kinds: Kinds) -> AnyModel:
 
 
 def _penalty(trial: TrialFit) -> float:
-    """Return BIC's penalty, k log n. Each ratio and angle counts in k as the square root of a station's readings."""
+    """Return BIC's penalty, k log n, where n counts only the rows in any subsample.
+
+    In k, each anisotropy ratio or angle counts as sqrt(`readings_per_station`) parameters, and not as one.
+    """
     model, count = trial.model, float(len(trial.evaluation.point))
     if shapes := sum(map(len, model.covariance.shapes)):
         count += shapes * (math.sqrt(readings_per_station(model.structure)) - 1)
@@ -121,7 +131,10 @@ def _with_term_changed(trial: TrialFit, k: int, kind: str | None, **changes: flo
 
 
 def candidate_with_new_pilot(trial: TrialFit, kind: str) -> Candidate:
-    """Return the candidate in which a lone isotropic term is of another `kind`, with its own pilot and neighbours."""
+    """Return the candidate that replaces the trial's single isotropic term by one with this `kind` of anisotropy.
+
+    The candidate starts from a fresh pilot estimate, and has the neighbours that this estimate chooses.
+    """
     model = trial.model
     anisotropic = with_chosen_neighbors(model_of(model.structure.rebuilt(form_of([kind])), model.y))
     isotropic = _in_form(anisotropic, [None])
@@ -132,15 +145,19 @@ def candidate_with_new_pilot(trial: TrialFit, kind: str) -> Candidate:
 
 
 def bic_change(present: TrialFit, candidate: Candidate, loglik: float | None = None) -> float:
-    """Return the candidate's BIC less the present model's; negative is better. `loglik` replaces the candidate's."""
+    """Return the candidate's BIC less the present model's; negative is better.
+
+    If `loglik` is given, it is used as the candidate's log-likelihood.
+    """
     return _bic(candidate.trial, loglik) - _bic(present, present.loglik + candidate.head_start)
 
 
 def _shape_candidates(trial: TrialFit, rotating: bool) -> Iterator[Candidate]:
     """Yield the candidates that change one term's anisotropy.
 
-    With `rotating`, each isotropic term is given a direction. In a sum, a rotated term may lose its direction. A lone
-    isotropic term in a volume is given a vertical range.
+    If `rotating`, each isotropic term is made anisotropic along rotated axes. In a sum, a rotated term that is nearly
+    isotropic is made isotropic. If the only term is isotropic and the sites spread in three dimensions, it is given a
+    separate vertical range.
     """
     structure, kinds = trial.model.structure, _kinds(trial.model)
     rotating = rotating and can_rotate(structure)
@@ -188,10 +205,12 @@ def _sorted_and_refitted(trial: TrialFit) -> TrialFit:
 def _improvement(
     present: TrialFit, candidates: Iterator[Candidate], seen: list[Kinds], lines: list[str]
 ) -> TrialFit | None:
-    """Return the fit of a candidate that improves BIC, or None. Forms that were already `seen` are skipped.
+    """Return the fitted trial of a candidate whose BIC is lower than that of `present`, or None if there is none.
 
-    Candidates are tried in the order of the BIC that their scores predict, and the first to improve it wins. A lone
-    term's candidates exclude each other, so there the best one wins. Each that is looked at adds a line to `lines`.
+    Forms that are listed in `seen` are skipped. The others are fitted in the order of the BIC that one scoring step
+    predicts, and the first that improves BIC is returned. But if the present model has one term, its candidates are
+    alternatives to each other, so all are tried and the best is returned. A line of the summary is appended to `lines`
+    for each candidate that is considered.
     """
     n, improvements = present.model.n, list[tuple[float, int, TrialFit]]()
     fresh = [candidate for candidate in candidates if _kinds(candidate.trial.model) not in seen]
@@ -221,7 +240,7 @@ def _improvement(
 
 
 def on_subsample(trial: TrialFit) -> TrialFit:
-    """Return the trial on the sites by which candidates are judged: all of them, unless the model is large."""
+    """Return the trial on the subsample of sites that is used to compare candidates, or unchanged if there is none."""
     model = _in_form(trial.model, _kinds(trial.model))
     return trial.on(model) if _subsample_share(model) < 1 else trial
 

@@ -46,9 +46,11 @@ def _newton_step(
     new_gradient: np.ndarray,
     new_information: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the step to the maximum with more neighbours, and roots of the estimate's covariance before and after.
+    """Return the Newton step to the maximum with more neighbours, and two square roots of the estimate's covariance.
 
-    A parameter at an edge may leave it in the step, but is held there for the roots, as it is for a standard error.
+    `gradient` and `information` are those with the present neighbours, and the `new_` ones with more. The roots, A with
+    covariance A A', come in the same order. A parameter at a limit of its domain may move inwards in the step, but is
+    treated as fixed in the roots, as it is for a standard error.
     """
     at_limit = np.abs(local_coordinates.room) < 1e-6
     moving, box = ~at_limit.any(axis=0), np.where(at_limit, 0, [[-_NO_BOUND], [_NO_BOUND]])
@@ -65,8 +67,9 @@ def _newton_step(
 def effect_of_doubling(trial: TrialFit) -> DoublingEffect:
     """Return how the estimates and their standard deviations would change with twice the neighbours.
 
-    The Newton step is on the difference of the two gradients, so the trial need not be at the very maximum. Most of a
-    shift is chance, to which every site adds, and so no subsample could estimate it.
+    The Newton step uses the difference of the gradients with 2m and m neighbours, so `trial` need not be exactly at the
+    maximum. All the sites are used: most of the shift is random, a sum of contributions from every site, so a subsample
+    could not estimate it.
     """
     model, evaluation, structure = trial.model, trial.evaluation, trial.model.structure
     if (m := min(2 * structure.m, structure.most_sites - 1, MAX_NEIGHBORS)) <= structure.m:
@@ -90,9 +93,10 @@ def effect_of_doubling(trial: TrialFit) -> DoublingEffect:
 
 
 def with_enough_neighbors(trial: TrialFit) -> tuple[TrialFit, list[str]]:
-    """Return the fit at the first m that doubling would change little, or at the last that is affordable.
+    """Raise the number of neighbours m until doubling it would change the estimates little, and return that fit.
 
-    Also returns a line for the summary, with the shift at each m that was tried.
+    The search also ends at the largest m whose cost is acceptable for so many sites. The second result is a list of one
+    line for the summary, which gives the estimates' shift at each m that was tried.
     """
     structure, tried = trial.model.structure, []
     work = structure.site_count * (_FAMILY_WORK if structure.covariance.latent else 1)

@@ -27,7 +27,10 @@ class TrialFit(NamedTuple):
 
     @classmethod
     def at(cls, model: AnyModel, fixed: Any, theta: np.ndarray | None, near: Evaluation | None = None) -> "TrialFit":
-        """Return the trial of `model` at `theta`, or at a first guess if that is None. `near` may save some work."""
+        """Return the trial of `model` at `theta`, or at the best starting value if `theta` is None.
+
+        `near` is an earlier evaluation at a similar theta, whose work may be reused.
+        """
         likelihood = likelihood_of(model, ParameterValues.of_argument(fixed, "fixed", model), _EP_TOLERANCE)
         if theta is None:
             return cls(model, fixed, at_best_start(likelihood, initial_values(likelihood)))
@@ -43,12 +46,12 @@ class TrialFit(NamedTuple):
 
     @property
     def blocks(self) -> Blocks:
-        """The trial's theta by name."""
+        """The trial's theta as dictionaries by parameter name: one for each term, and one for shared parameters."""
         return self.model.covariance.blocks(self.theta)
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood of the data on their own scale."""
+        """The log-likelihood of the response as the user gave it, with the Jacobian of any transform or scaling."""
         return self.evaluation.value + self.model.log_jacobian
 
     def maximised(self, tolerance: float, steps: int) -> "TrialFit":

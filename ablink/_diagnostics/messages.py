@@ -23,7 +23,11 @@ REPEATED_MORE_EXACTLY = "A first run failed its test against exact Vecchia, so i
 
 
 def limit_warning(model: SpatialModel, coordinates: Coordinates, index: int, side: int, network: str | None) -> str:
-    """Return the warning that a parameter has run to a limit: the `network`'s if one is named, or else the model's."""
+    """Return the warning that a parameter has reached its lower or upper limit.
+
+    `network` names the engine if the limit is that of its network's range, and is None if it is that of the parameter's
+    own domain.
+    """
     name, _, kind, term = model.covariance.parameters[index]
     if kind is Kind.SHARE and not coordinates.stands_alone(index):
         if side == 1 and coordinates.remainder is not None:
@@ -90,10 +94,12 @@ def about_correlation(
     statistics: SufficientStatistics | None,
     skipped: Collection[int] = (),
 ) -> list[str]:
-    """Warn if the best of the fitted `thetas` is hardly more likely than no correlation, or else of any long ranges.
+    """Return a warning if the data show little spatial correlation, or otherwise one for each range that is too long.
 
-    The first test needs a Gaussian response's sufficient `statistics` at those thetas. A free phi is long if its median
-    is over half the sites' extent, and is not warned of if its index is in `skipped`.
+    Correlation is little if the best of the fitted `thetas` (rows) has a log-likelihood hardly above that of
+    independent errors. Only a Gaussian response is tested for that, from its sufficient `statistics` at those thetas. A
+    free range phi is too long if its median over `thetas` exceeds half the sites' extent. Ranges whose indices are in
+    `skipped` get no warning.
     """
     free = ", ".join(model.covariance.names[index] for index in coordinates.free)
     if isinstance(model, GaussianModel) and statistics and free:
@@ -127,7 +133,11 @@ def _worst_diagnostics(draws: np.ndarray) -> tuple[float, float]:
 
 
 def field_diagnostics(traces: np.ndarray) -> str:
-    """Return the summary's line on how a field has mixed, from its traces at some sites and of its spread."""
+    """Return the summary's line with the worst ESS and R-hat of a latent field.
+
+    `traces` is (chains, draws, quantities). The quantities are the field at a few sites, and last its sd over all
+    sites.
+    """
     ess, worst_rhat = _worst_diagnostics(traces)
     return (
         f"The field, at {traces.shape[2] - 1} sites from its lowest to its highest and in its spread: least bulk ESS "
@@ -151,7 +161,10 @@ def about_mixing(draws: dict[str, np.ndarray]) -> list[str]:
 
 
 def about_repeats(repeats: int) -> list[str]:
-    """Return a line for the summary if the chains had to be run again, since a run that is kept may be a lucky one."""
+    """Return a line for the summary if the chains were run again, `repeats` times, because they mixed slowly.
+
+    The run that is kept may have mixed well by chance, so the line says that its diagnostics may be too good.
+    """
     if not repeats:
         return []
     runs = "first run" if repeats == 1 else f"first {repeats} runs"
@@ -169,10 +182,11 @@ def about_check(check: Check) -> list[str]:
 
 
 def about_modes(model: SpatialModel, modes: np.ndarray, thetas: np.ndarray) -> list[str]:
-    """Warn if the draws `thetas` are shared among separate `modes`, which are the thetas of those that were found.
+    """Warn if the posterior draws `thetas` are split among separate modes. `modes` holds each mode's theta as a row.
 
-    Modes are told apart by the range in which they differ most. They count if it differs by over a factor of 2, and
-    they hold at least 1% of the draws.
+    The modes are compared on one range parameter, that in which they differ most, and each draw is assigned to the
+    nearest. A mode counts only if that range is over a factor of 2 from the next mode's, and it has at least 1% of the
+    draws.
     """
     if len(modes) < 2:
         return []

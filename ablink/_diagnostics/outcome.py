@@ -18,9 +18,9 @@ class Check:
     """Whether a result was tested against exact Vecchia, and how that test went.
 
     Attributes:
-        error: The sd, in nats over fresh draws, of the exact log-likelihood less the one that was used, or what the
-            worst error in the tails stands for, if that is more. With no test it is 0 if the exact likelihood was used
-            throughout, and NaN for an approximation.
+        error: The sd, in nats over fresh draws, of the exact log-likelihood less the one that was used, or half the
+            largest error at some draws in the tails, weighted down where the density is low, if that is more. With no
+            test it is 0 if the exact likelihood was used throughout, and NaN for an approximation.
         passed: False only if the result was tested, and its error is above 0.1.
         method: What finally ran: an engine's name, "anchored+correction", "original+correction" or
             "exact+interpolation". A correction ends in "+exact" if some draws lay beyond the network's range.
@@ -28,7 +28,8 @@ class Check:
         fallback: Why the engine that was asked for was not used, or a method was given up; or "".
         neighbor_shift: About how far any estimate would move with twice the neighbours, in its sds. That is a test of
             Vecchia's approximation itself. It is NaN in older files, and where that model is singular or too large.
-        tested: Whether `error` was measured. An exact route needs no test, and a family's estimate has none.
+        tested: Whether `error` was measured. A result from the exact likelihood needs no test, and none is made of a
+            family's maximum-likelihood estimate.
     """
 
     error: float
@@ -50,7 +51,7 @@ class Check:
         return cls(error, not error > TOLERANCE, method, exact_evaluations, fallback, tested=not math.isnan(error))
 
     def verdict(self) -> str:
-        """Return what a summary says of the check: whether the result can be trusted, without how it was reached."""
+        """Return the summary's text on whether the result passed its check, without the method that `str` adds."""
         if self.tested:
             outcome = "passed" if self.passed else "FAILED"
             line = (
@@ -86,7 +87,8 @@ class Outcome(NamedTuple):
     Attributes:
         fixed: The names of the parameters that were held fixed.
         warning_texts: The messages that are raised as warnings.
-        groups: What is particular to a posterior or to an estimate, by group and name as it is stored.
+        groups: The other values to store, as groups[group][name]: such as "draws" for a posterior, or "params" and
+            "stderr" for an estimate.
         remarks: Lines that appear only in the summary.
     """
 

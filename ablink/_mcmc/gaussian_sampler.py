@@ -39,7 +39,7 @@ _BURN_IN, _WALK_BURN_IN = (
 
 @dataclass
 class GaussianSampler(Sampler[MetropolisPlan]):
-    """The sampler with the surrogates of one `method`, or with none if that is None."""
+    """The sampler for a Gaussian response. `method` says which surrogates of the likelihood it uses, if any."""
 
     target: MarginalPosterior
     method: SurrogateMethod | None = field(kw_only=True)
@@ -47,10 +47,10 @@ class GaussianSampler(Sampler[MetropolisPlan]):
     _importance: ImportanceSample | None = field(default=None, init=False)
 
     def warm_up(self) -> MetropolisPlan:
-        """Fit a proposal that covers every mode, train the surrogates at its points, and freeze them.
+        """Fit a proposal that covers every mode, train the surrogates at its draws, and return the plan of the run.
 
-        That fit explores the posterior. If it meets a density well above the highest mode's, it climbs from there, adds
-        that mode to `modes`, and starts once more.
+        Fitting the proposal explores the posterior. If that finds a density well above the highest mode's, a mode was
+        missed: it is found by maximising from that point and added to `modes`, and the proposal is fitted once more.
         """
         if self.method is None and (self.target.dimensions == 0 or self.settings.sampler == "metropolis"):
             return self._random_walk(self.target)
@@ -62,7 +62,10 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return self._planned(importance, least_thinning=1)
 
     def _near_modes(self) -> StudentMixture:
-        """Return a first proposal, from the modes' cheap densities, and start any surrogates at its points."""
+        """Return a first proposal, fitted to the cheap local approximation of the posterior around each mode.
+
+        If the sampler uses surrogates, this also creates their trainer, from the points that were drawn in that fit.
+        """
         samples = [fit_proposal(mode.density, StudentMixture.at(mode), self.rng, [], rounds=1) for mode in self.modes]
         rough = ImportanceSample.pooled(samples)
         if self.method:
@@ -71,7 +74,11 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return StudentMixture.union([rough.proposal, StudentMixture.at(self.modes[0])], [0.8, 0.2])
 
     def replanned(self, plan: MetropolisPlan, run: Run, last: bool) -> MetropolisPlan | None:
-        """Widen the proposal to the part of the posterior that it missed, which the chains have now found."""
+        """Return a plan whose proposal is widened to cover the points that the chains visited in a badly mixed `run`.
+
+        If the next run will be the `last`, it also gets the most thinning. The random walk has no such proposal, so for
+        it the result is None.
+        """
         if plan.proposal is None:
             return None
         visited, repeats = self.target.points(run.draws.thetas), np.unique(run.draws.sigma2, return_inverse=True)[1]
@@ -84,7 +91,10 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return self._planned(importance, _LAST_THINNING if last else 1)
 
     def _fitted(self, proposal: StudentMixture, ceiling: float = np.inf) -> ImportanceSample:
-        """Refit a proposal to the posterior, and train any surrogates on the way. See `fit_proposal` for `ceiling`."""
+        """Refit `proposal` to the posterior, and return it with its importance sample. Any surrogates train meanwhile.
+
+        The fit ends early if it finds a log-density above `ceiling`.
+        """
         trainer = self._trainer
         density, train = (trainer.rough_log_densities, trainer.train) if trainer else (self.target, None)
         return fit_proposal(density, proposal, self.rng, self.target.coordinates.tails, train=train, ceiling=ceiling)
@@ -104,7 +114,11 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return MetropolisPlan(target, fresh.proposal, starts, settings.draws, burn_in, thinning)
 
     def _random_walk(self, target: MarginalPosterior) -> MetropolisPlan:
-        """Plan the paper's random walk: from the user's `init`, or else from its L-BFGS-B estimate or the mode."""
+        """Return the plan for the random-walk Metropolis sampler of the A-BLINK paper.
+
+        The chains start at the user's `init`, or without one at the paper's L-BFGS-B point estimate. If the density
+        there is too low, they start at the highest mode.
+        """
         settings, model, (start, theta, highest, *_) = self.settings, target.model, self.modes[0]
         if settings.init:
             init = ParameterValues.of_argument(settings.init, "init", model).theta
@@ -127,7 +141,11 @@ class GaussianSampler(Sampler[MetropolisPlan]):
         return Run(Draws.joined(chains))
 
     def conclude(self, plan: MetropolisPlan, run: Run) -> Conclusion:
-        """Solve the representative draws exactly, and some in the tails, and compare with what the chains used."""
+        """Choose the draws that predictions average over, and test the likelihood that the chains used.
+
+        The test compares it with the exact Vecchia likelihood at those draws and, if surrogates were used, at some
+        draws in the posterior's tails.
+        """
         target, draws, sites = plan.target, run.draws, self.target.model.structure.site_count
         name = "exact+interpolation" if target.surrogate.surrogates else target.likelihood.engine
         if self._trainer and (network := self._trainer.network):

@@ -35,7 +35,7 @@ class Tuning(NamedTuple):
     """The quantities that a chain adapts during warm-up.
 
     Attributes:
-        log_step_size: The log of the leapfrog step size, in radians, before a `Reparameterisation` shortens it.
+        log_step_size: The log of the leapfrog step size, in radians, before division by `Reparameterisation.stiffness`.
         log_precision: The log of the factor on `HMCPlan.step_precision`. A larger one shortens local moves.
         independence_acceptance: A running estimate of the acceptance rate of independence proposals.
     """
@@ -46,7 +46,10 @@ class Tuning(NamedTuple):
 
 
 class Position(NamedTuple):
-    """All that a chain needs to continue: the parameters' `point`, the state's `values` and the `tuning`."""
+    """All that a chain needs to continue from where it is.
+
+    `point` holds the parameters, `values` the standardised field and beta, and `tuning` the adapted step sizes.
+    """
 
     point: np.ndarray
     values: np.ndarray
@@ -59,10 +62,12 @@ class HMCPlan:
 
     Attributes:
         proposal: The distribution of independence proposals for the parameters. Local moves leave it invariant.
-        step_precision: A precision matrix that limits the parameters' local moves, up to the tuning's factor.
-        tempering_length: The length of a tempered transition's trajectory, in radians. With 0, the state stays put.
-        moves_per_draw: The mean number of moves of the parameters in a draw. An HMC update, which costs far
-            less, follows each, and one more ends the draw.
+        step_precision: A precision matrix that limits the size of the parameters' local moves. It is multiplied by
+            exp(`Tuning.log_precision`).
+        tempering_length: The length of a tempered transition's trajectory, in radians. With 0, a move of the
+            parameters leaves the state unchanged.
+        moves_per_draw: The mean number of moves of the parameters for each recorded draw. Each move is followed by an
+            HMC update of the state, which costs far less, and one more such update ends the draw.
         warmed_up: How many draws of warm-up went before, if the `Tuning` is still to adapt; None once it is frozen.
     """
 
@@ -81,7 +86,7 @@ class ChainOutput(NamedTuple):
 
     Attributes:
         points, betas: The parameters' draws, (draws, free parameters), and beta's in standard form, (draws, p).
-        traces: The field at a few nodes, and then its sd over all nodes, (draws, quantities).
+        traces: The field at a few nodes (places), and then its sd over all nodes, (draws, quantities).
         fields: The whole field at the draws that were asked for, (kept draws, nodes).
         end: The position from which the chain can continue.
     """
@@ -102,8 +107,8 @@ def hmc_step(
 ) -> tuple[State, float]:
     """Make one Hamiltonian Monte Carlo update of the field and beta, with the parameters held fixed.
 
-    Returns the next state and the acceptance probability. `log_step_size` is as in `Tuning`. The step size is jittered,
-    so that no one scale of the posterior stays stuck.
+    Returns the next state and the acceptance probability. `log_step_size` is as in `Tuning`. The step size is
+    multiplied by a random factor, since any one size could mix badly in some direction of the posterior.
     """
     step_size = math.exp(log_step_size) * rng.uniform(0.5, 1.3) / reparameterisation.stiffness
     steps = min(math.ceil(_TRAJECTORY_LENGTH / step_size), _MOST_HMC_STEPS)
@@ -130,7 +135,7 @@ class _Chain:
         return Position(self.point, self.state.values, tuning)
 
     def _independence_proposals(self) -> Iterator[tuple[np.ndarray, tuple[float, np.ndarray]]]:
-        """Yield draws from the proposal with their log-priors and thetas, which cost far less in batches."""
+        """Yield (point, (log-prior, theta)) for endless draws from the proposal, computed in batches for speed."""
         while True:
             points = self.plan.proposal.draw(_PROPOSAL_BATCH, self.rng)
             log_priors, _, thetas = self.plan.reparameterisations.target.prior(points)
@@ -146,9 +151,9 @@ class _Chain:
     def move_parameters(self) -> None:
         """Make one Metropolis-Hastings move of the parameters, together with the state, and adapt its tuning.
 
-        The move is an independence proposal, with a chance that grows with their acceptance rate, or else a local
-        Crank-Nicolson move. Both are reversible with respect to the proposal's density q, so they share one Hastings
-        ratio.
+        The new point is either an independent draw from the proposal distribution q, or a local Crank-Nicolson step.
+        The more often independent draws have been accepted, the more often they are tried. Both kinds of move are
+        reversible with respect to q, so the same Hastings ratio, q(current) / q(new), applies to both.
         """
         plan, rng, known, acceptance = self.plan, self.rng, None, 0.0
         if independent := rng.random() < min(max(1.5 * self.independence_acceptance, 0.03), 0.9):
@@ -171,9 +176,11 @@ class _Chain:
 
 
 def positions_at_centre(plan: HMCPlan, count: int, rng: np.random.Generator) -> list[Position]:
-    """Return `count` successive positions of a chain that holds the parameters at the centre, and tunes its step size.
+    """Run HMC for the field and beta alone, and return `count` successive positions of that chain.
 
-    It starts from a draw of the Gaussian approximation, and its first few updates are discarded.
+    The parameters are held at `plan.reparameterisations.centre`, in the middle of their posterior, and the step size is
+    tuned on the way. The chain starts from a draw of the Gaussian approximation, and its first few updates are
+    discarded.
     """
     problem, positions = plan.reparameterisations.problem, []
     values = rng.normal(size=problem.model.graph.n + len(problem.design))
@@ -188,9 +195,10 @@ def positions_at_centre(plan: HMCPlan, count: int, rng: np.random.Generator) -> 
 def run_hmc_chain(
     plan: HMCPlan, task: tuple[tuple[Position, set[int]], int], report: Callable[[int], object]
 ) -> ChainOutput:
-    """Run one chain. `task` holds its start, the draws at which to keep the whole field, and its seed.
+    """Run one chain. `task` is ((its start, the numbers of the draws at which to keep the whole field), its seed).
 
-    `report` is called after each draw. The nodes that are traced run from the lowest linear predictor to the highest.
+    `report(1)` is called after each draw. Every draw records the field at a few nodes (places), which are spread evenly
+    by rank from the lowest linear predictor to the highest.
     """
     (start, kept), seed = task
     chain, graph = _Chain(plan, start, np.random.default_rng(seed)), plan.reparameterisations.problem.model.graph

@@ -40,7 +40,10 @@ _NO_DRAWS = np.empty(0, int)
 
 
 class LatentSampler(Sampler[HMCPlan]):
-    """The one sampler of a family's posterior. Its target is the Vecchia model's, with no error from EP."""
+    """The sampler for a binomial, Poisson or negative binomial response.
+
+    It draws from the exact posterior of the Vecchia model. EP only guides its proposals, and so adds no error.
+    """
 
     def warm_up(self) -> HMCPlan:
         """Fit and correct the proposal, run the tuning chains, and plan a run that they predict to be long enough."""
@@ -56,9 +59,10 @@ class LatentSampler(Sampler[HMCPlan]):
         return self._tuned(replace(plan, starts=starts))
 
     def _ep_posterior(self) -> tuple[Reparameterisations, ImportanceSample]:
-        """Fit a proposal to the EP posterior, which shows where the tails lie far sooner than the chains could.
+        """Fit a proposal to the parameters' posterior under EP, which finds its tails far sooner than chains could.
 
-        Returns reparameterisations that are centred on that posterior, and an importance sample of it.
+        Returns the field's reparameterisations, centred on that posterior, and an importance sample of that posterior,
+        which holds the proposal.
         """
         target, mode, size = self.target, self.modes[0], self.target.dimensions
         reparameterisations = Reparameterisations.around(target, mode.point, mode.axes, mode.point[None])
@@ -75,10 +79,10 @@ class LatentSampler(Sampler[HMCPlan]):
         return reparameterisations, importance
 
     def _tuned(self, plan: HMCPlan) -> HMCPlan:
-        """Run adapting chains until their autocorrelation can be measured, and return the frozen plan.
+        """Run adapting chains until their autocorrelation can be measured, and return the final plan.
 
-        While they mix too slowly for that, the proposal is widened to where they have been. A `warmup` that the user
-        gave is their whole length.
+        They run in stages. After a stage that leaves the effective sample size too small, the proposal is widened to
+        cover the points that they have visited. If the user gave `warmup`, they run for just that many draws.
         """
         settings, stages = self.settings, list[list[ChainOutput]]()
         length = _TUNING_STAGE if settings.warmup is None else max(settings.warmup, 2)
@@ -105,12 +109,19 @@ class LatentSampler(Sampler[HMCPlan]):
         return replace(plan, starts=starts, draws=settings.draws, moves_per_draw=moves, warmed_up=None)
 
     def _moves_per_draw(self, autocorrelation_time: float) -> float:
-        """Return the moves that a draw needs, given the autocorrelation time in moves, within the limit on work."""
+        """Return how many updates of the parameters to make for each recorded draw, on average.
+
+        The number grows with `autocorrelation_time`, which is counted in such updates. It is capped, and the cap is
+        lower for more rows.
+        """
         most = np.clip(_MOST_WORK / self.target.model.n, *_MOST_MOVES)
         return float(min(_ESS_AIM * autocorrelation_time + _SPARE_MOVES, most))
 
     def replanned(self, plan: HMCPlan, run: Run, last: bool) -> HMCPlan | None:
-        """Plan again from the run's own autocorrelation, unless the limit on work would leave it much as it was."""
+        """Return a plan with more updates for each draw, as the autocorrelation of `run` asks, and a wider proposal.
+
+        Returns None if the number of updates, which is capped, would grow by less than half.
+        """
         moves = self._moves_per_draw(plan.moves_per_draw * len(run.draws.beta) / self.least_ess(run))
         if moves < 1.5 * plan.moves_per_draw:
             return None
@@ -121,14 +132,18 @@ class LatentSampler(Sampler[HMCPlan]):
         return replace(plan, proposal=widened(plan.proposal, self.target.points(run.draws.thetas), self.rng))
 
     def _outputs(self, plan: HMCPlan, label: str, kept: np.ndarray = _NO_DRAWS) -> list[ChainOutput]:
-        """Run the chains, and keep the whole field at the draws `kept`, which are numbered through all the chains."""
+        """Run the chains of `plan`, and return the output of each. `label` is the text on the progress bar.
+
+        The whole field is kept at the draws `kept`, whose numbers count through the first chain, then the second, and
+        so on.
+        """
         factorisations = len(plan.starts) * (1 + int(plan.draws * plan.moves_per_draw))
         self.target.likelihood.solve_count.exact_evaluations += factorisations
         starts = [(start, {draw - k * plan.draws for draw in kept}) for k, start in enumerate(plan.starts)]
         return self._chains(run_hmc_chain, plan, starts, label, plan.reparameterisations.problem.model.graph.map)
 
     def _joined(self, outputs: list[ChainOutput], kept: np.ndarray = _NO_DRAWS) -> Run:
-        """Return the chains' outputs, one after another, as a run. `kept` is as it was for `_outputs`."""
+        """Concatenate the chains' outputs into one `Run`. `kept` numbers the draws whose whole field was kept."""
         points, betas, traces, fields = map(np.concatenate, list(zip(*outputs, strict=True))[:-1])
         draws = Draws(self.target.thetas(points), np.ones(len(points)), betas, betas, np.zeros(len(points)))
         return Run(draws, FieldDraws(traces, kept, fields), [output.end for output in outputs])
@@ -141,7 +156,11 @@ class LatentSampler(Sampler[HMCPlan]):
         return self._joined(self._outputs(plan, "Sampling", kept), kept)
 
     def conclude(self, plan: HMCPlan, run: Run) -> Conclusion:
-        """Group the kept fields around some of their draws. The chains are exact, so there is nothing to test."""
+        """Choose a few representative draws, and assign each stored field to one with parameters like its own.
+
+        Predictions krige each group of fields under its representative's covariance. The chains used no approximate
+        likelihood, so there is nothing to test.
+        """
         assert run.field
         kept, count, target = run.draws.take(run.field.kept), len(run.field.kept), self.target
         components = max(divisor for divisor in range(1, _COMPONENTS + 1) if count % divisor == 0)
@@ -152,10 +171,12 @@ class LatentSampler(Sampler[HMCPlan]):
 
 
 def _corrected(plan: HMCPlan, states: np.ndarray) -> HMCPlan:
-    """Return the plan, corrected by some `states` that were drawn with the parameters at the centre.
+    """Return the plan with its proposal corrected for EP's bias, and with the moves of the parameters tuned.
 
-    The mean of their slope errors is EP's bias, by which the proposal is shifted. Their covariance shows how much the
-    state holds the parameters back, and so sets the tempering length and the local moves' precision.
+    The rows of `states` are posterior draws of the standardised field and beta, with the parameters held at their
+    posterior's centre. For each, `slope_errors` gives the exact gradient in the parameters less EP's. The mean of these
+    errors is EP's bias, by which the proposal is shifted. Their covariance shows how tightly a given field constrains
+    the parameters, and so sets the plan's `tempering_length` and `step_precision`.
     """
     reparameterisations, errors = plan.reparameterisations, plan.reparameterisations.slope_errors(states)
     bias, noise = errors.mean(axis=1), np.atleast_2d(np.cov(errors))

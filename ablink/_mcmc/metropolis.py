@@ -44,11 +44,11 @@ def _join(parts: list[States]) -> States:
 
 
 def _two_stage_scan(rough: np.ndarray, fine: np.ndarray, slacks: np.ndarray) -> tuple[list[int], list[int]]:
-    """Run the two stages of delayed acceptance through a batch of candidates. Index 0 is the chain's start.
+    """Accept or reject each of a batch of candidates in turn, by the two stages of delayed acceptance.
 
-    `rough` and `fine` are the logs of the rough and target densities over the proposal's. `slacks`, (candidates, 2),
-    are minus the logs of the stages' uniforms. Returns the chain's index after each candidate, and the candidates that
-    passed the first stage.
+    `rough` is log(p* / q) and `fine` is log(p / q), at the chain's start (index 0) and then at each candidate.
+    `slacks`, (candidates, 2), holds -log(u) for the uniform random number u of each stage. Returns two lists of
+    indices: where the chain is after each candidate, and the candidates that passed the first stage.
     """
     first_stage, second_stage, current = rough.tolist(), np.where(fine == rough, 0, fine - rough).tolist(), 0
     visited, passed = [], []
@@ -66,9 +66,10 @@ def delayed_acceptance(
 ) -> Iterator[States]:
     """Yield the states of an independence Metropolis-Hastings chain with delayed acceptance, a batch at a time.
 
-    Proposals ignore the state, so they can be evaluated together. Only those that pass on the rough density are judged
-    on the target's. Each judgement can change which later ones pass, so the batch is scanned until none is left to
-    judge.
+    Candidates do not depend on the chain's state, so the rough density is evaluated for a whole batch at once. The
+    target density is computed only for those that pass the first stage. Each such value can change the chain's path,
+    and so which later candidates pass. The batch is therefore scanned again until all that pass have their target
+    density.
     """
     for span in spans(steps, _BATCH):
         points = np.vstack([start, proposal.draw(span.stop - span.start, rng)])
@@ -88,9 +89,10 @@ def delayed_acceptance(
 def run_metropolis_chain(
     plan: MetropolisPlan, task: tuple[np.ndarray, int], report: Callable[[int], object]
 ) -> tuple[Draws, int]:
-    """Run one chain from the start and seed in `task`. Returns its draws, with sigma2 and beta, and its exact solves.
+    """Run one chain from the (start, seed) in `task`, and return its draws and its number of exact likelihoods.
 
-    Those are counted apart, since it may run in another process. `report` is called with each batch's number of draws.
+    The draws include sigma2 and beta. The number is returned, and not added to the shared counter, since the chain may
+    run in another process. `report` is called with each batch's number of draws.
     """
     start, rng, steps = task[0], np.random.default_rng(task[1]), plan.burn_in + plan.draws * plan.thinning
     target = replace(plan.target, likelihood=replace(plan.target.likelihood, solve_count=SolveCount()))

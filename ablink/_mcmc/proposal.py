@@ -32,9 +32,10 @@ def _round_size(dimensions: int) -> int:
 
 
 class ImportanceSample(NamedTuple):
-    """A proposal, with points (count, dimensions) that describe a density.
+    """A fitted proposal distribution, and a weighted sample from the density that it was fitted to.
 
-    Each point has its unnormalised log-density, and an importance weight. The weights sum to 1.
+    `points` is (count, dimensions). Each point has its unnormalised log-density and an importance weight. The weights
+    sum to 1.
     """
 
     proposal: StudentMixture
@@ -44,16 +45,20 @@ class ImportanceSample(NamedTuple):
 
     @classmethod
     def pooled(cls, samples: Sequence["ImportanceSample"]) -> "ImportanceSample":
-        """Pool the samples of several modes, whose masses are not known yet and so are taken as equal."""
+        """Merge importance samples that were drawn around separate modes, giving each mode the same total weight.
+
+        The modes' true probabilities are not known yet.
+        """
         proposals, points, unshifted, weights = zip(*samples, strict=True)
         log_densities = np.concatenate([values - values.max() for values in unshifted])
         proposal = StudentMixture.union(proposals, [1.0] * len(samples))
         return cls(proposal, np.concatenate(points), log_densities, np.concatenate(weights) / len(samples))
 
     def dispersed(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw starts for chains from the square root of the density, which has about twice its variance.
+        """Return `count` overdispersed starting points for chains, as rows, resampled from the sample's points.
 
-        They are all different, if there are points enough.
+        They follow the square root of the density, which has about twice the variance of the density itself. No point
+        is used twice unless there are too few.
         """
         usable = np.flatnonzero(self.weights > 0)
         log_weights = np.log(self.weights[usable]) - self.log_densities[usable] / 2
@@ -80,7 +85,11 @@ class ImportanceSample(NamedTuple):
 
 
 def widened(proposal: StudentMixture, visited: np.ndarray, rng: np.random.Generator) -> StudentMixture:
-    """Return the proposal with components added for the points that chains `visited`, and for each where one stuck."""
+    """Return the proposal with further mixture components, which cover the chains' draws `visited` (rows).
+
+    A mixture is fitted to all those draws. The few points that were repeated most often, where a chain was stuck, also
+    get a narrow component each.
+    """
     points, stays = np.unique(visited, axis=0, return_counts=True)
     if len(points) < 10 * points.shape[1] or points.size == 0:  # too few to fit a mixture to
         return proposal
@@ -93,9 +102,11 @@ def widened(proposal: StudentMixture, visited: np.ndarray, rng: np.random.Genera
 def _shoulders(
     density: LogDensity, importance: ImportanceSample, ridges: Sequence[Ridge]
 ) -> list[tuple[StudentMixture, float]]:
-    """Return components, with their masses, for low shoulders along the `ridges` that the proposal would miss.
+    """Return pairs of a mixture component and its weight, to cover shoulders of `density` that the proposal misses.
 
-    A long range or a fading nugget leaves one: it can hold a few percent of the posterior, ten sds from the mode.
+    A shoulder is a long, low plateau to one side of the mode. They are sought by walking both ways along each of the
+    `ridges`, which are coordinates or sets of coordinates. One arises as a range grows long or the nugget tends to 0,
+    and it can hold a few percent of the posterior, ten sds from the mode.
     """
     proposal, points, values, weights = importance
     covariance, highest, size = moments(points, weights)[1], values.max(), points.shape[1]
@@ -121,9 +132,9 @@ def _shoulders(
 def _drawn_on_support(
     density: LogDensity, proposal: StudentMixture, count: int, rng: np.random.Generator
 ) -> tuple[StudentMixture, np.ndarray, np.ndarray]:
-    """Draw from the proposal, narrowing it until a tenth of its points have a density, if that can be done.
+    """Draw `count` points from the proposal, and narrow it and draw again until over a tenth have positive density.
 
-    Returns the proposal as it was last used, its points and their log-densities.
+    It is narrowed a hundredfold at most. Returns the proposal as it was last used, its points and their log-densities.
     """
     for narrowing in (1, 3, 10, 30, 100):
         narrowed = replace(proposal, roots=proposal.roots / narrowing)
@@ -143,12 +154,15 @@ def fit_proposal(
     train: LogDensity | None = None,
     ceiling: float = math.inf,
 ) -> ImportanceSample:
-    """Refit `proposal` to a log-density until it is efficient, and return it with the points of all the rounds.
+    """Refit `proposal` to the log-density `density`, and return it with the weighted points of all the rounds.
 
-    The rounds follow a flattened density, a power of the true one, which leads them into the tails. The final proposal
-    mixes the fits to both. Along the `ridges`, it gets components for any long shoulder too. `effort` multiplies the
-    points of a round. If `density` is a surrogate, `train` improves it at each round's points and evaluates them.
-    The rounds end early if they meet a log-density above `ceiling`.
+    The rounds end when the importance weights are even enough, when `rounds` are done, or when a log-density above
+    `ceiling` is found. They fit a flattened density, the true one to a power below 1, so that their draws reach the
+    tails. The final proposal is a mixture of the fits to the flattened and the true density. It also gets components
+    for any long, low plateau along the `ridges`, the coordinates in which a long tail is likely.
+
+    `effort` multiplies the number of points in a round. If `density` is a surrogate, `train` is called in its place on
+    each round's points: it improves the surrogate there, and returns their log-densities.
     """
     size = proposal.centres.shape[1]
     count, flattening = round(effort * _round_size(size)), max(_FLAT_OVERLAP ** (2 / size), 0.5)

@@ -1,9 +1,12 @@
 """Reparameterises a latent field so that its posterior is nearly standard normal, whatever the parameters.
 
-At each point of the parameters, expectation propagation (EP) suggests a Gaussian that is close to the posterior of the
-field and its coefficients. The sampler's state z is their standardised value: (field, beta) = mean + root z. Any such
-map leaves the posterior exact, as long as it depends only on the point; a good one lets the parameters move far while
-the state stays. So the maps take EP's cavity distributions from a few design points, and interpolate between them.
+For given covariance parameters (a "point"), expectation propagation (EP) gives a Gaussian approximation of the
+posterior of the field and beta. The sampler's state z is their standardised value: (field, beta) = mean + root z, where
+root is a square root of that Gaussian's covariance. Any such map leaves the posterior exact, as long as it depends only
+on the point. With a good map, the parameters can move far while z is held fixed.
+
+So EP is run at only a few values of the parameters, the design points, and its cavity distributions are interpolated
+between them. A row's cavity is the normal distribution of its linear predictor given all the other rows.
 """
 
 import math
@@ -44,10 +47,11 @@ class State(NamedTuple):
 
 
 class Reparameterisation:
-    """The exact posterior density of the state at one point of the parameters, and its Hamiltonian dynamics.
+    """The exact posterior density of the state z for given parameters, and its Hamiltonian dynamics.
 
-    `gaussian` is the approximation that standardises the state. `stiffness` is how many times shorter than usual a
-    leapfrog step must be.
+    `gaussian` is the approximation whose mean and covariance define z. `stiffness` is a factor of at least 1, by which
+    the leapfrog step size is divided. It is large where the linear predictors are uncertain, so that the likelihood is
+    far from Gaussian over their range.
     """
 
     def __init__(self, gaussian: LatentGaussian, terms: LikelihoodTerms, log_prior: float, stiffness: float) -> None:
@@ -61,7 +65,7 @@ class Reparameterisation:
         self._system = terms.y, terms.sizes, *factors, np.hstack([innovations, beta_prior_terms]), predictors
 
     def state(self, values: np.ndarray) -> State:
-        """Return the state with these values, with its energy and gradient here."""
+        """Return the `State` whose vector z is `values`, with its energy and gradient under this reparameterisation."""
         gradient = np.empty(len(values))
         energy = leapfrog(*self._graph, self._system, self._system, False, 0, 0.0, values, gradient, gradient)
         return State(values, energy - self._constant, gradient)
@@ -69,10 +73,11 @@ class Reparameterisation:
     def trajectory(
         self, state: State, destination: "Reparameterisation", steps: int, angle: float, rng: np.random.Generator
     ) -> tuple[State, float]:
-        """Draw a momentum and take `steps` leapfrog steps of `angle` radians, for HMC or a tempered transition.
+        """Draw a momentum and take `steps` leapfrog steps of size `angle`, in radians, from `state`.
 
-        On the way, this density turns gradually into that of `destination`, which for plain HMC is the same. Returns
-        the last state and the fall in the Hamiltonian, which is the log of the Metropolis ratio.
+        For plain HMC, `destination` is this reparameterisation. If it is that of other parameters, the log-density
+        changes gradually from this one's to the destination's along the way, which is a tempered transition. Returns
+        the last state and the decrease in the Hamiltonian, which is the log of the Metropolis ratio.
         """
         values, gradient, momentum = state.values.copy(), state.gradient.copy(), rng.normal(size=len(state.values))
         initial_hamiltonian = state.energy + float(np.einsum("i,i", momentum, momentum)) / 2
@@ -83,18 +88,20 @@ class Reparameterisation:
 
 
 def _cavity_features(problem: LatentProblem, approximation: EPApproximation) -> np.ndarray:
-    """Return the form in which EP's cavities are interpolated, (2, rows): a scaled mean and the log-variance.
+    """Return each row's cavity mean and variance, transformed for interpolation, (2, rows).
 
-    These change evenly with the parameters, even where the field is so large that only its sign matters.
+    They become (mean + offset) / sqrt(1 + variance) and log(variance). These change smoothly with the parameters, even
+    where the field is so large that the data tell only its sign.
     """
     means, variances = approximation.cavities
     return np.array([(means + problem.offsets) / np.sqrt(1 + variances), np.log(variances)])
 
 
 def _choose_design_points(sds: np.ndarray, count: int) -> np.ndarray:
-    """Return the centre, a point to each side along each axis, and up to `count` of `sds` that are far from all.
+    """Return the points at which to run EP, as rows, in standard deviations from the posterior's centre.
 
-    Points are rows, in sds from the centre.
+    They are the centre, one point to each side of it along each axis, and up to `count` rows of `sds`, which are
+    candidates in the same units. Each candidate that is taken is the farthest from the points before it.
     """
     size = sds.shape[1]
     chosen = np.vstack([np.zeros(size), _AXIAL_DISTANCE * np.eye(size), -_AXIAL_DISTANCE * np.eye(size)])
@@ -106,7 +113,7 @@ def _choose_design_points(sds: np.ndarray, count: int) -> np.ndarray:
 
 
 def _spline_basis(sds: np.ndarray, design_points: np.ndarray) -> np.ndarray:
-    """Return a row for each point of `sds`: the cubic radial basis |x - x_k|^3, then 1 and x for a linear trend."""
+    """Return the spline's basis functions at each row x of `sds`: |x - x_k|^3 for each design point x_k, 1 and x."""
     return np.column_stack([np.linalg.norm(sds[:, None] - design_points, axis=2) ** 3, np.ones(len(sds)), sds])
 
 
@@ -119,8 +126,9 @@ class Reparameterisations:
         design_points: Where EP was run, in sds from the `centre` along the columns of `axes`.
         spline_weights: The matrix that turns a row of `_spline_basis` into a weight for each design point.
         features: The `_cavity_features` at the design points, (design points, 2, rows).
-        central_predictors: The linear predictors at the centre, which start the search for the tilted moments.
-        guess: The start of every linear solve.
+        central_predictors: The linear predictors at the centre. They start the numerical search for EP's tilted
+            moments, which are those of each row's cavity times its likelihood.
+        guess: The initial guess for every iterative linear solve, from EP at the centre.
     """
 
     problem: LatentProblem
@@ -135,7 +143,10 @@ class Reparameterisations:
 
     @classmethod
     def around(cls, target: ParameterPosterior, centre: np.ndarray, axes: np.ndarray, visited: np.ndarray) -> Self:
-        """Run EP at design points near `centre` and at some outlying points of `visited`, and fit the spline."""
+        """Run EP at design points near `centre` and at some outlying rows of `visited`, and fit the spline to them.
+
+        `axes` is a square root of the parameters' posterior covariance, and `visited` is a sample of their posterior.
+        """
         evidence, size = target.likelihood, len(centre)
         assert isinstance(evidence, Evidence)
         problem, extra = evidence.problem, size * _EXTRA_POINTS
@@ -194,10 +205,12 @@ class Reparameterisations:
         return Reparameterisation(gaussian, terms, log_prior, stiffness)
 
     def slope_errors(self, states: np.ndarray) -> np.ndarray:
-        """Return the exact joint log-density's slope in the parameters at the centre, less that of EP's posterior.
+        """Return the gradient of the exact joint log-density in the parameters, less that of EP's log-posterior.
 
-        The result is (axes, states), in nats per sd. For states drawn at the centre, its mean is EP's bias. If its
-        variance is large, moves of the parameters that leave the state as it is will often be rejected.
+        Both are taken with the parameters at `centre`, and the first with z fixed at each row of `states`. The result
+        is (axes, states), in nats per sd along each of the `axes`. If the states are posterior draws given those
+        parameters, its mean over them is EP's bias. If its variance is large, moves of the parameters that hold z fixed
+        will often be rejected.
         """
         points = self.centre + np.vstack([self.axes.T, -self.axes.T]) / 2
 

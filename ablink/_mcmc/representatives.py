@@ -1,4 +1,7 @@
-"""Chooses a few draws whose moments match those of all. The check tests them, and predictions average over them."""
+"""Chooses a few posterior draws whose means and variances match those of the whole run.
+
+Predictions average over these few draws, and the test against the exact Vecchia likelihood is made at them.
+"""
 
 import numpy as np
 
@@ -16,10 +19,10 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
 
 
 def _features(draws: Draws, coordinates: Coordinates) -> np.ndarray:
-    """Return the standardised quantities whose means are to be matched, with a row for each draw.
+    """Return the standardised quantities whose means the chosen draws should match, with a row for each draw.
 
-    They are the parameters, their squares, the variances that a prediction is made of (near, at a site and far) and the
-    log-likelihood.
+    They are the parameters, their squares, the log-likelihood, and the variances on which a prediction's variance
+    depends: that of each term between neighbouring sites, the nugget, and the total.
     """
     unbounded = coordinates.values(draws.thetas)
     linear = _standardised(np.column_stack([unbounded, np.log(draws.sigma2), draws.beta_mean[:, :4]]))
@@ -29,10 +32,10 @@ def _features(draws: Draws, coordinates: Coordinates) -> np.ndarray:
 
 
 def representatives(draws: Draws, count: int, coordinates: Coordinates) -> np.ndarray:
-    """Return the indices of `count` draws that represent the posterior, or of all if there are no more.
+    """Return the indices of `count` draws that represent the posterior, or of all draws if there are no more.
 
-    They are evenly spaced, but a few are exchanged to match the moments. Choosing every one for that end would leave
-    out the tails.
+    They start evenly spaced along the run. Up to a third are then swapped for other draws, to bring their moments
+    closer to those of the whole run. If all were chosen to match the moments, none would lie in the tails.
     """
     if (total := len(draws.sigma2)) <= count:
         return np.arange(total)
@@ -49,9 +52,10 @@ def representatives(draws: Draws, count: int, coordinates: Coordinates) -> np.nd
 
 
 def equal_groups(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Share the rows of `points` equally among some of them, whose indices are `centres`, each as near as can be.
+    """Split the rows of `points` into groups of equal size, one around each row whose index is in `centres`.
 
-    Returns the rows' indices, (centres, rows for each). The number of rows must be a multiple of that of the centres.
+    The split minimises the sum of the squared distances to the centres, in standardised columns. Returns the rows'
+    indices, (groups, rows in a group). The number of rows must be a multiple of the number of centres.
     """
     from scipy.optimize import linear_sum_assignment
 

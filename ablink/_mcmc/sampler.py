@@ -27,9 +27,9 @@ class FieldDraws(NamedTuple):
     """What chains record of a latent field.
 
     Attributes:
-        traces: A few quantities by which its mixing is judged, (all draws, quantities).
-        kept: The numbers of the draws at which it was kept whole.
-        values: Those fields, (kept, nodes), in single precision.
+        traces: The field at a few places and then its sd, by which mixing is judged, (all draws, quantities).
+        kept: The indices of the draws at which the whole field was stored.
+        values: Those stored fields, (kept, places), in single precision.
     """
 
     traces: np.ndarray
@@ -38,7 +38,11 @@ class FieldDraws(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The draws of all the chains, one chain after another, with a family's field and where its chains ended."""
+    """The draws of all the chains, concatenated one chain after another.
+
+    For a latent model, `field` is what was recorded of the field, and `ends` holds each chain's last position, from
+    which it can continue.
+    """
 
     draws: Draws
     field: FieldDraws | None = None
@@ -49,9 +53,11 @@ class Conclusion(NamedTuple):
     """A run's check against exact Vecchia, and the few draws that stand for all in predictions.
 
     Attributes:
-        components: Those draws. Given one, beta is normal, with its `beta_mean` and the root in `beta_roots`.
-        statistics: For a Gaussian response, their sufficient statistics.
-        groups: For a family, the kept fields that are predicted from with each of them, (components, fields for each).
+        components: Those draws. Given one, beta is normal with that draw's `beta_mean` and the covariance A A', where
+            A is the draw's matrix in `beta_roots`, (components, p, p).
+        statistics: For a Gaussian response, the likelihood's sufficient statistics at each component.
+        groups: For a latent model, indices into the stored fields, (components, fields for each). Predictions krige the
+            fields of a row under that component's covariance.
     """
 
     check: Check
@@ -63,7 +69,10 @@ class Conclusion(NamedTuple):
 
 @dataclass
 class Sampler(ABC, Generic[Plan]):
-    """One way to sample a posterior whose `modes` are known. Chains run on any `executor`, and move the `bar`."""
+    """The base class of the samplers of a posterior `target`, whose `modes` have been found already.
+
+    The chains run on the `executor`, or in this process if that is None. `bar` is the progress bar.
+    """
 
     target: ParameterPosterior
     modes: list[Mode]
@@ -82,16 +91,20 @@ class Sampler(ABC, Generic[Plan]):
 
     @abstractmethod
     def replanned(self, plan: Plan, run: Run, last: bool) -> Plan | None:
-        """Return a better plan after a `run` that mixed badly, or None. After the `last`, none follows."""
+        """Return a better plan after a `run` that mixed badly, or None if there is none.
+
+        `last` says that the new plan is the final attempt, and will not be revised again.
+        """
 
     @abstractmethod
     def conclude(self, plan: Plan, run: Run) -> Conclusion:
         """Test the run against exact Vecchia if it needs that, and choose the draws that predictions will use."""
 
     def least_ess(self, run: Run) -> float:
-        """Return the least bulk ESS of the covariance's free parameters, sigma2 and a family's beta and field.
+        """Return the least bulk effective sample size among the quantities that the run sampled.
 
-        One that is free but has never moved counts as a single draw.
+        They are the covariance's free parameters and sigma2, and for a latent model also beta and the field's traces. A
+        free quantity whose draws are all equal counts as having a size of 1.
         """
         draws, fixed = run.draws, self.target.fixed
         columns = [*draws.thetas.T[self.target.coordinates.free], *([draws.sigma2] if fixed.sigma2 is None else [])]
@@ -103,7 +116,11 @@ class Sampler(ABC, Generic[Plan]):
     def _chains(
         self, chain: Callable[..., Any], plan: Any, starts: Sequence[Any], label: str, local_map: Any = map
     ) -> Any:
-        """Return `chain(plan, (start, seed), report)` for each start: from the executor, or here by `local_map`."""
+        """Run `chain(plan, (start, seed), report)` for each start with a fresh seed, and return the list of results.
+
+        The calls run on the executor, or without one through `local_map`, which works like `map`. `report` advances the
+        progress bar, whose text is `label`.
+        """
         self.bar.reset(len(starts) * plan.draws)
         self.bar.set_description(label)
         tasks = [(start, int(self.rng.integers(2**63))) for start in starts]

@@ -21,7 +21,11 @@ FEW_DIMENSIONS = 4  # with more, every sample and mixture grows
 
 
 def _degrees_of_freedom(size: int) -> float:
-    """Return the degrees of freedom. Heavy tails guard against the density's, but waste more in more dimensions."""
+    """Return the degrees of freedom of every Student component, in `size` dimensions.
+
+    Few degrees give heavy tails, which cover a heavy-tailed target density. But heavy tails waste more draws in more
+    dimensions, so the degrees grow with `size`.
+    """
     return 3.0 + size
 
 
@@ -61,7 +65,7 @@ class StudentMixture:
 
     @classmethod
     def at(cls, mode: Mode) -> "StudentMixture":
-        """Return a guarded mixture whose main component has the location and scale of a mode's normal approximation."""
+        """Return a mixture of one Student with the mode's location and scale, and the wide defensive component."""
         return cls.guarded(np.ones(1), mode.point[None], (mode.axes @ mode.axes.T)[None])
 
     @classmethod
@@ -80,7 +84,7 @@ class StudentMixture:
 
     @cached_property
     def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
-        """All components' inverse roots, stacked as (k d, d), and their whitened centres, (k d, 1)."""
+        """The components' inverse Cholesky factors, stacked as (k d, d), and each times its centre, (k d, 1)."""
         inverses = np.linalg.inv(self.roots)
         return inverses.reshape(-1, self.roots.shape[1]), np.einsum("kij,kj->ki", inverses, self.centres).reshape(-1, 1)
 
@@ -94,11 +98,12 @@ class StudentMixture:
         return _densities(self.shares, self.roots, squares), squares
 
     def crank_nicolson_step(self, point: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Return a local move from `point` that is reversible with respect to the mixture.
+        """Return a random point near `point`, by a transition that is reversible with respect to the mixture.
 
-        It draws a component and its Student scale given the point, and takes a preconditioned Crank-Nicolson step
-        (Cotter, Roberts, Stuart and White, 2013) under that normal. In each direction, the step's variance is the
-        lesser of the component's and that which the matrix `precision` allows.
+        A Student distribution is a normal with a random scale. So this draws a component and a scale given `point`, and
+        takes a preconditioned Crank-Nicolson step (Cotter, Roberts, Stuart and White, 2013) under the resulting normal.
+        The matrix `precision` limits the step: in each direction, its variance is the lesser of the component's
+        variance and the inverse of that precision.
         """
         (densities, squares), size = self.parts(point[None]), len(point)
         k = rng.choice(len(self.shares), p=densities[:, 0] / densities.sum())
@@ -121,7 +126,10 @@ def _densities(shares: np.ndarray, roots: np.ndarray, squares: np.ndarray) -> np
 
 
 def fit_mixture(points: np.ndarray, log_weights: np.ndarray, rng: np.random.Generator) -> StudentMixture:
-    """Fit a guarded mixture to weighted points by EM, with as many components as their effective sample size bears."""
+    """Fit a Student mixture to weighted `points` (rows) by EM, and add the wide defensive component.
+
+    The number of components grows with the effective sample size of the weights.
+    """
     usable = np.isfinite(log_weights)
     points, log_weights, size = points[usable], log_weights[usable], points.shape[1]
     least_ess = min(10 * max(size, FEW_DIMENSIONS), len(points) / 2)

@@ -103,9 +103,10 @@ def sample(chosen: ChosenModel, settings: SampleSettings, rng: np.random.Generat
 
 
 def _planned_run(sampler: Sampler[Any]) -> tuple[Run, Conclusion, int]:
-    """Warm up, run the frozen plan, and check it. Returns the run, its conclusion, and how often it was repeated.
+    """Warm up, run the chains and check them. Returns the run, its conclusion, and how often it was repeated.
 
-    A run that mixes badly counts as further warm-up, and is replaced. None is extended until it passes.
+    A run whose effective sample size is too low is discarded as further warm-up, and is repeated with a better plan, at
+    most twice. A run is never lengthened until its diagnostics pass.
     """
     plan, repeats = sampler.warm_up(), 0
     run, settings = sampler.run(plan), sampler.settings
@@ -120,9 +121,10 @@ def _planned_run(sampler: Sampler[Any]) -> tuple[Run, Conclusion, int]:
 def _samplers(
     target: ParameterPosterior, modes: list[Mode], settings: SampleSettings, *resources: Any
 ) -> tuple[list[Sampler[Any]], str]:
-    """Return the samplers to try in turn until one passes its check, and why no network is used, or "".
+    """Return the samplers to try in turn until one passes its check, and a text on why no network is used (or "").
 
-    `resources` are a sampler's generator, executor and progress bar. The last sampler takes no surrogate.
+    `resources` are the random generator, executor and progress bar that every sampler takes. The last sampler uses no
+    surrogate.
     """
     if not isinstance(target, MarginalPosterior):
         return [LatentSampler(target, modes, settings, *resources)], ""
@@ -138,10 +140,11 @@ def _samplers(
 
 
 def highest_maximum(likelihood: Likelihood) -> Maximum[Evaluation]:
-    """Return the highest of the maxima that Fisher scoring reaches.
+    """Return the highest of the likelihood's maxima that Fisher scoring reaches.
 
-    It starts from the best initial value. A Gaussian likelihood is cheap enough to seek further maxima: for a sum, from
-    a rough term in the nugget's place, and then from any rise along the ranges.
+    The first search starts from the best initial value. A Gaussian likelihood is cheap enough for more searches. For a
+    sum of terms, one starts where the shortest-range term has a low smoothness and takes over most of the nugget.
+    Others start from any further peak that is met while doubling or halving a range.
     """
     model, precision = likelihood.model, likelihood.precision
     first = first_maximum(at_best_start(likelihood, initial_values(likelihood)), precision)
@@ -154,7 +157,10 @@ def highest_maximum(likelihood: Likelihood) -> Maximum[Evaluation]:
 
 
 def _fixed_values(model: SpatialModel, settings: FitSettings) -> tuple[dict[str, Any], ParameterValues]:
-    """Return the fixed values by name and in standard form. Raises an error if the rows are too few for the rest."""
+    """Return the parameters that the user fixed, twice: by name in the user's units, and in standard form.
+
+    Raises ValueError if the data have fewer rows than there are free parameters.
+    """
     given = checked_values(settings.fixed, "fixed", model)
     fixed = ParameterValues.of(given, model)
     count = int(np.isnan(fixed.theta).sum()) + (fixed.sigma2 is None) + (model.p if fixed.beta is None else 0)
@@ -164,9 +170,10 @@ def _fixed_values(model: SpatialModel, settings: FitSettings) -> tuple[dict[str,
 
 
 def _by_engine(exact: Likelihood, settings: FitSettings) -> tuple[Likelihood, str]:
-    """Return the likelihood to work with: the exact one, or without `correct` that of the raw network if it serves.
+    """Return the likelihood to use, and a text on why the requested network could not be used (or "").
 
-    Also returns why that network does not serve, or "".
+    The likelihood is `exact`, unless `settings.correct` is False and the network of `settings.engine` can serve this
+    model. It is then that network's likelihood, with no correction.
     """
     if not isinstance(exact, ProfileLikelihood):
         return exact, ""

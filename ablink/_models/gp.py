@@ -44,16 +44,16 @@ class GP:
         coords: The sites, (n, 1 to 3).
         y: The response, (n,).
         X: Covariates, (n, up to 100). A data frame's column names are kept.
-        covariance: An `ablink.Matern`, or a sum of them; by default one isotropic term. "auto" adds directions and
-            scales while BIC improves.
+        covariance: An `ablink.Matern`, or a sum of them; by default one isotropic term. "auto" adds anisotropy and
+            further terms while BIC improves.
         time: Numbers, or dates and times, which are then counted in days. Every term gets a range `phi_time`.
         errors: Known standard deviations of measurement, on top of the nugget.
         replicates: Labels of independent fields, which share all parameters.
         transform: "log", "log1p" or "sqrt", for amounts: the model is Gaussian on that scale. Predictions, simulations,
-            scores and likelihoods are on the data's.
+            scores and likelihoods are on the data's original scale.
         family: "binomial", "poisson" or "negative_binomial", with a logit or log link on X beta + e. Then e has no
             nugget. Presence may be given as booleans, or as two labels; the summary says which is the success.
-        trials: For "binomial"; by default 1.
+        trials: For "binomial", the number of trials in each row; by default 1.
         exposure: For counts, whose mean is exposure times exp(X beta + e).
         m: How many earlier sites each is conditioned on, in Vecchia's approximation. "auto" raises it until twice as
             many would change little.
@@ -108,7 +108,7 @@ class GP:
 
     @cached_property
     def _model(self) -> AnyModel:
-        """The model with its form, order and neighbours, which are chosen once. `_data` is the model before that."""
+        """The model once its covariance's form, order and neighbours are chosen. `_data` is the model before that."""
         return self._chosen_given(None).model if any(self._auto) else with_chosen_neighbors(self._data)
 
     def _chosen(self, settings: FitSettings) -> ChosenModel:
@@ -143,17 +143,21 @@ class GP:
 
     @cached_property
     def order(self) -> np.ndarray:
-        """The rows in conditioning order, (n,).
+        """The rows' indices in the order of Vecchia's approximation, (n,). Each row is conditioned on earlier ones.
 
-        Where sites repeat, this, `neighbors` and `kriging_weights` are an approximation of their own, row by row,
-        while likelihoods and predictions pool each site's rows.
+        If several rows share a site, then `order`, `neighbors` and `kriging_weights` describe a separate approximation,
+        which treats each row as its own site. Likelihoods and predictions do not use that one: they pool each site's
+        rows.
         """
         structure = self._row_by_row.structure
         return _read_only(structure.conditioning_rows() if structure.order is None else structure.order.copy())
 
     @cached_property
     def neighbors(self) -> np.ndarray:
-        """Each row's conditioning rows, the nearest or most telling first, and padded with -1, (n, m)."""
+        """The indices of the rows on which each row is conditioned, (n, m), padded with -1.
+
+        The nearest neighbour comes first, or the most informative one if the covariance chooses the neighbours.
+        """
         return _read_only(self._row_by_row.structure.neighbor_rows())
 
     def _theta(self, parameters: Mapping[str, Any], sigma2: float | None) -> np.ndarray:
@@ -166,7 +170,10 @@ class GP:
         return covariance.standard(parameters, self._data.units)
 
     def _mean_and_scale(self, sigma2: float | None, beta: ArrayLike | None) -> tuple[float | None, np.ndarray | None]:
-        """Return the factor that multiplies the covariance matrix, and beta, in standard form; None if left free."""
+        """Convert the user's `sigma2` and `beta` to standard form, and return them in that order; None means free.
+
+        The first is the factor that multiplies the whole covariance matrix, and so is 1 if theta itself holds sigma2.
+        """
         model = self._data
         factor = model.standard_factor(None if sigma2 is None else checked("sigma2", sigma2))
         return factor, None if beta is None else model.regression.standard_beta(as_coefficients(beta, model.p))
@@ -174,10 +181,11 @@ class GP:
     def loglik(
         self, *, sigma2: float | None = None, beta: ArrayLike | None = None, engine: str = "exact", **parameters: float
     ) -> float:
-        """The engine's own log-likelihood, with its constants; minus infinity where the model is singular.
+        """The log-likelihood by `engine`, with its constants; minus infinity where the model is singular.
 
         `parameters` are the covariance's, such as `phi`, `nu` and `r`. A `sigma2` or `beta` of None is maximised over,
-        but known errors and families need a `sigma2`. Beyond a network's range it warns, and is exact. A family's is
+        but a model with known errors or a family needs a `sigma2`. A network's value is not corrected. For parameters
+        outside the network's range, this warns and returns the exact value. With a family, the likelihood is
         approximated by expectation propagation.
         """
         theta, model = self._theta(parameters, sigma2), self._model
@@ -198,7 +206,8 @@ class GP:
     ) -> dict[str, float]:
         """The derivatives of the exact `loglik` for the covariance's parameters, and for `sigma2` if it is given.
 
-        Each is in its parameter's own units, and an angle's is by the degree. They are exact whatever the `engine`.
+        They are returned by name. Each is per unit of its parameter, and per degree for an angle. They are exact
+        whatever the `engine`.
         """
         as_choice(engine, "engine", ENGINES)
         if isinstance(self._data, LatentModel):
@@ -231,9 +240,10 @@ class GP:
     def kriging_weights(
         self, *, sigma2: float | None = None, engine: str = "exact", **parameters: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weights (n, m) on `neighbors`, 0 at its padding, and the logs (n,) of the conditional variances / sigma2.
+        """Each row's kriging weights on its `neighbors`, (n, m), and its log(conditional variance / sigma2), (n,).
 
-        Only known errors make them depend on `sigma2`. With a family they are the field's.
+        A weight is 0 where `neighbors` is padded with -1. The results depend on `sigma2` only if there are known
+        errors. With a family, they describe the latent field.
         """
         if family := self._data.structure.response.family:
             sigma2 = 1.0  # neither this nor a dispersion changes the field's weights
@@ -247,9 +257,9 @@ class GP:
         return weights, logs - math.log(model.covariance.sigma2(theta))
 
     def with_values(self, y: ArrayLike) -> "GP":
-        """A model of a new response with the same sites, covariates and neighbours, which shares their set-up.
+        """A `GP` for the new response `y`, with the same sites, covariates and neighbours, whose set-up is reused.
 
-        What is "auto" is chosen anew for it.
+        If `covariance` or `m` is "auto", it is chosen again for the new response.
         """
         source = self._data if any(self._auto) else self._model
         values = source.structure.response.observed(y, source.structure.rows)
@@ -278,14 +288,15 @@ class GP:
         """Draw from the posterior of the covariance's parameters, sigma2 and beta, and of a family's field.
 
         Args:
-            draws: For each chain, after warm-up.
-            chains: How many.
-            engine: "anchored", "original" or "exact".
-            correct: Hold the run to exact Vecchia, and fall back if the test of that fails. Without it, the
-                posterior is the raw network's, cut to its range. Either way `.check` reports the error.
+            draws: The number of draws from each chain, after warm-up.
+            chains: The number of chains.
+            engine: The source of the kriging weights: the neural network "anchored" or "original", or "exact" solves.
+            correct: Correct the likelihood to agree with exact Vecchia, test that it does, and rerun by a more exact
+                method if not. If False, the network's own likelihood is used, and the posterior is truncated to the
+                network's range of parameters. Either way the result's `.check` reports the error.
             priors: For the covariance's parameters, anything with a `logpdf`; for `beta` a frozen `scipy.stats.norm`,
-                and for `sigma2` a frozen `invgamma`, or with known errors or a family anything. "paper" gives the
-                published priors.
+                and for `sigma2` a frozen `invgamma`, or with known errors or a family anything with a `logpdf`.
+                "paper" gives the priors of the A-BLINK paper.
             fixed: Values for the parameters to hold still. Here and in `priors`, `nu` stands for every term's.
             seed: One seed gives the same draws on any number of threads or workers.
             progress: Show a bar on standard error.
@@ -308,9 +319,10 @@ class GP:
         fixed: Mapping[str, Any] | None = None,
         executor: Any = None,
     ) -> Fit:
-        """Maximise the exact likelihood by Fisher scoring, or without `correct` the `engine`'s own. See `sample`.
+        """Estimate the parameters by maximum likelihood, with Fisher scoring. The arguments are as for `sample`.
 
-        A family's likelihood is approximated by expectation propagation, and is always fitted in this process.
+        The exact Vecchia likelihood is maximised, or with `correct=False` the uncorrected likelihood of `engine`. A
+        family's likelihood is approximated by expectation propagation, and is always fitted in this process.
 
         From 10,000 sites, the workers of a Dask client given as `executor` share the sites. With fewer, or with a
         `concurrent.futures` executor, which cannot hold data between steps, the fit runs on this process's threads.

@@ -24,13 +24,16 @@ PackedResponse = tuple[np.ndarray, np.ndarray | None, tuple[str, ...], bool]
 
 
 def _settings(settings_class: Any, method: Any, options: dict[str, Any]) -> Any:
-    """Return settings from `options` and the defaults of the `GP` method, so that those are stated only once."""
+    """Return a `settings_class` built from `options`. Missing ones take their defaults from the signature of `method`.
+
+    `method` is `GP.fit` or `GP.sample`, so the defaults are stated only there.
+    """
     names = [setting.name for setting in fields(settings_class)]
     return settings_class(**{name: method.__kwdefaults__[name] for name in names} | options)
 
 
 def _rejoined(structure: VecchiaStructure, response: PackedResponse) -> ChosenModel:
-    """Return the model of a response on its Vecchia structure, which travel to a worker separately."""
+    """Rebuild a `ChosenModel` from its Vecchia structure and its response, which are sent to a worker separately."""
     y, pilot, remarks, wants_advice = response
     return ChosenModel(model_of(structure, y, pilot), remarks, wants_advice)
 

@@ -17,7 +17,11 @@ from ablink._surrogates.check import network_error
 
 
 def estimate_outcome(assessment: Assessment, given: dict[str, Any], fallback: str) -> Outcome:
-    """Return the outcome of maximum likelihood. The values `given` as fixed do not pass through a change of units."""
+    """Return the `Outcome` of a maximum-likelihood fit: its estimates, standard errors, check and warnings.
+
+    `given` holds the fixed parameters by name. They are reported exactly as given, with no rounding from a change of
+    units. `fallback` says why the requested engine was not used, or is "".
+    """
     estimate, thetas = assessment.evaluation, assessment.theta[None]
     model, likelihood, (beta, root) = estimate.model, estimate.likelihood, estimate.beta()
     named = in_user_units(model, thetas, np.array([estimate.sigma2]), beta[None])
@@ -57,7 +61,10 @@ def estimate_outcome(assessment: Assessment, given: dict[str, Any], fallback: st
 def posterior_outcome(
     sampler: Sampler[Any], run: Run, conclusion: Conclusion, given: dict[str, Any], remarks: list[str]
 ) -> Outcome:
-    """Return the outcome of a run, with the diagnostics of its chains. `remarks` are lines for the summary so far."""
+    """Return the `Outcome` of a run of chains: its draws in the user's units, its check and its warnings.
+
+    `given` holds the fixed parameters by name, and `remarks` are the summary's lines that have been collected so far.
+    """
     target, draws, representative = sampler.target, run.draws, conclusion.components
     model, coordinates, regression = target.model, target.coordinates, target.model.regression
     shape, thetas = (sampler.settings.chains, sampler.settings.draws), target.folded(representative.thetas)

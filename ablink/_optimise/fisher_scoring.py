@@ -1,9 +1,8 @@
 """Fisher scoring: maximises a log-likelihood by steps of I^-1 g, for its gradient g and Fisher information I.
 
-It is the one optimiser, and climbs a posterior too, with the prior's gradient and curvature added. Each step is held
-within a trust region, which is a box. Where the model does not fit, the information is not the curvature, and plain
-scoring gains only a fixed share of what is left at each step. So BFGS updates correct the information, to agree with
-the gradients at the last few points.
+It also maximises a log-posterior, with the prior's gradient and curvature added. Each step is held within a trust
+region, which is a box. If the model is misspecified, the information differs from minus the Hessian, and plain scoring
+converges only linearly. So BFGS updates correct the information, to agree with the gradients at the last few points.
 """
 
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -18,9 +17,10 @@ _QUADRATIC_REGION = 60.0  # a step's squared length, in standard errors, below w
 
 
 class SearchPoint(Protocol):
-    """A function's `value` at one `point`: a likelihood's `Evaluation`, which describes the members, or a posterior's.
+    """What Fisher scoring needs of the function that it maximises, evaluated at one `point`, where it is `value`.
 
-    Steps are taken in its `local_coordinates`, which have the methods of `LocalCoordinates`.
+    `Evaluation` implements this for a likelihood, and documents each member; `PosteriorPoint` does so for a posterior.
+    Steps are taken in `local_coordinates`, which are centred on the point and have the methods of `LocalCoordinates`.
     """
 
     point: np.ndarray
@@ -77,7 +77,11 @@ def best_step(gradient: np.ndarray, curvature: np.ndarray, box: np.ndarray) -> n
 
 
 def _damped(information: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Return the information, made positive definite whatever rounding has done to it. `widths` are the box's."""
+    """Return the information matrix with a little added to its diagonal, so that it is positive definite.
+
+    Eigenvalues that rounding has made negative are raised first. `widths` holds the trust region's reach in each
+    coordinate, and the addition is proportional to 1 / widths^2.
+    """
     scale = np.sqrt(np.diag(information) + _DAMPING / widths**2)
     values, vectors = np.linalg.eigh(information / scale / scale[:, None])
     return (vectors * np.maximum(values, 1e-12)) @ vectors.T * scale * scale[:, None] + np.diag(_DAMPING / widths**2)
@@ -97,7 +101,10 @@ def _bfgs_update(curvature: np.ndarray, step: np.ndarray, gradient_fall: np.ndar
 
 
 class _QuadraticModel:
-    """The quadratic approximation around one point, in its local coordinates, corrected by the `earlier` points."""
+    """A quadratic approximation of the function around the point `here`, in that point's local coordinates.
+
+    Its curvature is the Fisher information, corrected by BFGS updates from the gradients at the `earlier` points.
+    """
 
     def __init__(self, here: SearchPoint, earlier: list[Any]) -> None:
         self.local_coordinates = here.local_coordinates

@@ -41,9 +41,10 @@ def initial_values(likelihood: Likelihood) -> np.ndarray:
 
 
 def _single_term_starts(model: GaussianModel) -> np.ndarray:
-    """Return the grid of guesses for one isotropic term, and one with a range that only the closest 1% of pairs feel.
+    """Return starting thetas for one isotropic term, as rows: the usual grid, and one with a very short range.
 
-    Where a survey comes back to nearly the same spots, such a field can be the likeliest, and no search leads to it.
+    That range is the 1% quantile of the distances from a site to its nearest neighbour. If a survey revisits nearly the
+    same spots, the highest maximum can lie there, and a search from the grid would not reach it.
     """
     structure, variance = model.structure, unexplained_variance(model)
     guesses = starts.first_guesses(model.covariance, {"phi": 1.0}, structure.scales.spacing, variance)
@@ -53,9 +54,10 @@ def _single_term_starts(model: GaussianModel) -> np.ndarray:
 
 
 def _improved_on_a_sample(likelihood: Likelihood, guesses: np.ndarray) -> np.ndarray:
-    """Return the one theta that a few scoring steps on a sample of the sites reach from the best of the `guesses`.
+    """Return a better start, (1, parameters), by a few Fisher scoring steps on a subsample of the sites.
 
-    They are returned as they are if the sites are few, or if that theta is singular at the other sites.
+    The steps begin at the best row of `guesses`. All the `guesses` are returned instead if the sites are too few to
+    subsample, or if the likelihood of all the sites is singular at the new start.
     """
     if (sample := likelihood.on_a_sample()) is None:
         return guesses
@@ -64,9 +66,11 @@ def _improved_on_a_sample(likelihood: Likelihood, guesses: np.ndarray) -> np.nda
 
 
 def _suited_to_fixed_values(likelihood: Likelihood, thetas: np.ndarray) -> np.ndarray:
-    """Return the pilot's `thetas`, or a better start if fixed values suit its terms in another order or orientation.
+    """Return starting thetas, as rows, that agree best with the parameters that the user has fixed.
 
-    Each order and orientation is fitted briefly to tell.
+    `thetas` come from the pilot estimate, which ignores fixed values, so those may suit its terms better in another
+    order or orientation. Each alternative is fitted briefly, and the best fit is returned. With no alternative, or
+    nothing fixed in any term, `thetas` are returned unchanged.
     """
     covariance, fixed, inside = likelihood.model.covariance, likelihood.fixed.theta, thetas[-1]
     if all(np.isnan(fixed[columns]).all() for columns in covariance.columns):
@@ -83,7 +87,10 @@ def _suited_to_fixed_values(likelihood: Likelihood, thetas: np.ndarray) -> np.nd
 
 
 def working_model(model: LatentModel) -> GaussianModel:
-    """Return a Gaussian model of the working responses: about the field's correlation, under a large nugget."""
+    """Return a Gaussian model whose response is a rough estimate of each row's linear predictor.
+
+    That response has about the same spatial correlation as the latent field, with a large nugget added.
+    """
     structure = model.structure
     working_response = model.family.initial_etas(model.y, structure.rows.sizes)
     # A trace of noise leaves something to model when the covariates reproduce them.
@@ -92,15 +99,19 @@ def working_model(model: LatentModel) -> GaussianModel:
 
 
 def _as_latent(model: LatentModel, terms: list[dict[str, float]], shared: dict[str, float]) -> np.ndarray:
-    """Return a family's theta from the working model's `terms`, whose shares are rescaled to leave no nugget."""
+    """Return a latent model's theta from the parameters of the working model's `terms`, and those in `shared`.
+
+    A latent field has no nugget, so the terms' shares of the variance are rescaled to add up to 1. `shared` holds
+    sigma2 and any dispersion, by name.
+    """
     signal = np.sum([values["r"] for values in terms])
     return model.covariance.theta([values | {"r": values["r"] / signal} for values in terms], shared)
 
 
 def _not_too_smooth(values: dict[str, float]) -> dict[str, float]:
-    """Return a term's values with nu capped, and its ranges lengthened to make up for that.
+    """Return one term's parameters, by name, with the smoothness nu capped and the ranges lengthened to compensate.
 
-    The approximate likelihood overrates a very smooth field, and a search that began at one would stay there.
+    The approximate likelihood is too high for a very smooth field, and a search that began at one would stay there.
     """
     excess = max(values["nu"] / _SMOOTHEST_START, 1)
     ranges = {stem: length * excess**0.5 for stem, length in values.items() if KINDS[stem] is Kind.RANGE}
@@ -108,7 +119,7 @@ def _not_too_smooth(values: dict[str, float]) -> dict[str, float]:
 
 
 def _interior_terms(working: GaussianModel, theta: np.ndarray) -> list[dict[str, float]]:
-    """Return the terms of the working model's estimate `theta`, moved away from any extremes."""
+    """Return each term's parameters by name, from the working model's `theta` with extreme values pulled in."""
     covariance = working.covariance
     return covariance.blocks(starts.interior_start(covariance, theta, *working.structure.scales)).terms
 
@@ -131,7 +142,10 @@ def _from_working_model(evidence: Evidence) -> np.ndarray:
 
 
 def with_chosen_neighbors(model: AnyModel) -> AnyModel:
-    """Return the model with the order and neighbours that its pilot estimate chooses, if it needs one."""
+    """Return the model with its order and neighbours chosen under the pilot estimate of its covariance.
+
+    The model is returned unchanged if that choice does not depend on the parameters, or has been made already.
+    """
     if not model.structure.needs_guide:
         return model
     if isinstance(model, GaussianModel):

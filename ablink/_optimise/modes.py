@@ -1,8 +1,9 @@
-"""The search for maxima, of a likelihood or of a posterior: from the best start, from rival starts, and along ridges.
+"""Searches for the local maxima of a likelihood or a posterior, from several starts and along ridges.
 
-The data say little about a long range, so there a mean or a covariance that does not quite fit can raise a second mode,
-beyond a valley that no sampler or local search would cross. In a sum, it can also be in doubt which term takes the
-short range or the nugget, and each answer is then a mode.
+A ridge is a direction in which the function changes little, such as that of a term's range. The data say little about a
+long range, so a slightly misspecified mean or covariance can create a second mode along it, beyond a valley that no
+sampler or local search would cross. In a sum of terms, it can also be in doubt which term takes the short range or the
+nugget, and each answer is then a mode. Starts that try those other answers are called rivals.
 """
 
 import math
@@ -31,7 +32,11 @@ _SINGULAR = (
 
 
 def best_start(density: LogDensity, points: np.ndarray) -> np.ndarray:
-    """Return the row of `points` with the highest density, or raise `Singular` if several all have none."""
+    """Return the row of `points` at which the log-density `density` is highest.
+
+    Raises `Singular` if it is finite at none of them. If all rows are equal, that row is returned without evaluating
+    it.
+    """
     points = np.unique(points, axis=0) if points.shape[1] else points[:1]
     if len(points) == 1:
         return points[0]
@@ -47,9 +52,10 @@ def at_best_start(likelihood: Likelihood, thetas: np.ndarray) -> Evaluation:
 
 
 def first_maximum(start: AnyPoint, tolerance: float) -> Maximum[AnyPoint]:
-    """Return the maximum that is reached from the best start, or raise `Singular` if even that start is singular.
+    """Return the maximum that Fisher scoring reaches from `start`, or raise `Singular` if `start` is singular.
 
-    A family's likelihood is never singular. It is minus infinity where it did not settle, which only draws a warning.
+    Only a Gaussian model raises that. A latent model's log-likelihood is minus infinity where expectation propagation
+    did not converge, which leads only to a warning.
     """
     if not (np.isfinite(start.value) or start.model.covariance.latent):
         raise Singular(_SINGULAR)
@@ -57,10 +63,11 @@ def first_maximum(start: AnyPoint, tolerance: float) -> Maximum[AnyPoint]:
 
 
 def walk_until_below(density: LogDensity, starts: np.ndarray, steps: np.ndarray, floor: float) -> list[Walk]:
-    """Walk from each row of `starts` by its row of `steps`, as far as the first log-density below `floor`.
+    """From each row of `starts`, repeatedly add the same row of `steps`, until the log-density falls below `floor`.
 
-    Returns each walk's points and log-densities, without its start. The walks advance together, so that the density is
-    evaluated in batches.
+    Returns a list of (point, log-density) for each walk, which leaves out its start and includes the point that ended
+    it. A walk takes at most `_MOST_STEPS` steps. The walks advance together, so that the density is evaluated in
+    batches.
     """
     paths: list[Walk] = [[] for _ in starts]
     active = np.arange(len(starts))
@@ -75,7 +82,10 @@ def walk_until_below(density: LogDensity, starts: np.ndarray, steps: np.ndarray,
 
 
 def ridge_steps(ridges: Sequence[Ridge], size: int) -> np.ndarray:
-    """Return a step back and a step forth along each ridge, (2 * ridges, size), where `size` counts the coordinates."""
+    """Return two step vectors for each ridge, (2 * ridges, size): -log 2 and then +log 2 in the ridge's coordinates.
+
+    A ridge is the index of a coordinate, or a list of indices that move together. `size` is the number of coordinates.
+    """
     steps = np.zeros((len(ridges), 2, size))
     for pair, ridge in zip(steps, ridges, strict=True):
         pair[0, ridge], pair[1, ridge] = -_RIDGE_STEP, _RIDGE_STEP
@@ -83,16 +93,20 @@ def ridge_steps(ridges: Sequence[Ridge], size: int) -> np.ndarray:
 
 
 def _valley_depth(top: SearchPoint) -> float:
-    """Return the depth in nats of the deepest valley that a search crosses. A misfit's grows with the sites."""
+    """Return how many nats below the maximum `top` a search for other maxima may descend before it gives up.
+
+    The depth grows with the number of sites, as do the valleys that a misspecified model creates.
+    """
     return 30 + top.model.structure.site_count / 1000
 
 
 def rival_maxima(
     top: AnyPoint, thetas: Iterable[np.ndarray], tolerance: float, depth: float
 ) -> list[Maximum[AnyPoint]]:
-    """Return the maxima that are reached from some rival `thetas`, but only those within `depth` nats of `top`.
+    """Run Fisher scoring from each of the alternative starts `thetas`, and return the maxima that compete with `top`.
 
-    A rival that is still far below after a few steps is given up.
+    `top` is the best maximum so far. A search is abandoned if it is still far below `top` after a few steps, or more
+    than `depth` nats below after some more. The others go on until `tolerance` nats are left to gain.
     """
     rivals = [top.moved_to_theta(theta) for theta in thetas]
     for steps, lowest in zip(_RIVAL_STEPS, (top.value - _valley_depth(top), top.value - depth), strict=True):
@@ -102,7 +116,11 @@ def rival_maxima(
 
 
 def maxima_along_ridges(top: AnyPoint, tolerance: float) -> list[Maximum[AnyPoint]]:
-    """Return the maxima that are reached from each rise on a walk from the maximum `top` along each term's range."""
+    """Return any further maxima that are found by repeatedly doubling and halving each term's range from `top`.
+
+    `top` is a known maximum. Wherever the function falls and then rises to another peak along such a walk, Fisher
+    scoring starts from that peak.
+    """
     if not top.coordinates.ridges:
         return []
     steps, moved, rises = ridge_steps(top.coordinates.ridges, len(top.point)), top.local_coordinates.moved, []

@@ -44,7 +44,10 @@ def unexplained_variance(model: GaussianModel) -> float:
 
 
 def _cheap_profile(model: GaussianModel, form: Form, guide: np.ndarray) -> Likelihood:
-    """Return the profile likelihood of `form` on a subsample, with a few neighbours that the theta `guide` chooses."""
+    """Return a quick profile likelihood for the covariance `form`: on a subsample of sites, with few neighbours.
+
+    The neighbours are chosen under the covariance whose theta is `guide`.
+    """
     m = min(model.structure.m, _NEIGHBORS)
     structure = model.structure.guided(guide, m=m, form=form, sample_size=_SUBSAMPLE_SITES)
     return likelihood_of(model := model.on(structure), ParameterValues.of({}, model))
@@ -57,13 +60,20 @@ def roughly_maximised(profile: Likelihood, thetas: np.ndarray, steps: int) -> Ev
 
 
 def _shape_change(profile: Likelihood, old: np.ndarray, new: np.ndarray) -> float:
-    """Return how far the terms' shapes differ between two thetas, as the largest log of a ratio of stretches."""
+    """Return how much the terms' anisotropy differs between the thetas `old` and `new`; 0 if not at all.
+
+    For each term, take the linear map from its old scaled coordinates to its new ones. The result is the largest log
+    condition number of those maps, so scaling all of a term's ranges alike does not count.
+    """
     before, after = Kernels(profile.coordinates.covariance, np.array([old, new])).metrics
     return float(np.log(np.linalg.cond(after @ np.linalg.inv(before))).max())
 
 
 def _refined(model: GaussianModel, form: Form, theta: np.ndarray) -> PilotEstimate:
-    """Return the estimate from fitting `theta` and choosing its neighbours in turns, until its shape stops changing."""
+    """Return the estimate reached from `theta` by choosing the neighbours and maximising the likelihood, in turns.
+
+    The turns end when the estimated anisotropy, on which the choice of neighbours depends, hardly changes.
+    """
     for _ in range(_ROUNDS):
         profile, guide = _cheap_profile(model, form, theta), theta
         theta = roughly_maximised(profile, theta[None], _STEPS).theta
@@ -73,7 +83,7 @@ def _refined(model: GaussianModel, form: Form, theta: np.ndarray) -> PilotEstima
 
 
 def _first_term(model: GaussianModel, form: Form) -> PilotEstimate:
-    """Return the estimate of a `form` of one term, from the best of several starting shapes."""
+    """Return the pilot estimate of a `form` that has one term, from the best of several guesses at its anisotropy."""
     covariance, variance = model.structure.guided(None, form=form).covariance, unexplained_variance(model)
     trials = []
     for aspect in starts.aspects(covariance, model.structure.direction_of_strings()):

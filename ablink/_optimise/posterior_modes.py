@@ -1,7 +1,8 @@
 """Finds a posterior's modes by Fisher scoring, and the coordinates in which it is then sampled.
 
-Each evaluation of the likelihood gives a cheap local density, with the true prior. The posterior's gradient and
-curvature are finite differences of that, and so take no further solves.
+Each evaluation of the likelihood gives a quadratic approximation around that point. With the true prior, this makes a
+cheap local approximation of the log-posterior. The posterior's gradient and curvature are finite differences of that
+approximation, and so need no further evaluation of the likelihood.
 """
 
 from collections.abc import Iterable
@@ -40,7 +41,7 @@ class Mode(NamedTuple):
     evaluation: Evaluation | None = None  # of the likelihood there, if the search took one
 
     def sds_to(self, other: "Mode") -> float:
-        """Return the Mahalanobis distance to another mode, under this one's curvature."""
+        """Return the Mahalanobis distance to another mode, under the normal approximation at this mode."""
         return float(np.linalg.norm(np.linalg.solve(self.axes, other.point - self.point)))
 
 
@@ -80,7 +81,10 @@ def _central_differences(density: LogDensity, point: np.ndarray, offsets: np.nda
 
 
 class PosteriorPoint:
-    """The log-posterior at one point, as Fisher scoring takes it. `axes` are a guess at those of a `Mode`."""
+    """The log-posterior evaluated at one point, with the `SearchPoint` interface that Fisher scoring needs.
+
+    `axes` is a guess at a square root of the posterior's covariance. It sets the steps of the finite differences.
+    """
 
     def __init__(self, posterior: ParameterPosterior, point: np.ndarray, axes: np.ndarray | None = None) -> None:
         self.heights, self.model, self.coordinates = posterior, posterior.model, posterior.coordinates
@@ -100,7 +104,11 @@ class PosteriorPoint:
 
     @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and a positive curvature, from differences that are repeated until their steps suit it."""
+        """The log-posterior's gradient, and minus its Hessian made positive definite, by finite differences.
+
+        The steps should be a fixed fraction of a posterior sd, which itself comes from the Hessian. So the differences
+        are repeated until the steps and the Hessian roughly agree.
+        """
         gradient, curvature, difference = (
             np.zeros(len(self.point)),
             np.linalg.inv(self._axes @ self._axes.T),
@@ -130,7 +138,10 @@ def mode_from(posterior: ParameterPosterior, start: np.ndarray) -> Mode:
 
 
 def distinct_modes(modes: Iterable[Mode]) -> list[Mode]:
-    """Return the modes that are worth sampling, the highest first: not those near a higher one, or far below it."""
+    """Return the modes that are worth sampling, the highest first.
+
+    A mode is dropped if it lies within a few sds of a higher one, or if its log-density is far below the highest.
+    """
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.value):
         is_new = all(max(mode.sds_to(other), other.sds_to(mode)) > _SDS_APART for other in kept)

@@ -22,9 +22,10 @@ _LEAST_CURVATURE = 1e-4  # of the observed curvature, as a share of the expected
 
 
 class Edge(NamedTuple):
-    """A limit of a `parameter`, which indexes a theta.
+    """A lower or upper limit of one parameter, at which the likelihood is as high as at the estimate.
 
-    `side` is 0 for the lower limit and 1 for the upper, and `column` is the coordinate that leads there.
+    `parameter` is its index in a theta, and `side` is 0 for the lower limit and 1 for the upper. `column` is the index
+    of the optimiser's coordinate that moves the parameter to that limit.
     """
 
     parameter: int
@@ -57,10 +58,11 @@ def _edges(estimate: Evaluation) -> list[Edge]:
 
 
 def _sampling_axes(estimate: Evaluation, held: list[int]) -> np.ndarray:
-    """Return axes A, (coordinates, those not `held`), such that A A' is the estimate's covariance in local coordinates.
+    """Return a matrix A such that A A' is the estimate's covariance, in the optimiser's local coordinates.
 
-    The coordinates `held` stay still. The curvature is the observed one, from differences of the gradient, since real
-    data seldom follow the model.
+    `held` lists the coordinates that are treated as fixed. A has a row for every coordinate, and as many columns as
+    there are coordinates not held. It comes from the observed information, by differences of the gradient, and not from
+    the expected information, since real data seldom follow the model.
     """
     moving = np.setdiff1d(np.arange(len(estimate.point)), held)
     axes = np.zeros((len(estimate.point), len(moving)))
@@ -80,7 +82,7 @@ def _sampling_axes(estimate: Evaluation, held: list[int]) -> np.ndarray:
 
 
 def _standard_errors(estimate: Evaluation, axes: np.ndarray) -> np.ndarray:
-    """Return the standard error of each entry of theta, by the delta method from the sampling `axes`."""
+    """Return the standard error of each entry of theta, by the delta method. `axes` comes from `_sampling_axes`."""
     if (size := len(estimate.point)) == 0:
         return np.zeros(len(estimate.theta))
     nudge = 1e-6
@@ -117,11 +119,14 @@ def _edges_and_undetermined(coordinates: Coordinates, edges: list[Edge]) -> tupl
 
 
 class Assessment(NamedTuple):
-    """An estimate, with its uncertainty and its warnings.
+    """A maximum-likelihood estimate, with its uncertainty and its warnings.
 
     `theta` is the estimate with its angles as results report them, and `errors` are its standard errors. `axes` is a
-    root of its covariance in local coordinates. `undetermined` indexes the parameters that have no standard error.
-    A search that has not `stalled` has still not `converged` if it ran into a limit that is not the model's.
+    matrix A such that A A' is its covariance in the optimiser's local coordinates. `undetermined` indexes the
+    parameters that have no standard error.
+
+    `stalled` says that Fisher scoring stopped short of a maximum. `converged` is False in that case, and also if the
+    estimate lies at an artificial limit: that of a network's range, or the search's bound on a single term's phi.
     """
 
     evaluation: Evaluation

@@ -1,8 +1,8 @@
-"""Tests a run against exact Vecchia: the sd, over some of its draws, of the error in the log-likelihood that it used.
+"""Tests the approximate log-likelihood that a run used against the exact Vecchia one, at some of the run's draws.
 
-A constant error leaves a posterior as it is, so among typical draws only the errors' spread counts. Those would miss a
-surrogate that is wrong in one tail. So the most extreme draws are solved too, with those at which the surrogates are
-least sure, and there each error counts by its own size.
+A constant error does not change a posterior, so at typical draws the measure is the sd of the errors. But typical draws
+would miss a surrogate that is wrong in one tail. So the exact likelihood is also computed at the most extreme draws,
+and at those where the surrogates are least sure. There the measure is the size of each error.
 """
 
 import numpy as np
@@ -21,10 +21,11 @@ _ESTIMATE_DRAWS = 24  # around an estimate, at which a raw network is compared w
 
 
 def discrepancy(n: int, draws: Draws, exact: SufficientStatistics) -> float:
-    """Return the sd over the draws of the exact log-likelihood less the one that was used, in nats, for `n` rows.
+    """Return the sd, over the draws, of the exact log-likelihood less the one that was used, in nats.
 
-    It is infinite if any is singular. It is NaN if the draws are all alike, as when every parameter is fixed, since any
-    error would then have an sd of 0.
+    `exact` holds the draws' exact sufficient statistics, and `n` is the number of rows of data. The result is infinite
+    if the exact likelihood is singular at any draw. It is NaN if the draws are all alike, as when every parameter is
+    fixed, since any error would then have an sd of 0.
     """
     if not np.isfinite(exact.log_det).all():
         return np.inf
@@ -35,10 +36,10 @@ def discrepancy(n: int, draws: Draws, exact: SufficientStatistics) -> float:
 
 
 def check_against_exact(target: MarginalPosterior, draws: Draws, thrifty: bool) -> tuple[SufficientStatistics, float]:
-    """Return the draws' exact sufficient statistics, and their `discrepancy`.
+    """Return the draws' exact sufficient statistics, and the sd of the log-likelihood's error (`discrepancy`).
 
-    A `thrifty` check ends after some of the draws if it has clearly passed. The other draws' statistics are then the
-    target's.
+    With `thrifty`, a few of the draws are tested first, and the test ends there if their error is well within the
+    tolerance. The statistics of the other draws then come from `target`, and may be approximate.
     """
     n, count = target.likelihood.model.n, len(draws.thetas)
     first = np.arange(count) % (max(count // _FIRST_LOOK, 1) if thrifty else 1) == 0
@@ -56,11 +57,12 @@ def check_against_exact(target: MarginalPosterior, draws: Draws, thrifty: bool) 
 
 
 def tail_discrepancy(target: MarginalPosterior, draws: Draws) -> float:
-    """Return the surrogates' largest error at some draws in the tails, as the sd in nats that it stands for.
+    """Return half the largest weighted error of the surrogates' log-likelihood at some extreme draws, in nats.
 
-    Those are the lowest and the highest draw in each coordinate, and the few whose estimated errors come nearest to
-    what is allowed. An error counts for less where the density is low, as it does when the surrogates are trained, and
-    is taken to lie two sds out. Surrogates are fitted to the likelihood itself, so no constant is taken off.
+    Those draws are the lowest and the highest in each coordinate, and the few whose estimated errors come nearest to
+    the allowed error. An error is weighted down where the posterior density is low, as it is when the surrogates are
+    trained. Halving treats the largest error as two sds, which makes the result comparable with `discrepancy`. No mean
+    error is subtracted, since surrogates are fitted to the log-likelihood itself, constant included.
     """
     points, chain = target.points(draws.thetas), target.surrogate
     free = points[:, : len(target.coordinates.free)]
@@ -78,9 +80,10 @@ def tail_discrepancy(target: MarginalPosterior, draws: Draws) -> float:
 
 
 def network_error(estimate: ProfilePoint, axes: np.ndarray) -> float:
-    """Return the sd of a raw network's error in the log-likelihood, over its estimate's sampling distribution.
+    """Return the sd, in nats, of the error in an uncorrected network's log-likelihood near its maximum `estimate`.
 
-    `axes` is a root of that distribution's covariance, in the estimate's local coordinates.
+    The sd is over draws from the estimate's normal sampling distribution, whose covariance in the estimate's local
+    coordinates is axes @ axes.T.
     """
     likelihood, fixed, n, rng = (
         estimate.likelihood,

@@ -1,8 +1,9 @@
 """Maps thetas to the emulator's inputs, in which the log-likelihood is nearly quadratic even where it is not in theta.
 
-The data see a covariance only through its variogram at the lags between neighbours, and mostly through its logs. So the
-inputs are principal components of log-variograms, and thetas that fit alike, as along a ridge or wherever a term has
-faded, lie together. The few lags can miss something, so the parameters have axes too.
+The likelihood depends on a covariance only through its variogram at the lags between neighbouring sites, and mostly
+through the variogram's log. So the inputs are principal components of the log-variogram at some such lags. Thetas that
+fit the data alike then have similar inputs, as along a ridge of the likelihood or wherever a term has almost no
+variance. A few lags can miss something, so linear combinations of the parameters themselves are inputs too.
 """
 
 from dataclasses import dataclass
@@ -26,10 +27,10 @@ _THINNEST = 0.002  # a share of the widest direction's sd; thinner ones are not 
 
 
 class VariogramFeatures:
-    """Approximate log-variograms at some lags, as a function of theta. `size` is the number of features.
+    """A function from thetas to their approximate log-variograms at some lags. `size` is the number of features.
 
-    The lags run from sites all along the order to one of their nearest neighbours. Each is weighted by the number of
-    sites of like rank, for which it stands.
+    Each lag joins a site to one of its nearest neighbours, for sites picked from all along Vecchia's ordering. A lag is
+    weighted by the number of sites that it represents: those since the previous pick in the ordering.
     """
 
     def __init__(self, model: GaussianModel, coordinates: Coordinates) -> None:
@@ -50,10 +51,11 @@ class VariogramFeatures:
         self._noise = _LEAST_VARIANCE + model.known_variance
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the features, (thetas, size), and each theta's level: roughly the sites' mean log-variance.
+        """Return the features, (thetas, size), and each theta's level: roughly the mean log conditional variance.
 
-        The features are the thetas' coordinates, and then log-variograms and a log-sill that are centred so that no
-        common factor of the variances changes them.
+        A row of features holds the theta's point in the sampler's coordinates, then two kinds of log-variogram at the
+        lags, and last the log of the total variance. The logs are centred, so multiplying the whole covariance by a
+        constant does not change them.
         """
         kernels, shares = Kernels(self._covariance, thetas), self._counts / self._counts.sum()
         sills, nus = kernels.sills, kernels.nus[:, :, None]
@@ -77,8 +79,8 @@ class VariogramFeatures:
 def _principal_axes(deviations: np.ndarray, size: int, evenness: float) -> np.ndarray:
     """Return the `size` leading principal axes of the centred rows `deviations`, as rows, by subspace iteration.
 
-    They are scaled so that the widest component has an sd of 1. With `evenness` 1 all have, and with 0 they keep their
-    proportions.
+    The axes are scaled so that the scores on the first principal component have an sd of 1. With `evenness` 1, the
+    scores on every component have an sd of 1; with 0, their sds keep their original ratios.
     """
     scatter, size = gram(deviations.T) / len(deviations), min(size, deviations.shape[1])
     span = deviations[np.linspace(0, len(deviations) - 1, size + 4).astype(int)]
@@ -92,7 +94,10 @@ def _principal_axes(deviations: np.ndarray, size: int, evenness: float) -> np.nd
 
 @dataclass(frozen=True)
 class Embedding:
-    """A linear map from `VariogramFeatures` to the emulator's inputs: the parameters' axes, then the variogram's."""
+    """A linear map from `VariogramFeatures` to the emulator's inputs.
+
+    The first inputs are the principal components of the parameters, and the rest are those of the log-variograms.
+    """
 
     centre: np.ndarray
     parameter_axes: np.ndarray
@@ -100,7 +105,11 @@ class Embedding:
 
     @classmethod
     def of(cls, features: np.ndarray, parameters: int) -> "Embedding":
-        """Fit the map to the features of some typical thetas, whose first `parameters` columns are coordinates."""
+        """Fit the map to the `features` of some typical thetas, one in each row.
+
+        The first `parameters` columns hold the parameters, in the sampler's coordinates, and the rest the log-
+        variograms.
+        """
         parameter_part, variogram_part = np.split(features - (centre := features.mean(axis=0)), [parameters], axis=1)
         parameter_axes = _principal_axes(parameter_part, parameters, 1)
         return cls(centre, parameter_axes, _principal_axes(variogram_part, parameters + _EXTRA_AXES, 0.5))
@@ -112,9 +121,10 @@ class Embedding:
 
 
 def farthest_points(candidates: np.ndarray, count: int, taken: np.ndarray | None = None) -> list[int]:
-    """Return the indices of up to `count` candidates, in max-min order.
+    """Return the indices of up to `count` rows of `candidates` that are well spread out, in max-min order.
 
-    Each is the farthest from all before it, and from the positions already `taken`, or else from the origin.
+    Each row chosen is the one farthest from its nearest earlier point. The earlier points are the rows chosen so far
+    and the rows of `taken`. If nothing is `taken`, the origin stands in for it.
     """
     earlier = np.zeros((1, candidates.shape[1])) if taken is None or len(taken) == 0 else taken
     lengths = np.einsum("ni,ni->n", candidates, candidates)

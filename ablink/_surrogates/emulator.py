@@ -27,9 +27,10 @@ _GOOD_ENOUGH = 0.02  # the misfit at which the search for hyperparameters stops
 
 
 class Hyperparameters(NamedTuple):
-    """The kernel's `length`, in the inputs' units, and its `noise` as a share of its variance.
+    """The kernel's length scale `length`, in the inputs' units, and its nugget `noise`, as a share of its variance.
 
-    `balance` stretches the parameters' axes of the inputs, and shrinks the others.
+    The inputs are of two kinds, made from the covariance's parameters and from its variogram (see `Embedding`). A
+    larger `balance` gives the first kind more weight in distances, relative to the second.
     """
 
     length: float = 8.0
@@ -37,7 +38,10 @@ class Hyperparameters(NamedTuple):
     balance: float = 1.0
 
     def stretched(self, positions: np.ndarray, parameter_axes: int) -> np.ndarray:
-        """Return the positions with `balance` applied. Their first `parameter_axes` columns are the parameters'."""
+        """Return the inputs `positions`, (points, axes), with their two kinds of column rescaled by `balance`.
+
+        The first `parameter_axes` columns come from the parameters, and the rest from the variogram.
+        """
         parameter_part, variogram_part = np.split(positions, [parameter_axes], axis=1)
         return np.hstack([parameter_part * min(self.balance, 3), variogram_part / max(self.balance / 3, 1)])
 
@@ -57,7 +61,10 @@ def _trend(dots: np.ndarray) -> np.ndarray:
 
 
 def _covariances(a: np.ndarray, b: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the kernel and the squared distances between the rows of `a` and `b`. They are large, so work in place."""
+    """Return two matrices over the rows of `a` and the rows of `b`: the kernel, and the squared distances.
+
+    The matrices are large, so the arithmetic is done in place.
+    """
     dots, squares = products(a, b), np.add.outer(np.einsum("ni,ni->n", a, a), np.einsum("ni,ni->n", b, b))
     squares -= dots
     squares -= dots
@@ -71,9 +78,9 @@ class DesignPoints(NamedTuple):
 
     Attributes:
         positions: The inputs, (points, axes).
-        parameter_axes: How many leading axes are the parameters'.
+        parameter_axes: How many of the first inputs come from the parameters; the rest come from the variogram.
         values: The outputs, (points, columns).
-        gauges: A matrix that turns a point's errors in the columns into a vector whose norm is in nats.
+        gauges: A matrix G such that, for errors e in one point's outputs, |G e| is the log-likelihood's error in nats.
         allowed: The error that is tolerated at each point, in nats.
     """
 
@@ -91,10 +98,10 @@ class Emulator:
     Attributes:
         whitening: The inverse Cholesky factor of the design points' covariance matrix.
         mean, whitened: The outputs' means, and their whitened deviations, (columns, points).
-        local_variances: Each design point's squared leave-one-out error in nats, over the kriging variance there. The
-            nearest ones scale a predicted error.
-        misfit: The mean of log(1 + (error / allowed)^2): 0 if those errors are, and 0.7 if they are as large as is
-            allowed. It is infinite if the covariance matrix is singular.
+        local_variances: Each design point's squared leave-one-out error in nats, divided by its kriging variance.
+            At a new input, the kriging variance is multiplied by an average of these that favours the nearest points.
+        misfit: The mean of log(1 + (leave-one-out error / allowed error)^2) over the design points. It is 0 with no
+            errors, 0.7 if each is as large as is allowed, and infinite if the covariance matrix is singular.
     """
 
     positions: np.ndarray
@@ -126,7 +133,7 @@ class Emulator:
 
     @classmethod
     def fit(cls, design: DesignPoints, start: Hyperparameters) -> "Emulator":
-        """Return the emulator whose hyperparameters have the least misfit, by a descent on a grid from `start`."""
+        """Return the emulator with the least leave-one-out `misfit` that a grid descent from `start` finds."""
         fits = {start: cls.at(design, start)}
         while True:
             best = min(fits.values(), key=lambda fit: fit.misfit)

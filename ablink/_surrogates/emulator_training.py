@@ -1,6 +1,7 @@
-"""Builds a surrogate likelihood by fitting an emulator to the sufficient statistics that are known so far.
+"""Builds a surrogate likelihood by fitting a Gaussian-process emulator to the likelihood's sufficient statistics.
 
-Where a network helps, the emulator learns only the network's error.
+The design points are the thetas at which those statistics have been computed so far. If a neural network's
+approximation of the statistics is good enough to help, the emulator learns only that network's error.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +25,7 @@ _PAIRS_A_TASK = 2**16  # pairs of a theta and a design point in one thread's tas
 
 @dataclass
 class NetworkBaseline:
-    """A network engine's uncorrected sufficient statistics, set up for thetas around `theta`."""
+    """A function from thetas near `theta` to the sufficient statistics that a network gives, with no correction."""
 
     model: GaussianModel
     engine: str
@@ -58,15 +59,17 @@ class NetworkBaseline:
 
 
 def _scaling(model: GaussianModel) -> np.ndarray:
-    """Return the derivative of `SufficientStatistics.columns` in the log of a factor of the whole covariance."""
+    """Return the derivative of `SufficientStatistics.columns` in log c, when the covariance is multiplied by c."""
     return SufficientStatistics(np.array([model.n]), -np.eye(model.p + 1)[None]).columns()[0]
 
 
 @dataclass(frozen=True)
 class EmulatorSurrogate:
-    """A surrogate that adds an emulator's prediction to a baseline.
+    """A surrogate for the sufficient statistics, which adds an emulator's prediction to a baseline.
 
-    The baseline is the network's statistics, or else what the level of the variances explains: level times `scaling`.
+    The baseline is the statistics from the `network`. With no network it is the effect of the covariance's overall
+    size: a theta's level (roughly the sites' mean log conditional variance) times `scaling`, the statistics' derivative
+    in that level.
     """
 
     variogram_features: VariogramFeatures
@@ -76,7 +79,10 @@ class EmulatorSurrogate:
     scaling: np.ndarray
 
     def _emulated(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the emulator's columns, its errors in nats, and the thetas' levels."""
+        """Return the emulator's predictions, to be added to the baseline; their errors in nats; and the thetas' levels.
+
+        A level is roughly the sites' mean log conditional variance, from `VariogramFeatures`.
+        """
         with np.errstate(all="ignore"):  # far from the design points, anything can come out
             features, levels = self.variogram_features(thetas)
             return *self.emulator(self.embedding(features)), levels
@@ -97,7 +103,7 @@ class EmulatorTrainer:
 
     Attributes:
         features: The design points' variogram features, one row for each.
-        network: The baseline, or None once it has proved no help.
+        network: The network whose error the emulator learns; None if there is none, or once it has proved no help.
         surrogate: The latest fit, if there is one.
     """
 
@@ -110,7 +116,10 @@ class EmulatorTrainer:
         self.surrogate: EmulatorSurrogate | None = None
 
     def within_range(self, thetas: np.ndarray) -> np.ndarray:
-        """Return which thetas the emulator could learn to serve. A network that rules out too many is given up."""
+        """Return a mask of the thetas at which the emulator can be trained: those in range of any network.
+
+        If too many lie outside that range, the network and the fit so far are dropped, and the mask is all True.
+        """
         if self.network and (inside := ~self.network.outside(thetas)).mean() >= _LEAST_SERVED:
             return inside
         if self.network:
@@ -118,7 +127,7 @@ class EmulatorTrainer:
         return np.ones(len(thetas), bool)
 
     def add(self, states: States) -> None:
-        """Add the states whose density is positive as design points."""
+        """Add the thetas of `states` that have positive density, with their statistics, to the design points."""
         if not (finite := np.isfinite(states.log_density)).any():
             return
         thetas, columns = states.thetas[finite], states.whitened.take(finite).columns()
@@ -128,7 +137,12 @@ class EmulatorTrainer:
         self.features = np.vstack([self.features, features])
 
     def refit(self, embedding: Embedding, rule: SurrogateChain) -> None:
-        """Refit `surrogate` to the `rule`'s tolerances: on top of the network if that fits well, or else without it."""
+        """Refit `surrogate` to all the design points, whose inputs `embedding` gives.
+
+        `rule` gives the error that is allowed at each point. The emulator is fitted to the network's errors if it
+        predicts those well enough. Otherwise the network is dropped for good, and the emulator learns the statistics
+        themselves.
+        """
         log_densities, columns, levels, raw = map(np.concatenate, zip(*self._known, strict=True))
         gauges = SufficientStatistics.from_columns(columns[[log_densities.argmax()]]).gauges(self._model.n)
         scaling, allowed = _scaling(self._model), rule.allowed(log_densities)

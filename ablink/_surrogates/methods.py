@@ -13,7 +13,7 @@ _EFFORTS = (2, 6)  # the factors on the subsample's size that are tried after a 
 
 
 def _network(target: MarginalPosterior, engine: str, theta: np.ndarray) -> NetworkBaseline | str:
-    """Return the engine's network, set up around `theta` for the emulator to correct; or why it is not used."""
+    """Return the network of `engine`, set up near `theta` as the emulator's baseline, or why it is not used."""
     model = target.likelihood.model
     if engine == "anchored" and model.structure.site_count > _MOST_SITES_FOR_ANCHORS:
         return "with so many sites, a subsample of them is quicker than the network"
@@ -25,9 +25,10 @@ def _network(target: MarginalPosterior, engine: str, theta: np.ndarray) -> Netwo
 
 
 def corrected_methods(target: MarginalPosterior, engine: str, mode: np.ndarray) -> tuple[list[SurrogateMethod], str]:
-    """Return the methods whose chains use surrogates, and why the `engine`'s network is not used, or "".
+    """Return the sets of surrogates to sample with, in the order in which to try them, and a remark on the network.
 
-    `mode` is the theta at the highest mode. Each method is more exact than the last, for when that fails its check.
+    Each is more accurate than the one before, and is tried if that one fails its test against exact Vecchia. The remark
+    says why the network of `engine` is not used, and is "" if it is used. `mode` is the theta at the highest mode.
     """
     network = _network(target, engine, mode)
     methods = [SurrogateMethod(emulator=True, subsample=True, network=None if isinstance(network, str) else network)]

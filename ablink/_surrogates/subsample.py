@@ -1,9 +1,10 @@
-"""A surrogate likelihood for any covariance, which solves only a subsample of the sites, however many there are.
+"""A surrogate likelihood for any covariance, which kriges only a subsample of the sites, however many there are.
 
-Between two thetas of one posterior, every site's whitened residuals and log-variance change in a few shared ways. So
-all sites are solved once at some design points. At a new theta only the subsample is, and its change is regressed on
-its changes at the design points. The same coefficients then serve the other sites, whose sums are a stored quadratic
-form in those coefficients. The regression's residuals estimate the error.
+Between two thetas of one posterior, the sites' whitened residuals and log conditional variances change in nearly a low-
+dimensional way. So all the sites are kriged once, at a few thetas called design points. At a new theta only the
+subsample is kriged, and its change from the first design point is regressed on its changes at the other design points.
+The same coefficients predict the change at all the other sites, whose sums are a stored quadratic form in those
+coefficients. The regression's residuals estimate the error.
 """
 
 import math
@@ -28,7 +29,7 @@ _THETAS_AT_ONCE = 16  # in one thread's task
 
 
 def usual_design_size(dimensions: int) -> int:
-    """Return the usual number of design points: half as many again as a quadratic in so many dimensions has terms."""
+    """Return the usual number of design points: 1.5 times the number of coefficients of a quadratic in `dimensions`."""
     return 3 * math.comb(dimensions + 2, 2) // 2
 
 
@@ -38,10 +39,12 @@ def subsample_size(dimensions: int) -> int:
 
 
 def _subsample_places(order: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return about `count` places, the head of the `order` and then a sample, and the sampled places' weights.
+    """Choose about `count` places from Vecchia's `order`. Returns them, and the weights of all but the first group.
 
-    Most are from all parts of the region, and some at every spacing. The last in the order are the closest pairs: they
-    alone see a very short range, but stand for few others.
+    The first group is the first `_FIRST_SITES` places of the order. The rest are a sample of the later places: most are
+    spread over the region, and some over the order, so that every distance between neighbours occurs. A few come from
+    the very end of the order, where neighbours are closest. Only they respond to a very short range, but they represent
+    few other places, and so may get weights below 1.
     """
     later, size = order[_FIRST_SITES:], count - _FIRST_SITES
     # Sites that lie together share their look-ups.
@@ -57,12 +60,13 @@ def _subsample_places(order: np.ndarray, count: int) -> tuple[np.ndarray, np.nda
 
 
 class _SubsampleSums(NamedTuple):
-    """The subsample's solution at some thetas, with a row for each.
+    """The results of kriging the subsample at some thetas, with a row for each theta.
 
     Attributes:
         log_det, gram: The subsample's part of the log-determinant, and of the whitened columns' Gram matrix.
-        level: The weighted mean log-variance of the sampled places, which are those after the head.
-        features: Their whitened residuals and log-variances, weighted, and with the level taken out.
+        level: The weighted mean log conditional variance of the subsample's places after the first `_FIRST_SITES`.
+        features: Those places' whitened residuals and log conditional variances, times their weights. Both are taken
+            after dividing the variances by exp(level).
     """
 
     log_det: np.ndarray
@@ -74,8 +78,8 @@ class _SubsampleSums(NamedTuple):
 class SubsampleSurrogate:
     """The surrogate, with a subsample of about `count` places and design points chosen among `thetas`.
 
-    The most typical theta comes first. Design points are added until the error at each theta is below its entry of
-    `aims`, in nats, or the limit on their number is reached.
+    The first row of `thetas` must be the most typical, since changes are measured from it. Design points are added
+    until the error at each theta is below its entry of `aims`, in nats, or the limit on their number is reached.
 
     Attributes:
         design_size: The number of design points, each of which took an exact likelihood.
@@ -114,13 +118,18 @@ class SubsampleSurrogate:
         self.design_size = len(design)
 
     def _errors(self, residual_squares: np.ndarray) -> np.ndarray:
-        """Return errors in nats: the standard error of the sample's mean residual, times the places left out."""
+        """Return the log-likelihood's expected error in nats, from each theta's residual sum of squares.
+
+        It is the standard error of the sample's mean residual, times the number of places outside the subsample.
+        """
         return self._places_left_out * np.sqrt(np.maximum(residual_squares, 0)) / (self._count - _FIRST_SITES)
 
     def _choose_design(self, changes: np.ndarray, aims: np.ndarray, most: int) -> list[int]:
-        """Return up to `most` rows of `changes`, each the one that those before explain worst, relative to its aim.
+        """Choose the design points, and return up to `most` indices of rows of `changes`.
 
-        This is a pivoted Cholesky factorisation, which stops once all rows are explained well enough.
+        A row holds the change in the subsample's features at one candidate theta. Each row chosen is the one whose
+        error, after regression on the rows chosen so far, is the largest multiple of its entry in `aims`. This is a
+        pivoted Cholesky factorisation, which stops once every error is below its aim.
         """
         inner = gram(changes)
         unexplained, factor, chosen = np.diag(inner).copy(), np.empty((most, len(changes))), []
@@ -145,7 +154,10 @@ class SubsampleSurrogate:
         return _SubsampleSums(log_variances.sum(axis=1), np.einsum("tas,tbs->tab", columns, columns), level, features)
 
     def _batch(self, thetas: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the log-determinants and lower Gram triangles over all places, and the errors in nats."""
+        """Return each theta's predicted log-determinant and Gram matrix over all places, and the error in nats.
+
+        The Gram matrix is that of the whitened covariates and response, and only its lower triangle is filled.
+        """
         log_det, grams, level, features = self._solve_subsample(thetas)
         changes = features - self._origin
         along = products(changes, self._basis)
@@ -157,7 +169,7 @@ class SubsampleSurrogate:
         return np.where(np.isnan(log_det), np.inf, log_det), np.tril(grams), self._errors(np.sum(residuals**2, axis=1))
 
     def __call__(self, thetas: np.ndarray) -> tuple[SufficientStatistics, np.ndarray]:
-        """Return the sufficient statistics, and the error in nats to expect of each; NaN where it is singular."""
+        """Return the sufficient statistics, and each log-likelihood's expected error in nats (NaN if singular)."""
         parts = parallel_map(self._batch, [thetas[span] for span in spans(len(thetas), _THETAS_AT_ONCE)])
         log_det, grams, errors = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
         return self._model.with_contrasts(thetas, log_det, grams), errors
@@ -166,7 +178,7 @@ class SubsampleSurrogate:
 def _orthonormal(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormalise the rows by Gram-Schmidt.
 
-    Returns the basis, and the matrix that turns coefficients on it into coefficients on the rows.
+    Returns the basis, as rows, and a matrix M such that the combination c @ basis equals (M @ c) @ rows.
     """
     basis, system = np.empty_like(rows), np.hstack([np.zeros((len(rows),) * 2), np.eye(len(rows))])
     for k, row in enumerate(rows):

@@ -19,15 +19,20 @@ def stored_sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-determinants, (k,), and cross-products, (p + 1, k, p + 1, k), of the places not in `subsample`.
 
-    The k `thetas` are the design points, and their `levels` are taken out of the variances. Index 0 holds the first
-    one's values, and each other index the change from those. A log-determinant is NaN where its theta is singular.
+    The cross-products are those of the p whitened covariates and the response, between every two of the k design points
+    `thetas`. At each theta, the conditional variances are first divided by exp of its entry in `levels`. Along an axis
+    of length k, index 0 stands for the first theta's values, and index j for the j-th theta's less the first's. A log-
+    determinant is NaN where its theta is singular.
     """
     log_dets, form = model.total(partial(_design_point_sums, np.sort(subsample), thetas, levels))
     return log_dets, (np.tril(form) + np.tril(form, -1).T).reshape((model.p + 1, len(thetas)) * 2)
 
 
 def _design_point_sums(left_out: np.ndarray, thetas: np.ndarray, levels: np.ndarray, shard: Shard) -> Subtotals:
-    """Return one shard's part of `stored_sums`, with the cross-products as the lower triangle of a matrix."""
+    """Return the part of `stored_sums` from one shard, a share of the sites, skipping the places in `left_out`.
+
+    The cross-products are the lower triangle of a square matrix with (p + 1) k rows.
+    """
     size = shard.readings.columns * len(thetas)
     tabulated = kernel_batches(shard.engine.covariance, thetas, shard.engine.distance_range)
 

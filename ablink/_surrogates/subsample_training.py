@@ -1,4 +1,8 @@
-"""Fits the subsample surrogate to a posterior, and refits it when that is cheaper than solving where it is unsure."""
+"""Fits the subsample surrogate of the likelihood to a posterior, and refits it when that saves time.
+
+Each theta at which the surrogate's estimated error is too large costs an exact likelihood, and so does each design
+point of a fit. The surrogate is refitted when the first cost has outgrown the second.
+"""
 
 import numpy as np
 
@@ -15,7 +19,10 @@ _MOST_COPIES = 10  # mean replicates of a site; they share an exact solve, but n
 
 
 def subsample_pays(target: MarginalPosterior, effort: int = 1) -> bool:
-    """Return whether the model suits a subsample of `effort` times the usual size, and has sites enough to gain."""
+    """Return whether the subsample surrogate can serve this model, and would be enough quicker than exact Vecchia.
+
+    `effort` multiplies the subsample's usual size.
+    """
     structure = target.likelihood.model.structure
     if not structure.can_be_packed or len(structure.places.starts) > _MOST_COPIES * structure.site_count:
         return False
@@ -23,9 +30,10 @@ def subsample_pays(target: MarginalPosterior, effort: int = 1) -> bool:
 
 
 class SubsampleTrainer:
-    """Keeps a subsample `surrogate`, first fitted to some `points` of a posterior with rough `log_densities`.
+    """Fits a `SubsampleSurrogate`, holds it as `surrogate`, and refits it when needed.
 
-    The `rule` gives the errors that are allowed, and `effort` multiplies the subsample's size.
+    The first fit is to some `points` of the posterior `exact`, whose `log_densities` are known roughly. `rule` gives
+    the error that is allowed at each log-density, and `effort` multiplies the subsample's size.
     """
 
     def __init__(
@@ -43,7 +51,7 @@ class SubsampleTrainer:
         self._fit(points[rule.has_enough_mass(log_densities)], log_densities[rule.has_enough_mass(log_densities)])
 
     def _fit(self, points: np.ndarray, log_densities: np.ndarray) -> None:
-        """Fit the surrogate afresh, to the earlier points and the most varied of these."""
+        """Fit the surrogate afresh, to the points of earlier fits and a well-spread subset of the new `points`."""
         exact, count = self._exact, (1 + self._dimensions // 2 + 2 * self._effort) * usual_design_size(self._dimensions)
         if len(points) > count:
             features = self._variogram_features(exact.thetas(points))[0]
@@ -57,9 +65,11 @@ class SubsampleTrainer:
         self._fits, self._expected_solves = self._fits + 1, 0.0
 
     def guess(self, points: np.ndarray, rule: SurrogateChain, weight: float = 1.0) -> SurrogateStates:
-        """Return the surrogate's states at the points, after a refit if too many have been beyond its tolerance.
+        """Return the surrogate's log-densities, statistics and estimated errors at `points`, after a refit if needed.
 
-        Each point stands for `weight` that are to come, and each of those beyond the tolerance for an exact solve.
+        Each point whose error exceeds what `rule` allows adds `weight` to a count of the exact likelihoods to expect;
+        `weight` is the number of future points that one of these represents. The surrogate is refitted when that count,
+        since the last fit, is well above the cost of a fit.
         """
         guess = self._exact.with_surrogates(rule, self.surrogate).guess(points)
         self._expected_solves += weight * guess.doubtful.sum()

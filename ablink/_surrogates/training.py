@@ -1,8 +1,8 @@
-"""Trains the surrogates of the exact likelihood, by active learning at the points where a proposal's fit needs them.
+"""Trains the surrogates of the exact likelihood by active learning, at the points drawn while a proposal is fitted.
 
-The emulator serves the thetas where its predicted error is small enough. It learns from the subsample surrogate, which
-also serves the thetas where the emulator is unsure. That in turn learns from exact solves, and leaves to them the
-thetas where it is unsure itself.
+There are three ways to a likelihood, from the quickest to the most accurate: a Gaussian-process emulator, the subsample
+surrogate, and exact Vecchia. Each surrogate is trained on values from the next way, and passes on to that way the
+thetas at which its own predicted error is too large.
 """
 
 import math
@@ -28,9 +28,10 @@ _FEW_UNSURE, _COSTLY_DESIGN = 0.03, 800
 
 
 class SurrogateMethod(NamedTuple):
-    """Which surrogates may replace the exact likelihood in the chains. Either may still help to fit the proposal.
+    """Which surrogates the chains may use in place of the exact likelihood: the `emulator`, the `subsample` or both.
 
-    `network` is the emulator's baseline. `effort` multiplies the subsample's size, and divides the tolerance.
+    One that is set to False may still be used in warm-up, to fit the proposal. `network` is the network whose error the
+    emulator learns, if any. `effort` multiplies the subsample's size, and divides the error that is allowed.
     """
 
     emulator: bool = False
@@ -76,7 +77,7 @@ class SurrogateTrainer:
         return self._exact.with_surrogates(self._rule.rough(), self._emulator_trainer.surrogate, subsample)(points)
 
     def train(self, points: np.ndarray) -> np.ndarray:
-        """Train the surrogates until they roughly serve these points, and return the points' rough log-densities."""
+        """Train the surrogates at `points` to warm-up's loose tolerance, and return the rough log-densities there."""
         values, doubtful = self._train_emulator(points, rough=True)
         if doubtful.any():
             values[doubtful] = self._without_emulator(points[doubtful], self._rule.rough()).log_density
@@ -85,8 +86,9 @@ class SurrogateTrainer:
     def frozen(self, points: np.ndarray, steps: int) -> MarginalPosterior:
         """Finish training to the full tolerance, and return the posterior that the chains will sample.
 
-        `points` are draws from the proposal, and `steps` is how many more the chains will make, which decides whether a
-        refit pays. The posterior uses only the surrogates that the `SurrogateMethod` enables, and they learn no more.
+        `points` are draws from the proposal. `steps` is the total number of steps that the chains will take, which
+        decides whether refitting the subsample surrogate saves time. The posterior uses only the surrogates that the
+        `SurrogateMethod` enables, and they are not trained further.
         """
         points, doubtful, emulator, subsample = points[:_BATCH], np.ones(_BATCH, bool), None, None
         if self._method.emulator:
@@ -99,15 +101,20 @@ class SurrogateTrainer:
         return self._exact.with_surrogates(self._rule, emulator, subsample)
 
     def _without_emulator(self, points: np.ndarray, rule: SurrogateChain) -> States:
-        """Return the states from the subsample surrogate where it meets the `rule`, and from exact solves elsewhere."""
+        """Return the log-densities and sufficient statistics at `points`, without using the emulator.
+
+        They come from the subsample surrogate where its error is within what `rule` allows, and are exact elsewhere.
+        """
         if self._subsample_trainer is None:
             return self._exact.states(points)
         return self._exact.settled(self._subsample_trainer.guess(points, rule))
 
     def _train_emulator(self, points: np.ndarray, rough: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Add design points, spread out among the points where the emulator is unsure, for as long as that pays.
+        """Train the emulator, by adding design points from among the `points` where its predicted error is too large.
 
-        Returns the points' log-densities, and which are still beyond the tolerance, the looser one if `rough`.
+        It stops when few such points remain, or the design is at its largest size. Returns the log-densities at
+        `points`, and a mask of those whose error is still too large. With `rough`, the loose tolerance of warm-up
+        applies.
         """
         trainer, first_size = self._emulator_trainer, _POINTS_PER_TERM * math.comb(self._dimensions + 2, 2)
         values, unknown = np.full(len(points), self._rule.floor), np.ones(len(points), bool)
