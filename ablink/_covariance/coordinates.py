@@ -9,6 +9,10 @@ log of its ratio to the nugget, an angle becomes radians, and a wholly free rota
 3. A "point" is what the samplers move. At long ranges the data fix only the nugget relative to the signal between
 neighbours, which makes a curved ridge in the unbounded values. A shear, which adds a function of other parameters to a
 coordinate, straightens it. Each axis is then bent softly at its limits, so that searches and samplers meet no walls.
+
+A term's "signal between neighbours" is its semivariance at the typical distance between neighbouring sites. A "logged
+shape" is a rotated term's ratios and angles, held as that matrix log. A "column" is a position in a row of unbounded
+values or in a point.
 """
 
 import math
@@ -54,7 +58,7 @@ class Scales(NamedTuple):
 
 
 def to_unbounded(kind: Kind, values: np.ndarray) -> np.ndarray:
-    """Return the unbounded values of a parameter that has a coordinate to itself: radians, logits or logs."""
+    """Transform one parameter's `values` on their own: an angle to radians, a share to its logit, others to logs."""
     with np.errstate(divide="ignore", invalid="ignore"):
         if kind is Kind.ANGLE:
             return np.radians(values)
@@ -78,7 +82,10 @@ def power_of_nu(log_nu: np.ndarray) -> np.ndarray:
 
 
 def _domain_limits(parameter: Parameter, scales: Scales, latent: bool) -> tuple[float, ...]:
-    """Return the unbounded values beyond which the likelihood no longer changes, or the model is not defined."""
+    """Return the lowest and highest unbounded value of a parameter. `latent` says that the model has a family.
+
+    Beyond these limits the likelihood no longer changes, or the model is not defined.
+    """
     if latent and parameter.kind is Kind.VARIANCE:
         return _LATENT_VARIANCE_LIMITS
     if parameter.kind is Kind.RANGE:
@@ -91,16 +98,18 @@ def _domain_limits(parameter: Parameter, scales: Scales, latent: bool) -> tuple[
 class Coordinates:
     """The maps between thetas, unbounded values and points, for one covariance with some parameters fixed.
 
-    There is one coordinate for each parameter that is NaN in `fixed`, but for any `remainder`. An `index` counts the
-    parameters of a theta, and a `column` counts the coordinates.
+    `fixed` is a theta with NaN for each free parameter. Each of those has one coordinate, except a share that the other
+    shares determine (see `remainder`). An `index` is a position in a theta, and a `column` is a position among the
+    coordinates.
 
     Attributes:
         domain: The widest limits of each parameter's unbounded value, (parameters, 2).
-        limits: The limits in force, which a prior or a window of angles may have narrowed within `domain`.
-        logged_shapes: The indices of each rotation whose coordinates are those of its matrix log.
+        limits: The limits in force. A prior, or the restriction of angles to one period, may have narrowed them within
+            `domain`.
+        logged_shapes: The indices of the ratios and angles of each rotated term whose coordinates are its matrix log.
         periods: The period in degrees of each angle and roll that has a coordinate to itself, by index.
-        mirrors: The mode as a point, once for each order of the exchangeable terms. The first is the one that is
-            sampled.
+        mirrors: The posterior mode as a point, with a row for each order of the exchangeable terms, or None. Sampling
+            favours the order in the first row.
     """
 
     covariance: Covariance
@@ -116,7 +125,11 @@ class Coordinates:
     def of(
         cls, covariance: Covariance, scales: Scales, fixed: np.ndarray, named: Collection[str] = ()
     ) -> "Coordinates":
-        """Return coordinates over the whole domain. A rotation with a parameter in `named` keeps its plain angles."""
+        """Return coordinates whose limits are the parameters' whole domain. `fixed` has NaN for each free parameter.
+
+        `named` lists the parameters that the user gave priors for. A rotated term with a ratio or angle that is named
+        or fixed keeps its ratios and angles as coordinates, in place of their matrix log.
+        """
         limits = np.array([_domain_limits(parameter, scales, covariance.latent) for parameter in covariance.parameters])
         unnamed = np.isnan(fixed) & np.array([name not in named for name in covariance.names])
         logged = tuple(shape for shape in covariance.shapes if unnamed[shape].all())
@@ -134,7 +147,10 @@ class Coordinates:
 
     @cached_property
     def remainder(self) -> int | None:
-        """The index of the share that is 1 less the others, in a latent field, which has no nugget; or None."""
+        """The index in a theta of the share that is computed as 1 minus the other shares, or None.
+
+        A latent field has no nugget, so its shares add up to 1, and the last free one needs no coordinate.
+        """
         unknown = [k for k in self.covariance.shares.tolist() if np.isnan(self.fixed[k])]
         return unknown[-1] if unknown and self.covariance.latent else None
 
@@ -165,19 +181,27 @@ class Coordinates:
 
     @cached_property
     def ridges(self) -> list[int]:
-        """The columns that lengthen a term's ranges and leave the covariance between neighbours much as it is."""
+        """The columns of the terms' free phi.
+
+        Moving a point along one of them lengthens that term's ranges but hardly changes the covariance between
+        neighbours, so the likelihood often has a ridge in that direction.
+        """
         return [column for column, k in enumerate(self.free) if self.covariance.parameters[k].stem == "phi"]
 
     @cached_property
     def tails(self) -> list[int | list[int]]:
-        """The directions in which the posterior may have a long tail.
+        """The directions in which the posterior may have a long tail, each as a column or a list of columns.
 
-        They are each of the `ridges`, and the list of the shares' columns, which together make the nugget fade.
+        Each free phi is one direction. The list of all the shares' columns is another, since raising them together
+        takes the nugget towards 0.
         """
         return [*self.ridges, shares] if (shares := self.columns(Kind.SHARE)) else [*self.ridges]
 
     def stands_alone(self, index: int) -> bool:
-        """Return whether a parameter is `from_unbounded` of one coordinate, and depends on no other."""
+        """Return whether parameter `index` is a function of its own unbounded value alone, through `from_unbounded`.
+
+        It is not for the shares of a sum of terms, or for the ratios and angles of a logged shape.
+        """
         if self.covariance.parameters[index].kind is Kind.SHARE:
             return len(self.covariance.terms) == 1
         return not any(index in shape for shape in self.logged_shapes)
@@ -225,7 +249,10 @@ class Coordinates:
 
     @cached_property
     def stages(self) -> list[tuple[list[int], bool]]:
-        """The columns in groups, each with whether it is sheared. A shear depends only on earlier groups."""
+        """The columns in groups, in the order in which their shears must be undone, as pairs (columns, is sheared).
+
+        The shear of a column depends only on the parameters in earlier groups.
+        """
         covariance = self.covariance
 
         def stage(parameter: Parameter) -> int:
@@ -239,9 +266,10 @@ class Coordinates:
     def shear(self, column: int, thetas: np.ndarray) -> np.ndarray | float:
         """Return what is added to a column's unbounded value at each theta, to straighten the likelihood's ridges.
 
-        A share's log odds become those of the term's signal between neighbours, and sigma2 becomes the variance between
-        neighbours. A rotated term's phi becomes the geometric mean of its ranges in space, and a range in height or
-        time becomes its ratio to that mean.
+        After the addition, each coordinate is the log of another quantity. For a share, that is the term's signal
+        between neighbours over the nugget (in a latent field, over the signal of the `remainder` term). For sigma2, it
+        is the whole semivariance between neighbours. For a rotated term's phi, it is the geometric mean of the term's
+        ranges in space; and for a range in height or time, its ratio to that mean.
         """
         covariance, spacing = self.covariance, self.scales.spacing
         _, stem, _, term_index = covariance.parameters[self.free[column]]
@@ -258,15 +286,19 @@ class Coordinates:
         return term.log_mean_axis_ratio(values) if stem == "phi" else 0.0
 
     def local_shares(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the shares of the variance that separate typical neighbours: each term's, then the nugget's."""
+        """Return each term's part of the semivariance between typical neighbours, and then the nugget's part.
+
+        The result is (thetas, terms + 1), in units of sigma2.
+        """
         shares = thetas[:, self.covariance.shares]
         signals = np.exp(self.covariance.log_signals(thetas, self.scales.spacing))
         return np.column_stack([shares * signals, np.maximum(1 - shares.sum(axis=1), 0)])
 
     def unbounded(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the unbounded values at `points`, and what to add to their log-density to get that of the points.
+        """Return the unbounded values at `points`, and a term that converts their log-density to that of the points.
 
-        The addition is the log-Jacobian, plus a log-weight that favours one order of the terms if there are `mirrors`.
+        The term, one for each point, is to be added. It is the log-Jacobian, plus a log-weight that favours one order
+        of any exchangeable terms, if `centred` has chosen one.
         """
         values, log_jacobian = np.zeros((len(points), len(self.free))), np.zeros(len(points))
         for columns, sheared in self.stages:
@@ -300,9 +332,10 @@ class Coordinates:
         return points
 
     def centred(self, theta: np.ndarray, relabellings: list[np.ndarray]) -> "Coordinates":
-        """Return coordinates that count each covariance once, to remove wrapping and label switching.
+        """Return a copy in which each covariance is represented only once, near `theta`, for sampling.
 
-        Angles are limited to one period around `theta`, and exchangeable terms are kept in its order.
+        Each angle is limited to one period around its value in `theta`. Against label switching, exchangeable terms are
+        kept in the order that they have in `theta`. `relabellings` are the permutations that exchange such terms.
         """
         limits = self.limits.copy()
         for index, period in self.periods.items():
@@ -329,7 +362,10 @@ class Coordinates:
         return fractions
 
     def _limits_and_bend(self, column: int) -> tuple[float, float, float]:
-        """Return a column's low and high limit on the scale that is bent, and the width of the bend."""
+        """Return a column's low and high limit, and the width over which the map from points levels off at each.
+
+        All three are on the scale of the unbounded value, or on that of `power_of_nu` for a smoothness or dispersion.
+        """
         kind, limits = self.kinds[column], self.limits[self.free[column]]
         low, high = power_of_nu(limits) if kind in _POWER_KINDS else limits
         bend = _SHARP_BEND if kind in (*_POWER_KINDS, Kind.RATIO, Kind.ANGLE) else _BEND

@@ -27,7 +27,7 @@ _ROUNDED_BY_HAND = 1e-3  # a latent field's shares, as a user types them, may fa
 
 
 class Blocks(NamedTuple):
-    """A theta by name: each term's values by stem, such as "phi", and the `shared` values that belong to no term."""
+    """A theta as dicts: one for each term, keyed by names such as "phi", and `shared` for parameters of no term."""
 
     terms: list[dict[str, float]]
     shared: dict[str, float]
@@ -110,7 +110,10 @@ class Covariance:
         return np.array(self._units + [variance_unit if name == "sigma2" else 1.0 for name in self.shared])
 
     def named(self, columns: Sequence[Any] | np.ndarray) -> dict[str, Any]:
-        """Return a dict by parameter name, from one entry a parameter. A lone latent term's r is left out."""
+        """Return a dict from each parameter's name to its entry of `columns`, which is in the order of a theta.
+
+        A latent field with one term has an r that is always 1, and that r is left out.
+        """
         return {name: column for name, column in zip(self.names, columns, strict=True) if name != self._hidden_name}
 
     def stacked(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -162,9 +165,10 @@ class Covariance:
             )
 
     def standard(self, given: Mapping[str, Any], units: np.ndarray) -> np.ndarray:
-        """Return the theta for a call's keywords, which must give every parameter in the user's `units`.
+        """Check the parameters `given` by name in the user's units, and return them as a theta in standard form.
 
-        Users' samplers call this for every likelihood, so it must be quick.
+        Every parameter must be given. Each is divided by its entry of `units`. A user's own sampler calls this for
+        every likelihood, so it must be quick.
         """
         if given.keys() != self._visible_names:
             try:
@@ -184,7 +188,7 @@ class Covariance:
         return np.array(theta)
 
     def variances(self, theta: list[float]) -> list[float]:
-        """Return the terms' partial sills and then the nugget, relative to sigma2 if the theta lacks that."""
+        """Return the terms' partial sills and then the nugget. If sigma2 is not in `theta`, it is taken to be 1."""
         shares = [theta[k] for k in self._share_list]
         total = theta[self.shared["sigma2"]] if self.has_variance else 1.0
         nugget_share = 1 - sum(shares)
@@ -200,9 +204,10 @@ class Covariance:
         return np.column_stack([term.log_signal(thetas[:, columns], spacing) for term, columns in self.each_term()])
 
     def relabellings(self, fixed: np.ndarray | None = None, priors: Sequence[Any] = ()) -> list[np.ndarray]:
-        """Return the permutations of a theta that exchange only terms alike in form, `fixed` values and `priors`.
+        """Return the permutations of a theta's indices that swap exchangeable terms, with the identity first.
 
-        The identity comes first.
+        Terms are exchangeable if they have the same parameters, the same `fixed` values and the same `priors`. `fixed`
+        is a theta with NaN for free parameters, and `priors` has a comparable key for each parameter.
         """
         held = [] if fixed is None else np.nan_to_num(fixed, nan=np.inf).tolist()
         keys = [(term.stems, held[columns], list(priors[columns])) for term, columns in self.each_term()]
@@ -214,9 +219,10 @@ class Covariance:
         ]
 
     def folded(self, thetas: np.ndarray, fixed: np.ndarray, relabellings: Sequence[np.ndarray]) -> np.ndarray:
-        """Return the thetas in the canonical form that results report: angles folded, and terms by rising range.
+        """Return equivalent thetas as results report them: angles in standard intervals, and terms by rising range.
 
-        Values that are not NaN in `fixed` stay as they are, and only the given `relabellings` reorder the terms.
+        Values that are not NaN in `fixed` stay as they are. Terms are reordered only by the permutations in
+        `relabellings`.
         """
         thetas = thetas.copy()
         for shape in self.shapes:
@@ -231,7 +237,11 @@ class Covariance:
         return options[np.arange(len(thetas)), rising.argmax(axis=1)]
 
     def equivalents(self, theta: np.ndarray) -> list[np.ndarray]:
-        """Return thetas of the same covariance: with its terms relabelled, or one 3-D shape described otherwise."""
+        """Return a list of thetas that give the same covariance as `theta`, beginning with `theta` itself.
+
+        In the others, terms of the same kind are swapped, or one term's 3-D ellipsoid is described by other ratios and
+        angles.
+        """
         thetas = [theta[order] for order in self.relabellings()]
         for shape in (indices for indices in self.shapes if len(indices) > 2):
             row = theta[None, shape]

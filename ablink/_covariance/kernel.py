@@ -21,7 +21,11 @@ NUGGET: Direction = (None, "nugget")
 
 
 class Kernel(NamedTuple):
-    """The covariance at one theta. Each term has a metric (axes, axes), a span of the table and a partial sill."""
+    """The covariance at one theta, as arrays for the compiled code.
+
+    `metrics` is (terms, axes, axes), `table` tabulates each term's Matérn correlation, and `sills` (terms,) holds the
+    partial sills.
+    """
 
     metrics: np.ndarray
     table: CorrelationTable
@@ -30,7 +34,10 @@ class Kernel(NamedTuple):
 
     @classmethod
     def isotropic(cls, nu: float, r: float, smallest: float, axes: int = 3) -> "Kernel":
-        """Return one isotropic term with a range and a total variance of 1, for distances from `smallest` on."""
+        """Return the kernel of one isotropic term with phi = 1, a partial sill of `r` and a nugget of 1 - r.
+
+        Its table of correlations covers the distances from `smallest` up.
+        """
         return cls(np.eye(max(axes, 2))[None], correlation_table([nu], [(smallest, np.inf)]), np.array([r]), 1 - r)
 
     @property
@@ -47,9 +54,9 @@ class Kernel(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The covariance at a few thetas: a `Kernel` whose arrays have a leading axis of thetas.
+    """The covariance at a few thetas: like a `Kernel`, but its arrays have a leading axis of thetas.
 
-    The table's spans run through each theta's terms in turn.
+    One `table` holds all the correlations: those of the first theta's terms, then those of the second's, and so on.
     """
 
     metrics: np.ndarray
@@ -59,9 +66,10 @@ class Batch(NamedTuple):
 
 
 class Kernels:
-    """The covariance at several thetas (count, parameters), whose tables are built only on request.
+    """The covariance at several `thetas` (count, parameters), from which a `Kernel` or a `Batch` is built on request.
 
-    Users' samplers ask for one theta at a time, so `tabulated` keeps to plain Python where it can.
+    Tables of the correlation are computed only then. A user's own sampler asks for one theta at a time, so `tabulated`
+    avoids NumPy's overhead by using plain Python where it can.
     """
 
     def __init__(self, covariance: Covariance, thetas: np.ndarray) -> None:
@@ -77,7 +85,7 @@ class Kernels:
 
     @property
     def sills(self) -> np.ndarray:
-        """The partial sills, (thetas, terms). They are relative to sigma2 if a theta lacks that."""
+        """The partial sills, (thetas, terms). If sigma2 is not an entry of theta, it is taken to be 1."""
         return self._thetas[:, self._covariance.shares] * self._covariance.sigma2(self._thetas)[:, None]
 
     def _table_requests(
@@ -119,7 +127,11 @@ class Kernels:
         return values
 
     def central(self) -> int:
-        """Return the index of a typical theta: the nearest to the median in log metrics, log nu and sills' shares."""
+        """Return the index of the most typical theta, whose features are nearest to their medians over all the thetas.
+
+        The features are each term's matrix log of its metric, its log nu, and its share of the total sill. Nearness is
+        the sum of absolute differences.
+        """
         _, singular_values, axes = np.linalg.svd(self.metrics)
         log_metrics = np.einsum("tka,tkai,tkaj->tkij", np.log(singular_values + 1e-300), axes, axes).reshape(
             len(axes), -1
@@ -131,16 +143,20 @@ class Kernels:
 
 
 def axis_pairs(covariance: Covariance) -> np.ndarray:
-    """Return the rows (term, a, b) of axes along which the metrics can change, as `kernels.gradient` takes them."""
+    """Return a row (term, a, b) for each pair of axes a and b in which a term's anisotropy can change.
+
+    `kernels.gradient` takes one derivative for each row. It is with respect to entry (a, b) of the quadratic form that
+    gives the term's squared distance, in coordinates that the metric has already scaled.
+    """
     rows = [(k, a, b) for k, term in enumerate(covariance.terms) for a, b in term.axis_pairs]
     return np.array(rows, np.int64).reshape(-1, 3)
 
 
 def directions(covariance: Covariance) -> list[Direction]:
-    """Return the directions along which `kernels.gradient` differentiates, in its order.
+    """Return a label (term, what changes) for each derivative that `kernels.gradient` computes, in its order.
 
-    The nugget is first. Then each term has a "sill", a "nu" and a "range". Last come the `axis_pairs`, each of which is
-    part of a "rotation" or stretches one "axis", such as time.
+    The nugget is first. Then each term has a "sill", a "nu" and a "range". Last comes one for each of the `axis_pairs`,
+    labelled "axis" if it stretches an axis with its own range, such as time, and otherwise "rotation".
     """
     terms = covariance.terms
     basic = [(k, name) for k in range(len(terms)) for name in ("sill", "nu", "range")]
@@ -149,10 +165,10 @@ def directions(covariance: Covariance) -> list[Direction]:
 
 
 def direction_changes(covariance: Covariance, theta: np.ndarray, ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
-    """Return the change from each theta `behind` to its theta `ahead`, in the directions of `kernels.gradient`.
+    """Express each difference `ahead[i] - behind[i]` of two thetas as amounts along each of the `directions`.
 
-    The result is (len(ahead), directions). Both must lie close to `theta`. Since the change is found by differences, a
-    term need only say what its metric is, and not give its derivatives.
+    The result is (len(ahead), directions). All these thetas must lie close to `theta`. Since the amounts are found by
+    finite differences, a term need only say what its metric is, and not give its derivatives.
     """
     thetas, count = np.vstack([ahead, behind, theta]), len(ahead)
     kernels, variances = Kernels(covariance, thetas), covariance.sigma2(thetas)

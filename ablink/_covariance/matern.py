@@ -33,9 +33,11 @@ def matern(d: ArrayLike, *, phi: float, nu: float) -> np.ndarray:
 
 
 class CorrelationTable(NamedTuple):
-    """A piecewise cubic table of one minus the correlation, for some terms, keyed by the squared d / phi.
+    """A look-up table of 1 - correlation for some Matérn terms, as a piecewise cubic function of (d / phi)^2.
 
-    Each term has a row of `spans`: its first row of `cubics`, that row's key, and how many rows it has.
+    `cubics` (rows, 4) holds the coefficients of each piece. A piece is found by its key, the leading bits of the
+    floating-point (d / phi)^2. `spans` (terms, 3) gives each term's first row of `cubics`, that row's key, and its
+    number of rows.
     """
 
     cubics: np.ndarray
@@ -50,7 +52,7 @@ class CorrelationTable(NamedTuple):
 
 
 def _cubics(nus: Sequence[float], spans: list[list[int]]) -> np.ndarray:
-    """Return the cubics' coefficients (rows, 4), with each span filled for its nu."""
+    """Return the coefficients (rows, 4) of a `CorrelationTable` with these `spans`, for terms with these `nus`."""
     # Row 1 is put on a cache line, since the vector stores start there.
     cubics = aligned_zeros(4 * (spans[-1][0] + spans[-1][2]) + 4, np.float64)[4:].reshape(-1, 4)
     for nu, (start, key, rows) in zip(nus, spans, strict=True):

@@ -29,7 +29,8 @@ def _log_normal(median: float, sd: float, values: np.ndarray) -> np.ndarray:
 def _rayleigh_log_ratio(ratios: np.ndarray) -> np.ndarray:
     """Return the log-density of an anisotropy ratio for which -log(ratio) has a Rayleigh distribution.
 
-    With a uniform angle, this is the same as the normal prior on the matrix log of a 2-D shape.
+    In 2-D and with a uniform angle, this equals the default prior of a wholly free anisotropy ellipse, which is normal
+    on the ellipse's matrix log (see `rotation`).
     """
     thinness = np.maximum(-np.log(ratios), 1e-100)
     return np.log(thinness) - 0.5 * (thinness / _RATIO_SCALE) ** 2 + thinness
@@ -44,9 +45,10 @@ def _half_student_sd(variances: np.ndarray) -> np.ndarray:
 
 
 def _half_student_variation(dispersions: np.ndarray) -> np.ndarray:
-    """Return the log-density of a dispersion for which 1 / sqrt(dispersion) is half-Student.
+    """Return the log-density of a negative binomial's dispersion, when 1 / sqrt(dispersion) is half-Student.
 
-    That is the coefficient of variation that the dispersion adds. It has three degrees of freedom and a scale of 1.
+    1 / sqrt(dispersion) is the coefficient of variation that is added to the Poisson's. The half-Student has three
+    degrees of freedom and a scale of 1.
     """
     return -2 * np.log1p(1 / (3 * dispersions)) - 1.5 * np.log(dispersions)
 
@@ -110,9 +112,11 @@ def _check_user_prior(prior: Any, name: str) -> None:
 
 
 def _grid_with_mass(prior: Any, density: Density, name: str, kind: Kind, unit: float, limits: np.ndarray) -> np.ndarray:
-    """Return a grid of unbounded values within `limits` at which a user's prior has mass.
+    """Return a fine grid of one parameter's unbounded values, within `limits`, that covers a user's prior's support.
 
-    The grid begins and ends with the nearest values at which it has none, or else at the limits.
+    Its inner values all have a positive density. Each end is the nearest value with a density of 0, or else the limit.
+    `density` is the log-density of `prior` in the frame's units, and `unit` converts those to the user's. Raises a
+    `ValueError` if the prior has no mass within the limits.
     """
     low, high = limits
     if kind is not Kind.ANGLE and callable(getattr(prior, "support", None)):
@@ -193,8 +197,9 @@ class ThetaPrior:
     def supported(self, thetas: np.ndarray) -> np.ndarray:
         """Return `thetas` moved into the prior's support.
 
-        A value at which a user's prior has no mass becomes that prior's mode, unless narrowed limits already keep it
-        away. If the shares then add up to more than 1, those with default priors shrink.
+        A value at which a user's prior has no mass is replaced by that prior's mode. This is skipped for a parameter
+        whose limits in `coordinates` were narrowed to the support, since clipping to those limits does the job. If the
+        shares then add up to more than 1, those with default priors shrink.
         """
         thetas, coordinates = thetas.copy(), self.coordinates
         for index, value in self.modes.items():

@@ -19,7 +19,10 @@ def _dimensions(shapes: np.ndarray) -> int:
 
 
 def _level_axes(angle: np.ndarray, dip: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the long axis, and the horizontal and upright axes before any roll. The angles are in radians."""
+    """Return unit vectors (count, 3) along an ellipsoid's three axes at a roll of 0, for angles in radians.
+
+    They are the long axis, the horizontal axis across it, and the axis at right angles to both.
+    """
     long = np.column_stack([np.sin(angle) * np.cos(dip), np.cos(angle) * np.cos(dip), np.sin(dip)])
     level = np.column_stack([-np.cos(angle), np.sin(angle), 0 * angle])
     return long, level, np.cross(long, level)
@@ -99,7 +102,10 @@ def folded(shapes: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
 
 
 def unwrapped(shapes: np.ndarray) -> np.ndarray:
-    """Return draws of a shape, moved to lie around their circular mean so that plain statistics describe them."""
+    """Return draws of a shape, with their angles shifted by whole periods to lie around their circular means.
+
+    Each draw is still the same ellipse or ellipsoid, but ordinary means and quantiles of the angles now make sense.
+    """
 
     def circular_mean(degrees: np.ndarray, turn: float) -> float:
         return float(np.angle(np.exp(2j * np.pi * degrees / turn).sum()) / (2 * np.pi) * turn)
@@ -131,13 +137,13 @@ def to_logs(shapes: np.ndarray) -> np.ndarray:
 
 
 def flattened(direction: np.ndarray, ratio: float) -> np.ndarray:
-    """Return the shape that is round, but for being `ratio` times as long along `direction`."""
+    """Return the shape of a circle or sphere that has been scaled by `ratio` along the vector `direction`."""
     matrix = -np.log(ratio) * np.outer(direction, direction) / (direction @ direction)
     return from_logs(np.einsum("ij,kij->k", matrix, _traceless_basis(len(direction)))[None])[0]
 
 
 def from_logs(logs: np.ndarray) -> np.ndarray:
-    """Return the folded shapes whose matrix logs have these coordinates. This is the inverse of `to_logs`."""
+    """Invert `to_logs`: return the shapes with these matrix logs, in the canonical form that `folded` gives."""
     eigenvalues, vectors = np.linalg.eigh(np.einsum("tk,kij->tij", logs, _traceless_basis(_dimensions(logs))))
     ratios, long = np.exp(eigenvalues[:, :1] - eigenvalues[:, 1:]), vectors[:, :, 0]
     angle = np.arctan2(long[:, 0], long[:, 1])

@@ -1,6 +1,8 @@
 """Starting values of a covariance's parameters, for the searches for a maximum of the likelihood or the posterior.
 
-They are in the frame's units, so the user's units do not matter. `spacing` and `extent` are as in `coordinates.Scales`.
+They are in the frame's units, so the user's units do not matter. `spacing` is the typical distance between neighbouring
+sites and `extent` is how far the sites reach; both are keyed by the name of a range, such as "phi". `fixed` is a theta
+with NaN for each free parameter.
 """
 
 import math
@@ -20,10 +22,12 @@ Ranges = Mapping[str, float]
 
 
 def aspects(covariance: Covariance, strings: np.ndarray | None) -> list[Ranges]:
-    """Return the anisotropies to try for one term: ranges in time and height, or a shape, beside a phi of 1.
+    """Return the starting anisotropies to try for a covariance of one term, each as a dict with phi = 1.
 
-    `strings` is the direction of any drill holes or tracks. Layers that cross them cannot be reached from a round start
-    whose range is shorter than the gaps between them.
+    Each gives the ranges in time and height as multiples of phi, or the ratios and angles of a rotated term. `strings`
+    is the direction of any drill holes or tracks, and adds a start whose range is short along them. That start is
+    needed for layers that cross the strings, which a search cannot find from an isotropic start whose range is shorter
+    than the gaps between the strings.
     """
     term = covariance.terms[0]
     candidates = [
@@ -52,7 +56,10 @@ def first_guesses(covariance: Covariance, aspect: Ranges, spacing: Ranges, varia
 
 
 def _scaled_ranges(ranges: Ranges, space: float, off_space: float, extent: Ranges) -> dict[str, float]:
-    """Return phi times `space` and the other ranges times `off_space`, each at most twice the sites' extent."""
+    """Return `ranges` with phi multiplied by `space`, and the ranges in height and time by `off_space`.
+
+    Each result is capped at twice the sites' extent along its axes.
+    """
     return {
         stem: min(length * (space if stem == "phi" else off_space), 2 * extent[stem]) for stem, length in ranges.items()
     }
@@ -61,7 +68,9 @@ def _scaled_ranges(ranges: Ranges, space: float, off_space: float, extent: Range
 def with_another_term(covariance: Covariance, fitted: Blocks, spacing: Ranges, extent: Ranges) -> np.ndarray:
     """Return starting thetas for `covariance`, from the `fitted` values of all its terms but the last.
 
-    The new term is tried shorter and longer than the old ones, beside the largest of them, and as one half of that.
+    The new term's range is tried shorter than all the old ranges, and longer than all. For some forms it is also tried
+    near the range of the old term with the largest share. In the last starts, that old term is split into a short and a
+    long one with equal shares, one of which is the new term.
     """
     *old_terms, new_term = covariance.terms
     old_ranges = [term.mean_ranges(values) for term, values in zip(old_terms, fitted.terms, strict=True)]
@@ -88,9 +97,10 @@ def with_another_term(covariance: Covariance, fitted: Blocks, spacing: Ranges, e
 
 
 def exchanged_term_starts(covariance: Covariance, theta: np.ndarray, orders: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Return thetas in which two terms have traded their ranges, nu and shares, but for trades among `orders`.
+    """Return a starting theta for each pair of terms, in which the two have swapped their ranges, nu and shares.
 
-    `orders` are the relabellings, which give the same covariance and so are no new start.
+    `orders` are the permutations from `Covariance.relabellings`. A pair that one of them swaps is skipped, since
+    swapping those two terms gives the same covariance.
     """
     blocks = covariance.blocks(theta)
     rounded = [
@@ -105,9 +115,10 @@ def exchanged_term_starts(covariance: Covariance, theta: np.ndarray, orders: Seq
 
 
 def rough_term_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
-    """Return a start in which a sum's shortest term is rough and takes most of the nugget, which often fits as well.
+    """Return a list of at most one start, in which the term of shortest range stands in for most of the nugget.
 
-    The list is empty for one term, or if that term is rough already or has its phi, nu or r fixed.
+    That term gets nu = 0.2 and 70% of the nugget's variance, which often fits as well as `theta` does. The list is
+    empty if there is only one term, or if that term's nu is already small, or if its phi, nu or r is fixed.
     """
     blocks, shortest = covariance.blocks(theta), int(theta[covariance.ranges].argmin())
     values, held = blocks.terms[shortest], covariance.blocks(fixed).terms[shortest]
@@ -119,9 +130,10 @@ def rough_term_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarr
 
 
 def reoriented_starts(covariance: Covariance, theta: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
-    """Return starts with each partly `fixed` rotation in its other orientations, a quarter of a turn apart.
+    """Return copies of `theta` in which a rotated term's axes are turned by multiples of 90 degrees.
 
-    From a bad orientation, a search would make the shape round, and it would stay so.
+    This is done for each term that has some, but not all, of its ratios and angles `fixed`. From a bad orientation, a
+    search would make such a term isotropic, and could then no longer turn it.
     """
     thetas = []
     for shape in (indices for indices in covariance.shapes if 0 < np.isnan(fixed[indices]).sum() < len(indices)):

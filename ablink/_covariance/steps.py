@@ -1,10 +1,12 @@
 """Local coordinates for the steps of Fisher scoring, in which the likelihood is nearly quadratic right up to the edges.
 
-Towards no nugget, or a term that is not needed, the likelihood is linear in that variance and flat in its log, where a
-search would crawl. So a step changes each variance in proportion, against the one that is largest between neighbours. A
-range in time or height that runs to infinity is treated likewise, through a negative power.
+As the nugget or an unneeded term's variance goes to 0, the likelihood is linear in that variance and flat in its log,
+so a search in logs would crawl. Steps are therefore linear in each variance, relative to the variance that contributes
+most to the differences between neighbouring sites. A range in time or height that runs to infinity is treated likewise,
+through a negative power.
 
-A "move" is a change in the log of a parameter. Its "step" is the Box-Cox transform (exp(power * move) - 1) / power.
+A "move" is a change in the log of a parameter, from the origin of the coordinates. Its "step" is the Box-Cox transform
+(exp(power * move) - 1) / power, where each parameter has its own power.
 """
 
 import copy
@@ -32,19 +34,20 @@ _LIMIT_TOLERANCE = 1e-4
 
 
 def _box_cox_power(parameter: Parameter, nus: list[float]) -> float:
-    """Return the power of a parameter in which its steps are linear; 0 stands for its log."""
+    """Return the Box-Cox power for a parameter's steps, where 0 stands for the log. `nus` has each term's nu."""
     if parameter.stem in ("phi_z", "phi_time"):
         return -min(2 * nus[parameter.term or 0], 1.0)
     return {"r": 1.0, "sigma2": 1.0, "nu": -0.5, "dispersion": -1.0}.get(parameter.stem, 0.0)
 
 
 class LocalCoordinates:
-    """Coordinates for steps from the unbounded values `origin`. Calling it gives the values after some steps.
+    """Coordinates centred on the unbounded values `origin`. Calling it maps rows of steps to rows of unbounded values.
 
     Attributes:
-        room: The moves that reach the lower and the upper limits, (2, coordinates).
-        nugget: The coordinate that moves the nugget, in place of the largest term's share; or None. At the nugget's
-            floor no other moves it, since copied rows make the likelihood steep there.
+        room: The move in each coordinate that would reach its lower limit, and its upper limit, (2, coordinates).
+        nugget: The index of the coordinate that changes the nugget, in place of the largest term's share; or None. When
+            the nugget is at its lower limit, no other coordinate changes it, since duplicated rows of data make the
+            likelihood steep there.
     """
 
     def __init__(self, coordinates: Coordinates, origin: np.ndarray) -> None:
@@ -65,10 +68,12 @@ class LocalCoordinates:
         self.room[np.abs(self.room) < _LIMIT_TOLERANCE] = 0
 
     def _give_the_nugget_a_coordinate(self) -> None:
-        """Make the column of the share that is largest between neighbours move the nugget instead.
+        """Make the coordinate of the dominant term's share change the nugget, relative to all the terms, instead.
 
-        This happens if that share exceeds the nugget there, or if the nugget is at its floor. The floor limits the
-        terms' odds together, since a limit on each would draw them towards equal shares.
+        The dominant term is the one with the largest semivariance between neighbouring sites. The change is made only
+        if that semivariance exceeds the nugget, or if the nugget is at its lower limit. That limit is imposed on the
+        sum of the shares over the nugget, since a limit on each share's ratio would draw the terms towards equal
+        shares.
         """
         shares = self._shares
         self._origin_odds = float(self._joint_odds(self.origin[None])[0])
@@ -82,13 +87,13 @@ class LocalCoordinates:
             self.room[:, self.nugget] = lowest, highest
 
     def _joint_odds(self, values: np.ndarray) -> np.ndarray:
-        """Return the log of the free shares' sum over the nugget, for each row of unbounded values."""
+        """Return log(sum of the free shares / the nugget's share), for each row of unbounded values."""
         return np.logaddexp.reduce(values[:, self._shares], axis=1)
 
     def straightened(self, information: np.ndarray) -> "LocalCoordinates":
-        """Return a copy that steps in the log of each variance or range that the data clearly determine.
+        """Return a copy that steps in the log of each share or range that the Fisher `information` determines well.
 
-        Those are far from fading, and the likelihood's ridges are straight in their logs.
+        Such a parameter is far from 0 and from infinity, and the likelihood's ridges are straight in its log.
         """
         fading = [k for k in self._shares if k != self.nugget] + self.coordinates.columns(Kind.RANGE)
         straightened, firm = copy.copy(self), [k for k in fading if information[k, k] > _FIRM_INFORMATION]
@@ -96,7 +101,11 @@ class LocalCoordinates:
         return straightened
 
     def _shear(self, column: int, thetas: np.ndarray) -> np.ndarray | float:
-        """Return `Coordinates.shear`, or 0 at a limit, where a shear would push the value off it or through it."""
+        """Return the term that is added to a coordinate to straighten the likelihood's ridges (`Coordinates.shear`).
+
+        It is 0 for a parameter whose origin is at a limit, since the term would push the value off the limit or past
+        it.
+        """
         return 0.0 if self._at_limit[column] else self.coordinates.shear(column, thetas)
 
     def _shears_at(self, values: np.ndarray) -> np.ndarray:
@@ -143,7 +152,11 @@ class LocalCoordinates:
         return self._steps_of(moves)
 
     def box(self, radius: float, information: np.ndarray) -> np.ndarray:
-        """Return the trust region: the lowest and highest steps, (2, coordinates). A `radius` of 1 is the widest."""
+        """Return the trust region: the lowest and highest step in each coordinate, (2, coordinates).
+
+        `radius` scales the region, and is at most 1. The Fisher `information` lets a variance that is nearly 0 grow in
+        one step to a size that the data could detect.
+        """
         longest = radius * np.array([_LONGEST_MOVES.get(kind, 0.8) for kind in self.coordinates.kinds])
         fading = np.array([self._powers >= 1, self._powers <= -1])
         low, high = self._steps_of(np.array([-longest, longest]) * np.where(fading, _EDGE_MOVE_FACTOR, 1))
@@ -159,7 +172,11 @@ class LocalCoordinates:
         return (ahead - behind) / (2 * _DIFFERENCE_STEP * (1 + self._powers * step))[:, None]
 
     def changes(self, step: np.ndarray) -> np.ndarray:
-        """Return the Jacobian (coordinates, directions) at `step`, into the directions of `kernels.gradient`."""
+        """Return the derivatives of the covariance's nugget, sills, nus and metrics with respect to these coordinates.
+
+        They are taken at `step`, and have the shape (coordinates, directions), with the columns that
+        `kernel.directions` lists. They convert the derivatives from `kernels.gradient` to these coordinates.
+        """
         coordinates, size = self.coordinates, len(step)
         nudges = _DIFFERENCE_STEP * np.vstack([np.eye(size), -np.eye(size), np.zeros(size)])
         values = self.moved(self.moves(step) + nudges, within=False)

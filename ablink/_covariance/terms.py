@@ -24,8 +24,8 @@ class Term:
         index: Each stem's place among the `stems`.
         shape: The slice of `stems` that holds its ratios and angles.
         separate_axes: The frame's axis for each range that has an axis to itself: phi_z and phi_time.
-        axis_pairs: The pairs of axes (a, b) whose products of scaled offsets, with the squared scaled distance, span
-            the derivatives of that squared distance.
+        axis_pairs: The pairs of axes (a, b) in which the anisotropy can change. With u = M offset, the derivative of
+            |u|^2 with respect to any range, ratio or angle is a linear combination of |u|^2 and the products u_a u_b.
     """
 
     def __init__(self, anisotropy: str | None, frame: Frame) -> None:
@@ -85,16 +85,19 @@ class Term:
         return metrics
 
     def stretches(self, values: list[float]) -> tuple[float, float]:
-        """Return a lower and an upper bound on the factor by which the metric of one row lengthens an offset."""
+        """Return a lower and an upper bound on |M offset| / |offset|, for the metric M at one row of `values`."""
         factors = [unit / values[column] for unit, column in zip(self._axis_units, self._range_columns, strict=True)]
         return min(factors), max(factors) / min([1.0, *values[self.shape][0:3:2]])
 
     def log_mean_axis_ratio(self, values: np.ndarray) -> np.ndarray | float:
-        """Return the log of the geometric mean of the term's ranges in space over phi, which is 0 unless rotated."""
+        """Return log(g / phi), where g is the geometric mean of the term's ranges in space. It is 0 unless rotated."""
         return np.log(rotation.lengths(values[:, self.shape])).mean(axis=1) if self.rotated else 0.0
 
     def log_signal(self, values: np.ndarray, spacing: Mapping[str, float]) -> np.ndarray:
-        """Return roughly log(1 - K) at the sites' `spacing`: the share of the sill that separates neighbours."""
+        """Return roughly log(1 - K) for each row of `values`, where K is the correlation between typical neighbours.
+
+        `spacing` is the typical distance between neighbours along the axes of each range, by the range's name.
+        """
         named = dict(zip(self.stems, values.T, strict=True))
         scaled_spacing = spacing["phi"] / (named["phi"] * np.exp(self.log_mean_axis_ratio(values)))
         for stem in self.separate_axes:

@@ -15,10 +15,11 @@ from ablink._likelihoods.profile import ProfileLikelihood
 def likelihood_of(
     model: SpatialModel, fixed: ParameterValues, ep_tolerance: float = 1e-4, priors: Priors | None = None
 ) -> Likelihood:
-    """Return a model's likelihood with exact kriging weights, over the whole domain or the support of any `priors`.
+    """Return a model's likelihood, computed with exact kriging weights and with the `fixed` values held.
 
-    For a family, `ep_tolerance` is the mismatch at which expectation propagation stops, and with `priors` beta is
-    integrated out instead of being maximised over.
+    The free parameters range over their whole domain, or over the support of `priors` if those are given. For a family,
+    expectation propagation stops once its measure of error, `EPApproximation.mismatch`, is within `ep_tolerance`; and
+    with `priors` beta is integrated out instead of being maximised over.
     """
     whole_domain = Coordinates.of(model.covariance, model.structure.scales, fixed.theta)
     coordinates = priors.theta.coordinates if priors else whole_domain

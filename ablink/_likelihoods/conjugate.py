@@ -12,8 +12,8 @@ from ablink._vecchia.statistics import SufficientStatistics
 class Draws(NamedTuple):
     """Joint draws of theta, sigma2 and beta in standard form, one in each row.
 
-    `beta_mean` is beta's conditional mean, and `loglik` is the log-likelihood as the sampler computed it. A family has
-    neither in closed form, so there they are beta itself and 0.
+    `beta_mean` is beta's mean given the draw's theta and sigma2, and `loglik` is the log-likelihood as the sampler
+    computed it. A family has neither in closed form, so for a family `beta_mean` is the drawn beta and `loglik` is 0.
     """
 
     thetas: np.ndarray
@@ -24,7 +24,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable["Draws"]) -> "Draws":
-        """Return the draws of several parts, one part after another."""
+        """Concatenate several sets of draws into one, in the order given."""
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, rows: np.ndarray) -> "Draws":

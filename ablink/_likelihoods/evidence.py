@@ -23,15 +23,16 @@ _DIFFERENCE_STEP = 1e-4  # in unbounded values, for forward differences of the p
 
 @dataclass(kw_only=True)
 class Evidence(Likelihood):
-    """A family's likelihood: the log-evidence, as expectation propagation approximates it.
+    """A family's likelihood: the log-evidence, as expectation propagation (EP) approximates it.
 
-    An incomplete factor that breaks down overrates its point, and would lure a search on. So once any `EvidencePoint`
-    has settled, points that do not are given a value of minus infinity.
+    EP relies on an incomplete Cholesky factor. Where that factor breaks down the log-evidence comes out too high, which
+    would attract an optimiser. A run of EP has "settled" if it converged with a sound factor and accurate solves. Once
+    the run of any `EvidencePoint` has settled, runs that do not settle are given a value of minus infinity.
 
     Attributes:
-        glm: The fit with no field, from which the first run starts.
-        tolerance: The mismatch at which a run stops sweeping.
-        start: Where the last `EvidencePoint` to settle ended, and so where later runs start.
+        glm: The generalised linear model with no field, from which the first run of EP starts.
+        tolerance: The `EPApproximation.mismatch` at which a run stops iterating.
+        start: The final state of the latest `EvidencePoint` whose run settled. Later runs start from it.
         refused: How many `EvidencePoint`s were given minus infinity because they did not settle.
     """
 
@@ -57,10 +58,11 @@ class Evidence(Likelihood):
         return EvidencePoint(self, point, near.start_for(self.model) if isinstance(near, EvidencePoint) else None)
 
     def coordinates_for_sampling(self, theta: np.ndarray) -> Coordinates:
-        """Return the coordinates with the sites' spacing widened to the distance that the data can resolve.
+        """Return the sampler's coordinates, with the sites' spacing replaced by the distance that the data resolve.
 
-        Where a row says little, the data fix the field's variation not between neighbours, but between whole patches.
-        The patches are counted as the effective degrees of freedom of the approximate field.
+        When each observation carries little information, the data determine how the field varies between patches of
+        many sites, and not between neighbours. The number of patches is taken to be the effective degrees of freedom of
+        the approximate field at `theta`, and the spacing is widened to about the size of a patch.
         """
         gaussian, (spacing, extent) = self.approximation(theta).gaussian, self.coordinates.scales
         patches = float(np.sum(gaussian.variances() * gaussian.pseudo_observations.curvatures))
@@ -96,10 +98,10 @@ class Evidence(Likelihood):
 
 
 class EvidencePoint(Evaluation):
-    """The log-evidence at one point, with its `gradient` and `information` for the unbounded values.
+    """The log-evidence at one theta, with its `gradient` and `information` with respect to the unbounded values.
 
-    `start` is where expectation propagation ended, from which `Evidence.approximation` restores the field's posterior.
-    That itself is too large to keep, since a search keeps several points.
+    `start` is the final state of expectation propagation, from which `Evidence.approximation` can rebuild the field's
+    posterior. The posterior itself is not stored: it is large, and an optimiser holds several of these objects.
     """
 
     model: LatentModel
@@ -126,7 +128,10 @@ class EvidencePoint(Evaluation):
         return LocalDerivatives(jacobian @ self.gradient, jacobian @ self.information @ jacobian.T, np.zeros(len(step)))
 
     def start_for(self, model: LatentModel) -> EPStart:
-        """Return `start` for a model of the same data, which may have other neighbours or terms."""
+        """Return this evaluation's final EP state, as a start for expectation propagation (EP) on `model`.
+
+        `model` has the same data, but may have other neighbours or terms, and so may hold its rows in another order.
+        """
         if model is self.model:
             return self.start
         rows = inverse_permutation(self.model.rows)[model.rows]

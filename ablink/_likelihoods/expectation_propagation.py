@@ -30,10 +30,12 @@ class TiltedMoments(NamedTuple):
 
     Attributes:
         log_normalisers: The log of that product's integral.
-        means: The predictor's mean, less the shift in its `LikelihoodTerms`.
-        slopes: The mean derivative of the log-likelihood.
-        curvatures: Minus that derivative's regression on the predictor, which is the pseudo-observation's precision.
-        softplus: The mean of log(1 + exp(t)) at the shifted predictor t, which only a dispersed family needs.
+        means: The tilted mean of the linear predictor, without the offset that `LikelihoodTerms.shifts` adds to it.
+        slopes: The tilted mean of the log-likelihood's derivative with respect to the predictor.
+        curvatures: Minus the slope of that derivative's regression on the predictor. It is the precision of the row's
+            pseudo-observation.
+        softplus: The tilted mean of log(1 + exp(t)), where t is the predictor plus its shift. Only a family with a
+            dispersion parameter needs it.
     """
 
     log_normalisers: np.ndarray
@@ -46,7 +48,11 @@ class TiltedMoments(NamedTuple):
     def of(
         cls, terms: LikelihoodTerms, means: np.ndarray, variances: np.ndarray, hints: np.ndarray | None = None
     ) -> "TiltedMoments":
-        """Integrate each likelihood against a normal by quadrature. `hints` are guesses at the products' modes."""
+        """Compute the moments by quadrature, for the rows' likelihoods `terms` and normals with these moments.
+
+        `means` and `variances` have one entry for each row. `hints` are optional guesses at the tilted distributions'
+        modes.
+        """
         moments, centres = np.empty((len(means), 5)), means + terms.shifts
         columns = terms.y, terms.sizes, centres, variances, centres if hints is None else hints + terms.shifts
         parallel_map(
@@ -59,7 +65,11 @@ class TiltedMoments(NamedTuple):
 
     @classmethod
     def at(cls, terms: LikelihoodTerms, predictors: np.ndarray) -> "TiltedMoments":
-        """Return the log-likelihoods themselves at `predictors`, with their derivatives: the limit of no variance."""
+        """Return the moments in the limit where each row's normal density is a point mass at its entry of `predictors`.
+
+        `log_normalisers`, `slopes` and `curvatures` are then the log-likelihood, its derivative and minus its second
+        derivative.
+        """
         t, is_poisson = np.minimum(predictors + terms.shifts, 300), np.isinf(terms.sizes).any()
         softplus = np.exp(t) if is_poisson else np.logaddexp(0, t)
         expected_y = softplus if is_poisson else terms.sizes * np.exp(t - softplus)
@@ -103,12 +113,15 @@ class EPApproximation(NamedTuple):
 
     @property
     def settled(self) -> bool:
-        """Whether the sweeps converged, and the last one's factor and solves can be trusted."""
+        """Whether the sweeps converged, with a sound incomplete Cholesky factor and accurate solves in the last one."""
         return self.converged and self.gaussian.is_reliable
 
     @property
     def unpenalised_value(self) -> float:
-        """The log-evidence without the penalty of any prior that keeps a maximised beta finite."""
+        """The log-evidence without the penalty from beta's normal prior.
+
+        Where beta is maximised over, that prior is there only to keep the estimate finite.
+        """
         coefficients = self.gaussian.coefficients
         return self.value + float(coefficients @ self.gaussian.problem.precision @ coefficients) / 2
 
@@ -172,7 +185,11 @@ def expectation_propagation(
 
 
 def not_converged_message(what: str) -> str:
-    """Return the warning that the sweeps did not settle. `what` names the affected result, and ends in its verb."""
+    """Return the warning that expectation propagation did not converge reliably.
+
+    `what` is the subject and verb that go before the word "rough" in the message, such as "the pointwise densities
+    are".
+    """
     return (
         f"expectation propagation did not settle, as when a smooth field is very large, so {what} rough; fix nu at 1 "
         "or less, or raise m"

@@ -1,8 +1,9 @@
-"""Fill-in for the incomplete Cholesky factor of a field's posterior precision, where Vecchia's pattern is too thin.
+"""Fill-in for the incomplete Cholesky factor of a field's posterior precision, where Vecchia's pattern is too sparse.
 
-The factor ignores the link between two neighbours of a place if neither has the other as a neighbour. Among nearest
-neighbours one nearly always does, but not among those of a sum of terms with time or height, which lie along several
-directions. There, without further entries, the factor would break down for a smooth field.
+Two neighbours of the same place are linked in the posterior precision, but the factor has an entry for that link only
+if one of the two is a neighbour of the other. That nearly always holds among nearest neighbours. It often fails for a
+sum of terms with time or height, whose neighbours lie along several directions. Without further entries, called
+fill-in, the factor of such a model would break down for a smooth field.
 """
 
 import numpy as np
@@ -28,8 +29,9 @@ def _importance(structure: VecchiaStructure, neighbors: np.ndarray) -> np.ndarra
 def fill_in_neighbors(structure: VecchiaStructure, neighbors: np.ndarray) -> np.ndarray:
     """Return further neighbours for each place, as an array (places, at most `_MOST`) that is padded with -1.
 
-    They are the earlier places, not yet among its `neighbors`, that carry the most weight together with it in the
-    conditioning sets of other places. A model that needs none gets no columns.
+    The candidates for place i are the earlier places j that are not yet among its `neighbors`. Each is scored by the
+    product of the absolute kriging weights of i and j, summed over the places that have both as neighbours, and the
+    highest scores are kept. For a model that needs no fill-in, the array has no columns.
     """
     count, is_dense = len(neighbors), structure.m >= structure.most_sites - 1
     if len(structure.covariance.terms) == 1 or not structure.frame.separate_axes or is_dense:

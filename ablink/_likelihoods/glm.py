@@ -49,7 +49,10 @@ class GLMFit(NamedTuple):
         return fit
 
     def separation_warnings(self, model: LatentModel) -> list[str]:
-        """Return a warning that names the covariates along which the likelihood rises for ever, if there are any."""
+        """Return a list with one warning that names the covariates that separate the data, or an empty list.
+
+        Under separation, the likelihood keeps rising as a coefficient goes to infinity.
+        """
         curvatures, directions = np.linalg.eigh(self.precision)
         if not (flat := curvatures < _SEPARATED_SD**-2).any():
             return []
@@ -67,16 +70,21 @@ class GLMFit(NamedTuple):
         ]
 
     def start(self, problem: LatentProblem, theta: np.ndarray) -> EPStart:
-        """Return a start for expectation propagation, from cavities with these predictors and the field's variance."""
+        """Return the pseudo-observations with which expectation propagation starts at `theta`.
+
+        They approximate each row's likelihood over a normal distribution of its linear predictor. That normal's mean is
+        this fit's predictor, and its variance is the field's, up to `LARGEST_STARTING_VARIANCE`.
+        """
         sigma2 = float(problem.model.covariance.sigma2(theta))
         variances = np.full(len(self.predictors), min(sigma2, LARGEST_STARTING_VARIANCE))
         return EPStart(TiltedMoments.of(problem.terms(theta), self.predictors, variances).pseudo_observations())
 
 
 def maximum_likelihood_problem(model: LatentModel, beta: np.ndarray | None) -> tuple[LatentProblem, GLMFit, list[str]]:
-    """Return the problem in which beta is maximised over, its fit with no field, and any warning of separation.
+    """Set up a latent model for maximum likelihood, in which beta is maximised over and not integrated out.
 
-    `beta` is the fixed value in standard form, or None. Under separation no beta is best, so it gets a weak prior.
+    Returns the `LatentProblem`, its `GLMFit`, and a list of any warnings of separation. `beta` is the fixed value in
+    standard form, or None. Under separation no finite beta is best, so beta is given a weak normal prior.
     """
     problem = LatentProblem.of(model, beta, integrated=False)
     if warning_texts := (glm := GLMFit.of(problem)).separation_warnings(model):

@@ -26,9 +26,10 @@ _NODES_PER_TASK, _FEW_ROWS = 4096, 400  # a thread's share of the nodes; and the
 
 
 class PrecisionFactor(NamedTuple):
-    """A precision matrix (I - B)' D (I - B), by the `weights` (nodes, m) in B and the `precisions` (nodes,) in D.
+    """A precision matrix (I - B)' D (I - B), stored as the `weights` (nodes, m) in B and the diagonal of D.
 
-    So each node, less its weights times its neighbours, has one of the precisions.
+    `precisions` (nodes,) is that diagonal. Its entry i is the inverse variance of node i's innovation: the node's value
+    minus the weighted sum of its neighbours' values.
     """
 
     weights: np.ndarray
@@ -86,7 +87,11 @@ class ConditioningGraph:
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """For each pair of a node's neighbours, where the later lists the earlier: (nodes, m (m - 1) / 2)."""
+        """A look-up table (nodes, m (m - 1) / 2), with an entry for each pair of a node's neighbours.
+
+        The entry is the position of the pair's earlier node in the list of neighbours of its later node. If it is not
+        in that list, the entry is a spare position past the list's end.
+        """
         dtype = np.uint8 if self.m + latent.SPARE_SLOTS < 256 else np.uint16
         slots = np.empty((self.n, self.m * (self.m - 1) // 2), dtype)
         parallel_map(
@@ -97,16 +102,16 @@ class ConditioningGraph:
 
     @property
     def small(self) -> bool:
-        """Whether the graph has so few rows that Python takes about as long as the kernels do."""
+        """Whether the graph has so few rows of data that Python's overhead takes about as long as the compiled code."""
         return len(self.readings) <= _FEW_ROWS
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Apply a function to each item, in parallel unless threads would only wait for each other."""
+        """Return `function` of each item, computed in parallel unless the graph is too `small` to gain from threads."""
         with thread_limit(1) if self.small else nullcontext():
             return parallel_map(function, items)
 
     def each_row(self, values: np.ndarray) -> np.ndarray:
-        """Repeat each node's values for each of its rows."""
+        """Expand `values` from one entry for each node to one for each row of data, by repeating a node's entry."""
         return values if self._first_rows is None else values[self.row_nodes]
 
     def sums(self, values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,10 @@ Given the coefficients, the field's precision is Q + W, where Q is Vecchia's pri
 the pseudo-observations' curvatures, summed by node. An incomplete Cholesky factor of Q + W gives the log-determinant
 and the variances, and preconditions the conjugate gradients that give the means. The coefficients are found through
 their Schur complement.
+
+A node is a place, as `ConditioningGraph` numbers it, and a row is one observation. A pseudo-observation is the Gaussian
+that stands in for a row's likelihood. A field's innovations are its values minus their kriged values from each node's
+neighbours.
 """
 
 from functools import cached_property, partial
@@ -34,9 +38,10 @@ class PseudoObservations(NamedTuple):
 
 
 class SolverStart(NamedTuple):
-    """Where the solves start. `columns` (coefficients + 1, nodes) holds the `responses` and then the field's mean.
+    """Initial guesses for the conjugate-gradient solves of a `LatentGaussian`, taken from a similar one.
 
-    That mean is the one at these `coefficients`.
+    `columns` (coefficients + 1, nodes) holds its `LatentGaussian.responses`, and last the field's mean given the
+    regression `coefficients`.
     """
 
     columns: np.ndarray
@@ -50,13 +55,15 @@ class LatentGaussian:
         prior: The factor of Q.
         posterior: The incomplete factor of Q + W, which is close to the field's precision given the coefficients.
         mean, coefficients: The field and the coefficients at the joint mode.
-        responses: How far the field's mean falls for a unit of each coefficient, (coefficients, nodes).
-        excess: What is then left of each coefficient's effect on each row, (coefficients, rows).
+        responses: Minus the derivative of the field's conditional mean with respect to each coefficient, (coefficients,
+            nodes).
+        excess: Each covariate minus its row of `responses`, (coefficients, rows). It is the coefficient's net effect on
+            each linear predictor once the field has adjusted.
         innovations: The innovations under the prior of each of the `responses`, and then of the mean.
         root: A square root of the coefficients' covariance, which is `root @ root.T`.
         predictors: The mean of each row's linear predictor, less its offset.
         guess: A start for the solves of a similar posterior.
-        is_reliable: Whether the factor needed no mending, and the solves converged.
+        is_reliable: Whether the incomplete factorisation did not break down, and the solves converged.
     """
 
     def __init__(
@@ -117,15 +124,19 @@ class LatentGaussian:
 
     @cached_property
     def covariances(self) -> np.ndarray:
-        """The field's covariances given the coefficients, on the factor's pattern.
+        """The field's posterior covariances given the coefficients, only between each node and its neighbours.
 
-        A node's row has those with its neighbours first and its variance last, as `kernels.latent.invert` leaves them.
+        There is a row for each node. It begins with the covariances with the node's neighbours and ends with the node's
+        variance, as `kernels.latent.invert` writes them.
         """
         latent.invert(self.graph.neighbors, self.graph.slots, tuple(self.posterior), self._workspace)
         return self._workspace
 
     def whitened(self, effects: np.ndarray) -> np.ndarray:
-        """Convert effects (coefficients, n) to those of the independent standard normals that make the coefficients."""
+        """Convert derivatives (coefficients, n) with respect to the coefficients into ones with respect to z.
+
+        Here z is the standard normal vector for which the coefficients equal their mean plus `root @ z`.
+        """
         return np.einsum("jk,jn->kn", self.root, effects)
 
     def variances(self) -> np.ndarray:
@@ -142,7 +153,10 @@ class LatentGaussian:
         return half_log_ratio + (float(np.log(np.diag(self.root)).sum()) if self.problem.integrated else 0.0)
 
     def log_evidence(self) -> float:
-        """Return the log-evidence of the pseudo-observations, with each quadratic shifted to be 0 at its predictor."""
+        """Return the log marginal likelihood of the pseudo-observations, up to a constant for each row.
+
+        The constants are chosen so that each row's quadratic log-likelihood is 0 at the row's entry of `predictors`.
+        """
         squares = np.sum(self.prior.precisions * self.innovations[-1] ** 2)
         return self.log_volume() - float(squares + self.coefficients @ self.problem.precision @ self.coefficients) / 2
 
@@ -180,11 +194,14 @@ class LatentGaussian:
         return self.problem.beta(self.coefficients), np.pad(self.root, (0, self.problem.model.p - free_count))
 
     def betas(self, states: np.ndarray) -> np.ndarray:
-        """Return the betas in standard form that correspond to `states`, which are as for `fields`."""
+        """Transform standard normal `states` into posterior draws of beta, in standard form.
+
+        A state is a row of standard normals: one for each node, and then one for each free coefficient.
+        """
         return self.problem.beta(self.coefficients + np.einsum("jk,...k->...j", self.root, states[..., self.graph.n :]))
 
     def fields(self, states: np.ndarray) -> np.ndarray:
-        """Return the fields (states, nodes) that correspond to `states`.
+        """Transform standard normal `states` into posterior draws of the field, (states, nodes).
 
         A state is a row of standard normals: one for each node, and then one for each free coefficient.
         """

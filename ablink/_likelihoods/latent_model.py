@@ -27,7 +27,8 @@ _FLAT_SD = 1e4  # the same sd where the likelihood is maximised, so that the pri
 class LatentModel(SpatialModel):
     """A response from a family, on a Vecchia structure.
 
-    In standard form, beta is 0 where the linear predictor is the data's overall level. Nothing is rescaled.
+    In standard form the linear predictor is centred but not rescaled: beta = 0 stands for a constant predictor that
+    matches the overall rate or proportion in the data.
     """
 
     def __init__(self, structure: VecchiaStructure, y: np.ndarray, pilot: np.ndarray | None = None) -> None:
@@ -44,9 +45,9 @@ class LatentModel(SpatialModel):
 
     @property
     def readings(self) -> Readings:
-        """Readings with no values and next to no noise, from which an engine gives the field's kriging weights.
+        """Placeholder `Readings` to pass to an engine, so that it returns the latent field's kriging weights.
 
-        They are for a sigma2 of 1.
+        They have no columns of values, and only a tiny noise variance for stability, which assumes that sigma2 is 1.
         """
         return Readings(np.empty((self.n, 0)), 0, None, np.full(self.n, JITTER))
 
@@ -107,10 +108,11 @@ class LatentProblem:
         cls, model: LatentModel, fixed_beta: np.ndarray | None, integrated: bool, sd: float | None = None,
         prior: NormalPrior | None = None,
     ) -> "LatentProblem":  # fmt: skip
-        """Set up the problem. `fixed_beta` is beta's value in standard form, if it has one.
+        """Build the problem for `model`. `fixed_beta` is beta's value in standard form, or None if it is free.
 
-        Without a `prior`, the coefficients are independent with one
-        `sd`, which by default is weak if they are `integrated` out, and otherwise all but flat.
+        Without a `prior`, the coefficients have independent normal priors with the standard deviation `sd`. That
+        defaults to `WEAK_SD` if they are `integrated` out, and otherwise to a value so large that the prior is nearly
+        flat.
         """
         basis, p = np.ascontiguousarray(model.structure.design.basis[:, model.graph.readings]), model.p
         centre, precision = prior or (np.zeros(p), np.eye(p) / (sd or (WEAK_SD if integrated else _FLAT_SD)) ** 2)
@@ -130,7 +132,11 @@ class LatentProblem:
         return self._terms(np.inf)
 
     def terms(self, theta: np.ndarray) -> LikelihoodTerms:
-        """Return the rows' log-likelihoods at any dispersion in `theta`, with the offsets among their shifts."""
+        """Return the constants that define each row's log-likelihood as a function of its linear predictor.
+
+        Only the dispersion is read from `theta`, if the family has one. The rows' `offsets` are added to the result's
+        `shifts`, so the predictors that are used with it must leave the offsets out.
+        """
         index = self.model.covariance.shared.get("dispersion")
         return self._undispersed_terms if index is None else self._terms(float(theta[index]))
 

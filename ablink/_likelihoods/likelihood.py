@@ -20,7 +20,7 @@ from ablink._likelihoods.priors import ParameterValues
 
 @dataclass
 class SolveCount:
-    """A running count of the likelihoods that took exact kriging weights. Copies of a likelihood share one."""
+    """A running count of the likelihood evaluations that used exact kriging. Copies of a likelihood share one count."""
 
     exact_evaluations: int = 0
 
@@ -32,7 +32,7 @@ class Likelihood(ABC):
     Attributes:
         engine: The name of the engine that supplies the kriging weights.
         warning_texts: Warnings about the data that came to light when it was set up.
-        precision: The gain in nats below which its own rounding makes a further search pointless.
+        precision: The smallest gain in log-likelihood that is worth searching for, given its numerical error.
     """
 
     model: SpatialModel
@@ -49,14 +49,20 @@ class Likelihood(ABC):
 
     @abstractmethod
     def at(self, point: np.ndarray, near: "Evaluation | None" = None) -> "Evaluation":
-        """Evaluate one point of unbounded values. An evaluation of the same data `near` it may save some work."""
+        """Return the `Evaluation` at `point`, a vector of unbounded values.
+
+        `near` is an earlier evaluation of the same data at nearby parameters, whose work may be reused.
+        """
 
     def at_theta(self, theta: np.ndarray, near: "Evaluation | None" = None) -> "Evaluation":
-        """Evaluate the point that stands for a whole theta."""
+        """Return the `Evaluation` at `theta`, after converting it to unbounded values. `near` is as for `at`."""
         return self.at(self.coordinates.values(theta[None])[0], near)
 
     def on_a_sample(self) -> Self | None:
-        """Return a far quicker likelihood that is good enough to tell starts apart, or None if there is no such."""
+        """Return a far quicker estimate of this likelihood from a sample of the sites, or None if there is none.
+
+        It is accurate enough to rank an optimiser's starting values.
+        """
         return None
 
     def coordinates_for_sampling(self, theta: np.ndarray) -> Coordinates:
@@ -65,7 +71,11 @@ class Likelihood(ABC):
 
 
 class LocalDerivatives(NamedTuple):
-    """A log-likelihood's gradient and information, and in `sigma2` the gradient of the best sigma2."""
+    """A log-likelihood's gradient and Fisher information with respect to an optimiser's `LocalCoordinates`.
+
+    `sigma2` is the gradient, in the same coordinates, of the sigma2 that maximises the likelihood at each theta. It is
+    0 where sigma2 is not profiled out.
+    """
 
     gradient: np.ndarray
     information: np.ndarray
@@ -73,13 +83,14 @@ class LocalDerivatives(NamedTuple):
 
 
 class Evaluation(ABC):
-    """A `likelihood` at one `point` of unbounded values, which stands for the whole `theta`.
+    """The result of evaluating a `likelihood` at `point`, the unbounded values of the free parameters of `theta`.
 
     Attributes:
         value: The log-likelihood.
-        reliable: Whether that is finite, and any iterations that gave it have settled.
+        reliable: Whether the value is finite, and any iterations that gave it converged soundly.
         sigma2: The factor that multiplies the whole covariance matrix; 1 where the theta holds the variance.
-        difference: A step, in standard deviations, over which the gradient changes by far more than its noise.
+        difference: The step for finite differences of the gradient, in standard errors of the parameters. Over it, the
+            gradient changes by far more than its numerical noise.
     """
 
     value: float
@@ -93,7 +104,10 @@ class Evaluation(ABC):
 
     @abstractmethod
     def derivatives_in(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> LocalDerivatives:
-        """Return the exact derivatives, in local coordinates in which this point lies at `step`."""
+        """Return the exact likelihood's derivatives at this point, with respect to `local_coordinates`.
+
+        Those coordinates may have their origin elsewhere; `step` is this point's position in them.
+        """
 
     @abstractmethod
     def beta(self) -> tuple[np.ndarray, np.ndarray]:
@@ -130,11 +144,17 @@ class Evaluation(ABC):
         return self._origin[1]
 
     def slopes(self, local_coordinates: LocalCoordinates, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradient of `value`, by the likelihood's engine, and the information, as in `derivatives_in`."""
+        """Return the gradient of `value` and the Fisher information. The arguments are as for `derivatives_in`.
+
+        If the engine is a network, this gradient is that of the network's likelihood, and not of the exact one.
+        """
         at_origin = local_coordinates is self.local_coordinates or len(step) == 0
         return (self.derivatives if at_origin else self.derivatives_in(local_coordinates, step))[:2]
 
     def sigma2_sd(self, axes: np.ndarray) -> float:
-        """Return the standard error of `sigma2`, given a root `axes` of the point's covariance in local coordinates."""
+        """Return the standard error of `sigma2`, including the part that comes from the uncertainty in theta.
+
+        `axes @ axes.T` is the covariance matrix of theta's estimate in `local_coordinates`.
+        """
         given_theta = 2 * self.sigma2**2 / self.model.n if self.likelihood.fixed.sigma2 is None else 0.0
         return float(np.sqrt(given_theta + np.sum((self.derivatives.sigma2 @ axes) ** 2)))

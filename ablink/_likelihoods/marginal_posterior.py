@@ -9,6 +9,9 @@ where C is Vecchia's correlation matrix and S is the generalised least-squares r
 
 Under a normal prior for beta, sigma2 cannot be integrated out too. It is then one more coordinate: its log, centred and
 scaled as it would be under a flat prior.
+
+A "state" is a theta with its log posterior density and its sufficient statistics. A surrogate's state is "doubtful" if
+its expected error is more than `SurrogateChain.allowed` permits at that density.
 """
 
 from dataclasses import dataclass, replace
@@ -53,7 +56,7 @@ class States(NamedTuple):
 
 
 class SurrogateStates(NamedTuple):
-    """States as far as the surrogates know them.
+    """`States` that were computed by surrogates alone, with the errors to expect of them.
 
     Attributes:
         errors: The error in nats to expect of each log-density; infinite if there was no surrogate to give it.
@@ -68,16 +71,17 @@ class SurrogateStates(NamedTuple):
     log_prior: np.ndarray
 
     def optimistic_log_densities(self) -> np.ndarray:
-        """Return the log-densities, with doubtful ones raised by twice their errors: as high as they may well be."""
+        """Return plausible upper bounds on the log-densities: each doubtful one is raised by twice its error."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.states.log_density + np.where(self.doubtful, 2 * self.errors, 0), nan=np.inf)
 
 
 @dataclass(frozen=True)
 class MarginalPosterior(ParameterPosterior):
-    """A Gaussian model's `ParameterPosterior`. If sigma2 has a coordinate, that is a point's last.
+    """The log posterior density of a Gaussian model's theta, as a function of the sampler's points.
 
-    Each likelihood comes from the first surrogate whose error is allowed there, or else from the `likelihood` itself.
+    If sigma2 cannot be integrated out, it is a point's last coordinate. At each theta, the likelihood comes from the
+    first surrogate whose expected error is small enough, or from `likelihood` itself if there is no such surrogate.
     """
 
     likelihood: ProfileLikelihood
@@ -102,11 +106,15 @@ class MarginalPosterior(ParameterPosterior):
         return replace(self, surrogate=SurrogateChain((QuadraticSurrogate(origin),), 0.0, np.inf)), origin
 
     def with_surrogates(self, rule: SurrogateChain, *surrogates: Surrogate | None) -> "MarginalPosterior":
-        """Return a copy with those `surrogates` that are not None, held to the floor and tolerance of `rule`."""
+        """Return a copy that uses these `surrogates`, skipping any None, with the limits on error that `rule` has."""
         return replace(self, surrogate=rule._replace(surrogates=tuple(filter(None, surrogates))))
 
     def rough_states(self, points: np.ndarray) -> tuple[States, np.ndarray]:
-        """Return states to the rough tolerance, good enough to steer by, and which of them `states` would improve."""
+        """Return the states at `points` under the looser tolerance of `SurrogateChain.rough`, and a mask.
+
+        The mask marks the states that met only that looser tolerance, which the method `states` would compute more
+        accurately.
+        """
         surrogate_states = replace(self, surrogate=self.surrogate.rough()).guess(points)
         allowed = self.surrogate.allowed(surrogate_states.states.log_density)
         unsure = ~surrogate_states.doubtful & (surrogate_states.errors > allowed)
@@ -117,9 +125,10 @@ class MarginalPosterior(ParameterPosterior):
         return self.settled(self.guess(points))
 
     def states_at_unbounded(self, values: np.ndarray) -> States:
-        """Return the states at unbounded `values`, which must be within the limits.
+        """Return the states at rows of unbounded `values`, which must be within the parameters' limits.
 
-        The density is that of the unbounded values themselves, with no change to the sampler's coordinates.
+        The log-densities are those of the unbounded values, so they lack the Jacobian of the map to the sampler's
+        points.
         """
         if self.surrogate.surrogates:
             return self.settled(self._surrogate_states(values, 0.0))
@@ -129,7 +138,7 @@ class MarginalPosterior(ParameterPosterior):
         )
 
     def whitened(self, thetas: np.ndarray) -> SufficientStatistics:
-        """Return the sufficient statistics at `thetas`, from the surrogates where they serve."""
+        """Return the sufficient statistics at `thetas`, from the surrogates wherever those are accurate enough."""
         return self.states_at_unbounded(self.padded(self.coordinates.values(thetas))).whitened
 
     def guess(self, points: np.ndarray) -> SurrogateStates:
@@ -164,7 +173,10 @@ class MarginalPosterior(ParameterPosterior):
     def _states_from(
         self, values: np.ndarray, thetas: np.ndarray, log_prior: np.ndarray, statistics: SufficientStatistics
     ) -> States:
-        """Return the states for these sufficient statistics, by the module's formula or its variant for the priors."""
+        """Return the states at `thetas`, given their unbounded `values`, log prior densities and sufficient statistics.
+
+        The density follows the module's formula, adapted if beta or sigma2 is fixed or beta has a normal prior.
+        """
         log_density = log_prior - statistics.log_det / 2
         shape, scale = self._sigma2_given(statistics)
         sigma2 = np.full(len(thetas), np.nan if self.fixed.sigma2 is None else self.fixed.sigma2)
@@ -196,9 +208,9 @@ class MarginalPosterior(ParameterPosterior):
         return self.priors.sigma2_shape + degrees_of_freedom / 2, self.priors.sigma2_scale + squares / 2
 
     def _log_density_with_normal_beta(self, statistics: SufficientStatistics, sigma2: np.ndarray) -> np.ndarray:
-        """Return the log-density of theta and log sigma2 with a normal beta integrated out, but for two terms.
+        """Return part of the joint log-density of theta and log sigma2, with beta integrated over its normal prior.
 
-        The caller adds theta's prior and the log-determinant of the correlation matrix.
+        It leaves out two terms, which the caller supplies: theta's log prior, and -log |C| / 2.
         """
         priors = self.priors
         assert priors.beta is not None

@@ -28,7 +28,9 @@ _LEAST_BATCH, _MOST_COLUMNS = 4, 16  # of thetas that are solved together; and o
 
 
 class SpatialModel:
-    """A response on a Vecchia structure. Methods take thetas in standard form; times `units` they are the user's.
+    """A response together with its Vecchia structure: the places, their neighbours and the covariates.
+
+    Methods take thetas in standard form. Multiplying a theta by `units` converts it to the user's units.
 
     Attributes:
         y: The response, on the data's own scale and in the user's order.
@@ -82,7 +84,8 @@ class SpatialModel:
     def standard_factor(self, sigma2: float | None) -> float | None:
         """Convert the user's `sigma2` to the factor that multiplies the whole covariance matrix in standard form.
 
-        That is 1 where the theta holds the variance. Otherwise None, for an unknown sigma2, stays None.
+        If sigma2 is an entry of theta, as with known errors or a family, the factor is always 1. Otherwise an unknown
+        `sigma2`, given as None, returns None.
         """
         if self.covariance.has_variance:
             return 1.0
@@ -90,9 +93,10 @@ class SpatialModel:
 
 
 class GaussianModel(SpatialModel):
-    """A response that is Gaussian, perhaps after a transform.
+    """A model whose response is Gaussian, perhaps after a transform.
 
-    If `like` is given, the standard form is that of another model, and not the one that these rows would give.
+    `like` is another model's `regression`. If it is given, the response is standardised as in that model, and not by a
+    regression on these rows.
 
     Attributes:
         readings: The covariates and the response in standard form, sorted by place.
@@ -142,9 +146,10 @@ class GaussianModel(SpatialModel):
 
     @property
     def _suits_batches(self) -> bool:
-        """Whether the sites are few enough to stay packed, so that many thetas can be solved together.
+        """Whether to solve many thetas together, from tables of the sites' pairs of neighbours (see `PackedPlaces`).
 
-        Replicates that share their solves, a sample of the sites and many covariates are all quicker theta by theta.
+        The tables must be small enough to keep in memory. Solving one theta at a time is quicker if replicates share
+        their solves, if only a sample of the sites is solved, or if there are many covariates.
         """
         structure = self.structure
         every_place_solved = structure.site_count == len(structure.places.starts) and structure.exact.scale_up == 1
@@ -173,11 +178,14 @@ class GaussianModel(SpatialModel):
             return total(terms)
 
     def as_shard(self) -> Shard:
-        """Return all the sites and readings as one shard, with nothing copied."""
+        """Return all the sites and readings as one `Shard`, the input of a sum over sites. Nothing is copied."""
         return Shard.whole(self.structure.exact, self.readings)
 
     def total(self, job: ShardPass) -> Summand:
-        """Run a pass over all the sites, wherever they are held, and return its sum."""
+        """Return the sum of `job` over all the sites. `job` takes a `Shard`, a subset of the sites, and sums over it.
+
+        Here it runs in this process; `ShardedModel` runs it on Dask workers.
+        """
         return job(self.as_shard())[ROOT]
 
     def with_contrasts(

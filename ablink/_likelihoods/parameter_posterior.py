@@ -19,7 +19,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 class ParameterPosterior:
     """The log of a `likelihood` times the `priors`, up to a constant, as a function of points (count, dimensions).
 
-    A family uses it as it is, with its evidence as the likelihood. `MarginalPosterior` extends it for a Gaussian one.
+    A model with a family uses this class directly, with `Evidence` as its likelihood. A Gaussian model uses the
+    subclass `MarginalPosterior`.
     """
 
     likelihood: Likelihood
@@ -55,9 +56,10 @@ class ParameterPosterior:
         return log_densities
 
     def around(self, point: np.ndarray) -> tuple[LogDensity, Evaluation | None]:
-        """Return a cheap density with this one's value and gradient at `point`, and the evaluation that it took.
+        """Return a cheap local approximation to this log-density, and the likelihood's `Evaluation` at `point`.
 
-        Its log-likelihood is the quadratic that the gradient and information give, and its prior is the true one.
+        The approximation has the true value and gradient at `point`. Its log-likelihood is the quadratic that the
+        gradient and Fisher information there give, and its prior is the true one.
         """
         origin = self.likelihood.at(self.prior(point[None])[1][0])
 
@@ -69,19 +71,19 @@ class ParameterPosterior:
         return density, origin
 
     def thetas(self, points: np.ndarray) -> np.ndarray:
-        """Return the whole thetas at `points`."""
+        """Convert the sampler's `points` to thetas, (count, parameters), which include the fixed parameters."""
         return self.coordinates.thetas(self.coordinates.unbounded(points)[0])
 
     def points(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the points of `thetas`, with any further coordinate at its centre."""
+        """Convert `thetas` to the sampler's points. If points have an extra coordinate for sigma2, it is set to 0."""
         return self.padded(self.coordinates.points(thetas))
 
     def padded(self, values: np.ndarray) -> np.ndarray:
-        """Append a 0 to each row of `values` for any coordinate that a point has beyond the covariance's."""
+        """Append a column of zeros to `values` if points have an extra coordinate for sigma2, which theta lacks."""
         return np.column_stack([values, np.zeros((len(values), self.dimensions - values.shape[1]))])
 
     def folded(self, thetas: np.ndarray) -> np.ndarray:
-        """Return the thetas with their terms and angles in the order that results report."""
+        """Return equivalent thetas as results report them: angles in standard intervals, and terms by rising range."""
         return self.model.covariance.folded(thetas, self.fixed.theta, self.priors.relabellings)
 
     def with_coordinates(self, coordinates: Coordinates) -> Self:

@@ -40,7 +40,11 @@ class ProfileLikelihood(Likelihood):
         return replace(self, model=self.model.on(structure.sampled(_SAMPLED_SITES)), solve_count=SolveCount())
 
     def by_raw_network(self, engine: str) -> Self:
-        """Return the likelihood by the uncorrected network, cut to its range; or this one, if no network serves."""
+        """Return a copy whose kriging weights come from the network of `engine`, with no correction of its error.
+
+        The parameters' limits are narrowed to the range that the network was trained for. If the network cannot be used
+        for this model, or would be slow with these free parameters, this likelihood is returned unchanged.
+        """
         engines = self.model.structure.engines
         if (network := engines.network(engine)) is None or not network.is_quick_with(self.fixed.theta):
             return self
@@ -55,7 +59,10 @@ class ProfileLikelihood(Likelihood):
         return self.model.whiten("exact", distinct).take(np.ravel(index))
 
     def statistics(self, thetas: np.ndarray) -> SufficientStatistics:
-        """Return the sufficient statistics at `thetas` (count, parameters), from the network wherever it serves."""
+        """Return the sufficient statistics at `thetas` (count, parameters), by this likelihood's engine.
+
+        If that is a network, the thetas outside the range of its training are solved exactly.
+        """
         network = self.model.structure.engines.network(self.engine)
         if network is None or (outside := network.outside(thetas)).all():
             return self.exact_statistics(thetas)
@@ -124,10 +131,11 @@ class ProfilePoint(Evaluation):
 
 
 class QuadraticSurrogate:
-    """A surrogate that has the exact likelihood's value and gradient at one theta, and its information as curvature.
+    """A quadratic approximation to the exact log-likelihood around one evaluation, `origin`.
 
-    The sufficient statistics are linear in the steps s of that theta's `LocalCoordinates`, and s' information s is
-    added to the log-determinant.
+    It has the exact value and gradient there, and the Fisher information as its curvature. With s a theta's position in
+    the origin's `LocalCoordinates`, the sufficient statistics are extrapolated linearly in s, and the quadratic form s'
+    I s in the information I is added to the log-determinant.
     """
 
     def __init__(self, origin: ProfilePoint) -> None:

@@ -1,4 +1,7 @@
-"""A Gaussian model's exact likelihood over a Dask cluster: the workers hold shards of the sites, and return sums."""
+"""A Gaussian model's exact likelihood over a Dask cluster: the workers hold shards of the sites, and return sums.
+
+A shard is a consecutive range of the sites, with the neighbours and readings that are needed to solve them.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -25,10 +28,11 @@ _MOST_SHARD_SITES = 2**15  # a shard is copied several times on its way; a worke
 
 @contextmanager
 def shard_over_workers(model: SpatialModel, executor: Any) -> Iterator[tuple[SpatialModel, Any]]:
-    """Yield the model to work with, and the executor that is left for its chains.
+    """Spread a large Gaussian model's sites over Dask workers, for the duration of a `with` block.
 
-    With Dask and enough Gaussian sites, these are a `ShardedModel` and None, and the workers release their shards on
-    exit. Otherwise the model and the executor are yielded as they came.
+    Yields the model to use, and the executor on which to run MCMC chains. With a Dask executor and a Gaussian model of
+    at least `LEAST_SITES` sites, these are a `ShardedModel` and None, and the workers release their shards on exit.
+    Otherwise `model` and `executor` are yielded unchanged.
     """
     check_executor(executor)
     if not (is_dask(executor) and isinstance(model, GaussianModel) and model.structure.site_count >= LEAST_SITES):
@@ -46,9 +50,9 @@ def shard_over_workers(model: SpatialModel, executor: Any) -> Iterator[tuple[Spa
 
 
 def shard_runs(whole: Shard, threads: list[int]) -> list[slice]:
-    """Return the run of the engine's tasks for each shard, for workers with these numbers of `threads`.
+    """Decide how to split the sites of `whole` into shards, and return a slice of the engine's tasks for each shard.
 
-    Each thread gets equally many shards, where the sites allow that.
+    `threads` has each worker's number of threads. Each thread gets equally many shards, where the sites allow that.
     """
     sites = sum(panel.sites.n for panel in whole.panels)
     fewest = len(threads) * max(threads) * TASKS_PER_THREAD
@@ -56,7 +60,10 @@ def shard_runs(whole: Shard, threads: list[int]) -> list[slice]:
 
 
 class ShardedModel(GaussianModel):
-    """A model whose exact passes run on the workers. Networks, and models on other Vecchia structures, run locally."""
+    """A Gaussian model whose exact likelihood and derivatives are summed over its sites by Dask workers.
+
+    Network engines still run in this process, as do the models that `on` returns for other neighbours or terms.
+    """
 
     def __init__(self, model: GaussianModel, worker_shards: WorkerShards) -> None:
         vars(self).update(vars(model))

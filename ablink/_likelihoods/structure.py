@@ -43,7 +43,8 @@ _LATENT_GUIDE_NUGGET = 0.2
 def frame_and_places(rows: Rows, form: Form, other_columns: np.ndarray) -> tuple[Frame, Places]:
     """Group the rows into places, and return the frame around those places and the places themselves.
 
-    `other_columns` are the columns, but for the response, in which the rows of a place can differ.
+    `other_columns` has a row for each row of data. It holds everything other than the response that can differ between
+    the rows of one place, such as the covariates.
     """
     vertical = any(term.anisotropy == "vertical" for term in form.terms)
     groups = axis_groups(rows.coords.values, rows.time, rows.lonlat, vertical)
@@ -84,9 +85,10 @@ def _check_distances(frame: Frame, panels: list[Panel]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class VecchiaStructure:
-    """All that Vecchia's likelihood needs but the response's values. The places are numbered through the panels.
+    """Everything that Vecchia's likelihood needs, except the values of the response.
 
-    `of` builds one. It never changes: the methods return copies, which work out their own neighbours and engines.
+    The places are numbered consecutively, one panel after another. Build a structure with `of`. It is immutable: its
+    methods return copies, and each copy computes its neighbours and engines when they are first needed.
 
     Attributes:
         m: The most neighbours that a site is conditioned on.
@@ -98,7 +100,8 @@ class VecchiaStructure:
         design: The covariates in standard form, with the rows sorted by place.
         guide: The theta whose covariance chooses the order and neighbours. With none, plain distance does.
         sample_size: If given, the exact engine estimates its sums from about so many sites.
-        borrowed: Panels and scales to use in place of those that the guide would give.
+        borrowed: Panels and `Scales` that were taken from another structure. If given, they are used in place of those
+            that the guide would give.
     """
 
     rows: Rows
@@ -124,7 +127,11 @@ class VecchiaStructure:
         cls, rows: Rows, covariates: Columns, form: Form, m: int, intercept: bool, order: np.ndarray | None,
         networks: Networks | None, response: Response, row_labels: Any = None, pooled: bool = True,
     ) -> Self:  # fmt: skip
-        """Check the rows, and arrange them. Unless they are `pooled` by place, each is a place of its own."""
+        """Check the rows of data, group them into places and panels, and return their structure.
+
+        With `pooled`, rows at the same position, time and replicate form one place. Otherwise each row is its own
+        place.
+        """
         X = covariates.values
         names = covariates.names or [f"x{k}" for k in range(X.shape[1])]
         if intercept and "intercept" in names:
@@ -147,7 +154,10 @@ class VecchiaStructure:
 
     @cached_property
     def covariance(self) -> Covariance:
-        """The form's parameters, with those of any family. Known errors add sigma2, as it then cannot factor out."""
+        """The covariance's parameters: those of the Matérn terms, and any that the family adds.
+
+        With known errors sigma2 is among them too, since it is then not a factor of the whole covariance matrix.
+        """
         if family := self.response.family:
             return Covariance(self.form, self.frame, family.parameters, latent=True)
         return Covariance(self.form, self.frame, [] if self.rows.errors is None else ["sigma2"])
@@ -162,9 +172,9 @@ class VecchiaStructure:
         return replace(replace(self, guide=theta, sample_size=None, borrowed=None), **changes)
 
     def with_form(self, form: Form) -> Self:
-        """Return a copy with another form on the same neighbours, which that form's own guide would not give.
+        """Return a copy with another `form` of covariance, which keeps this structure's order and neighbours.
 
-        It is for comparing likelihoods, and not for a result.
+        The new form would choose other neighbours, so the copy is only for comparing likelihoods, and not for a result.
         """
         return self.guided(None, form=form, borrowed=(self.panels, self.scales))
 
@@ -173,10 +183,10 @@ class VecchiaStructure:
         return replace(self, sample_size=sample_size, borrowed=(self.panels, self.scales))
 
     def with_more_neighbors(self, m: int, for_one_pass: bool = False) -> Self:
-        """Return a copy with `m` neighbours, as `guided` would for a larger m, but without finding the order again.
+        """Return a copy with a larger number of neighbours, `m`, chosen by the same guide and in the same order.
 
-        If it is only `for_one_pass` of the exact engine, the neighbours are not kept, since they would be the largest
-        thing in memory.
+        `for_one_pass` says that the exact engine will go over the sites only once. The neighbours are then not stored,
+        since they would be the largest thing in memory.
         """
         kernel = self.guiding_kernel()
         panels = [
@@ -186,7 +196,10 @@ class VecchiaStructure:
         return self.guided(self.guide, m=m, borrowed=(panels, self.scales))
 
     def part(self, indices: np.ndarray) -> Self:
-        """Return the structure of some rows, in the same frame and standard form, however few and alike they are."""
+        """Return the structure of the user's rows `indices`, with this structure's frame and standardised covariates.
+
+        The checks in `of` are skipped, so the rows may be very few, or all at one position.
+        """
         rows, X = self.rows.take(indices), self.covariates.values[indices]
         places = frame_and_places(rows, self.form, np.column_stack([*rows.traits, X]))[1]
         panels, places = _arranged(rows, self.frame, places, self.m, None)
@@ -214,7 +227,10 @@ class VecchiaStructure:
 
     @cached_property
     def panels(self) -> list[Panel]:
-        """The panels, with the order and the m neighbours that the guide chooses. Sites outside a sample get none."""
+        """The panels, with the order and the m neighbours that the guide chooses.
+
+        With a `sample_size`, neighbours may be found only for the sites in the sample.
+        """
         if self.borrowed:
             return self.borrowed[0]
         if self.guide is None and self.m == self.unguided[0].sites.m:
@@ -247,13 +263,14 @@ class VecchiaStructure:
 
     @property
     def can_be_packed(self) -> bool:
-        """Whether the sites have few enough neighbours for `PackedPlaces`. With more, a site takes too much memory."""
+        """Whether m is small enough to store every pair of a site's neighbours, as `PackedPlaces` does."""
         return min(self.m, self.most_sites) <= _MOST_PACKED_NEIGHBORS
 
     def direction_of_strings(self) -> np.ndarray | None:
-        """Return the direction of the drill holes or tracks on which the sites lie; east and north on the sphere.
+        """Return the direction of the drill holes or tracks on which the sites lie, as a vector.
 
-        Returns None for other sites, or with time or height.
+        For longitudes and latitudes its components are east and north. Returns None if the sites do not lie along such
+        lines, or if time or height has an axis of its own.
         """
         frame, tree = self.frame, max(self.unguided, key=lambda panel: panel.sites.n).sites.tree
         has_directions = not frame.lonlat or frame.compass is not None
@@ -302,7 +319,7 @@ class VecchiaStructure:
         return f"{words} of {len(labels):,} replicates" if labels else words
 
     def places_by_rank(self) -> np.ndarray:
-        """Return the places in conditioning order: every replicate's first site, then every second one, and so on."""
+        """Return the places in conditioning order: the first site of every replicate, then the second, and so on."""
         places = [panel.places(panel.sites.order[:, None], np.arange(panel.copies)).ravel() for panel in self.panels]
         ranks = np.concatenate([np.repeat(np.arange(panel.sites.n), panel.copies) for panel in self.panels])
         return np.concatenate(places)[np.argsort(ranks, kind="stable")]
@@ -331,14 +348,15 @@ class VecchiaStructure:
 
     @cached_property
     def _sites_of_rows(self) -> np.ndarray:
-        """The site of each of the user's rows, counted through the panels. No row may be pooled."""
+        """The site of each of the user's rows, with sites numbered panel after panel. Each place must have one row."""
         copies = np.repeat([panel.copies for panel in self.unguided], [panel.sites.n for panel in self.unguided])
         return np.repeat(np.arange(self.site_count), copies)[inverse_permutation(self.places.rows)]
 
     def per_row(self, tables: list[np.ndarray], padding: float) -> np.ndarray:
-        """Convert each panel's table of values by site to one table by the user's row. No row may be pooled.
+        """Merge `tables`, one for each panel with a row for each site, into one table in the order of the user's rows.
 
-        Tables with a column for each neighbour are widened to m columns with `padding`.
+        Each place must have only one row of data. Tables with a column for each neighbour are widened to m columns with
+        `padding`.
         """
         if tables[0].ndim == 2 and any(table.shape[1] < self.m for table in tables):
             tables = [
@@ -349,7 +367,7 @@ class VecchiaStructure:
     def neighbor_rows(self) -> np.ndarray:
         """Return the rows on which each of the user's rows is conditioned, (rows, m), padded with -1.
 
-        No row may be pooled.
+        Each place must have only one row, as in the structure that `row_by_row` returns.
         """
         rows = np.append(self.places.rows, -1)
         neighbors = self.per_row([panel.sites.neighbors for panel in self.panels], -1)

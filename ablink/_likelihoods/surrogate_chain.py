@@ -19,7 +19,11 @@ _HOPELESS_ERROR = 0.25  # the most that the allowed error grows for each nat of 
 
 
 class SurrogateChain(NamedTuple):
-    """Some `surrogates`, quickest first. They may err by `tolerance` nats where the log-density is above `floor`."""
+    """Some `surrogates` to try in turn, quickest first, and the error that they are allowed.
+
+    `floor` is the log posterior density above which the bulk of the posterior lies. There a surrogate's log-likelihood
+    may be wrong by `tolerance` nats, and below it by more; see `allowed`.
+    """
 
     surrogates: tuple[Surrogate, ...]
     floor: float
@@ -36,7 +40,10 @@ class SurrogateChain(NamedTuple):
         return np.minimum(by_rarity, self.tolerance + _HOPELESS_ERROR * depths)
 
     def rough(self) -> "SurrogateChain":
-        """Return the chain with a tolerance that is enough to fit a proposal, or to choose proposals worth judging."""
+        """Return a copy whose tolerance is loosened to at least `_ROUGH_TOLERANCE` nats.
+
+        That is accurate enough to fit an MCMC proposal, or to screen proposed thetas before a more accurate evaluation.
+        """
         return self._replace(tolerance=max(self.tolerance, _ROUGH_TOLERANCE))
 
     def has_enough_mass(self, log_densities: np.ndarray) -> np.ndarray:

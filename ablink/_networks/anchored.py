@@ -11,6 +11,9 @@ then costs one forward pass for each bin and a few short dot products for each s
 
 The network also predicts its own error, as the Kullback-Leibler divergence from the exact conditional at a site. It
 "serves" the bins where that is small, and the other sites are solved exactly. docs/training.md has the details.
+
+A "shape" is the term's anisotropy together with the relative sizes of the sites' noise variances. The solutions at the
+anchors hold only for thetas of one shape.
 """
 
 from collections.abc import Callable
@@ -47,8 +50,9 @@ class AnchorSetup(NamedTuple):
 
     Attributes:
         anchors: The sites' solutions at the anchors.
-        bins: What the network is told of each bin, from `bin_table`.
-        log_tolerances: For each bin, the log of the predicted divergence at a site from which it is solved exactly.
+        bins: The table that describes each bin to the network, from `bin_table`.
+        log_tolerances: For each bin, the log of the limit on the predicted divergence per site. A bin that reaches its
+            limit is solved exactly.
         values: The places' mean readings.
     """
 
@@ -59,7 +63,7 @@ class AnchorSetup(NamedTuple):
 
 
 class AnchoredEngine(NetworkEngine):
-    """The engine "anchored". It keeps the anchors of the last shape that it met, and solves them anew for another."""
+    """The engine "anchored". It caches the `Anchors` of the latest shape, and recomputes them for a new shape."""
 
     def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
         super().__init__(panels, covariance, networks, single)
@@ -77,9 +81,10 @@ class AnchoredEngine(NetworkEngine):
         return keeps_shape(self.covariance, fixed)
 
     def exact_share(self, readings: Readings, theta: np.ndarray) -> float:
-        """Return the share of the sites that are solved exactly at `theta`.
+        """Return the fraction of the sites that are solved exactly at `theta`, and not by the network.
 
-        It leaves out the misfits (see `Anchors`), since finding those would mean solving the anchors.
+        It does not count the sites that `Anchors` finds to be unlike any in the training, since finding those would
+        take the solves at all the anchors.
         """
         setup = self._setup_at(readings, theta)
         return len(setup.anchors.tiling.rows_outside(self._run_mixer(setup, theta[None]).served[0])) / self.sites.n
@@ -128,9 +133,11 @@ class AnchoredEngine(NetworkEngine):
         return sums
 
     def bind_near(self, readings: Readings, theta: np.ndarray) -> Callable[[np.ndarray], Sums]:
-        """Like `bind`, but with the shape frozen at that of `theta`.
+        """Like `bind`, return a function from thetas to the likelihood's sums, but one accurate only near `theta`.
 
-        The choice of the sites to solve exactly is frozen too, until the network's predicted error is far too large.
+        It uses the shape of `theta` for all thetas, so the anchors are solved only once. The sites that need exact
+        solves at `theta` get them at all thetas. Others get them only where they leave the range of the training, or
+        the network's predicted error is `_LENIENCE` times the usual limit.
         """
         setup = self._setup_at(readings, theta)
         served = self._run_mixer(setup, theta[None]).served[0] | (not self._mixer.graded)
@@ -154,7 +161,11 @@ class AnchoredEngine(NetworkEngine):
         return AnchorSetup(anchors, bins, log_tolerances, values)
 
     def _run_mixer(self, setup: AnchorSetup, thetas: np.ndarray) -> MixerOutput:
-        """Run the network for each theta and bin. An anisotropic term's phi is first put in the anchors' metric."""
+        """Run the network for each theta and each bin.
+
+        For an anisotropic term, phi is first replaced by the range that is equivalent to it under the anisotropy at
+        which the anchors were solved.
+        """
         if not self._isotropic:
             metrics = self.covariance.terms[0].metrics(thetas[:, self.covariance.columns[0]])
             thetas = np.column_stack([setup.anchors.equivalent_ranges(metrics), thetas[:, 1:]])
@@ -189,7 +200,11 @@ class AnchoredEngine(NetworkEngine):
         groups: list[np.ndarray],
         thetas: np.ndarray,
     ) -> Sums:
-        """Return each theta's sums: by mixing `features` in the served bins, and by exact solves at other sites."""
+        """Return the log-determinant and Gram matrix at each theta, from the network where it serves and else exactly.
+
+        `features` holds the sites' origins and directions, with those for the weights already multiplied by the
+        readings. `groups` divides the rows of `tiling.segments` among threads.
+        """
         if len(thetas) > _THETAS_PER_TASK:
             batch = partial(self._sums, readings, setup, tiling, features, groups)
             batches = [thetas[span] for span in spans(len(thetas), _THETAS_PER_TASK)]

@@ -1,6 +1,12 @@
 """Every site's exact kriging weights and log-variances at the anchors, in the bases that the network mixes.
 
-An anchor is a fixed value of (scale / phi, nu, r); `anchored` has the formula for the mixing.
+An anchor is a fixed value of (scale / phi, nu, r), where a site's scale is the RMS distance to its first neighbours.
+Fixed linear combinations of a site's solutions at the anchors give its basis vectors: one "origin" and several
+"directions". At any theta, its weights are the origin plus the directions times coefficients from the network, and
+likewise its log-variance.
+
+A "bin" is a set of similar sites that share those coefficients, and its "level" is their typical noise variance. A bin
+is stored in "tiles" of TILE sites, one site to a SIMD "lane". A "metric" is the matrix of a term's anisotropy.
 """
 
 from functools import cached_property
@@ -28,11 +34,11 @@ _MOST_NOISE_RATIO = 1e4  # the limit on a neighbour's noise over the bin's level
 
 
 class BasisVectors(NamedTuple):
-    """The origins and directions of the sites in some tiles. They are 0 in the lanes that are `misfits`.
+    """The basis vectors of the sites in some tiles: the origin, then each direction. They are 0 for the `misfits`.
 
     Attributes:
-        variances: Those for the log-variance, (tiles, 1 + directions, TILE).
-        weights: Those for the kriging weights, (tiles, 1 + directions, m, TILE).
+        variances: The basis for the log-variance, (tiles, 1 + directions, TILE).
+        weights: The basis for the kriging weights, (tiles, 1 + directions, m, TILE).
         misfits: A mask (tiles * TILE,) of the lanes whose sites must be solved exactly.
     """
 
@@ -42,10 +48,11 @@ class BasisVectors(NamedTuple):
 
 
 class Anchors:
-    """The sites' bins for one shape, and their solutions at the anchors, which are computed on request.
+    """The sites' bins, and their solutions at the anchors, for one anisotropy and one pattern of noise variances.
 
-    Distances are in the `metric`, if there is one. `noise` is each site's noise variance, or None if all are equal. A
-    "misfit" is a site so unlike those of the training that it must be solved exactly.
+    The solutions are computed on request. Distances are in the `metric`, if there is one. `noise` is each site's noise
+    variance, or None if all are equal. A "misfit" is a site so unlike those of the training that it must be solved
+    exactly.
 
     Attributes:
         tiling: The sites' arrangement into bins and tiles.
@@ -72,10 +79,11 @@ class Anchors:
         return all(np.array_equal(np.asarray(theirs), np.asarray(ours)) for theirs, ours in pairs)
 
     def bin_table(self, nugget: float, noise: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Return the table of bins for the network, with each bin's noise made linear in the nugget.
+        """Return the table (bins, 5) that describes each bin to the network, as `bins.bin_table` lays it out.
 
-        `noise` is the sites' noise variance at `nugget`, and `slopes` its derivative for the nugget there. Either may
-        have one entry for all.
+        In it, a bin's noise variance is a linear function of the nugget, fitted at `nugget`. `noise` is the sites'
+        noise variance there, and `slopes` is its derivative with respect to the nugget. Either may have one entry for
+        all sites.
         """
         bins = self._bins
         levels = bins.levels * (noise if self._noise is None else 1)
@@ -84,9 +92,10 @@ class Anchors:
         return bin_table(bins.scales, bases, factors, bins.gap_grades, bins.spread_grades)
 
     def equivalent_ranges(self, metrics: np.ndarray) -> np.ndarray:
-        """Return, for each of some other `metrics`, the phi that is equivalent to it in the anchors' metric.
+        """Return, for each of `metrics` (count, axes, axes), the phi that best imitates it with the anchors' metric.
 
-        That phi leaves near neighbours as far apart as the other metric does, in mean square.
+        The anchors' metric divided by that phi gives near neighbours the same mean squared distance as the given metric
+        does, with each offset first scaled to unit length.
         """
         return np.einsum("tab,bc,tac->t", metrics, self._offset_moments, metrics) ** -0.5
 
@@ -112,7 +121,10 @@ class Anchors:
         ]
 
     def basis_vectors(self, tiles: slice, keep: bool) -> BasisVectors:
-        """Solve one of the `spans` of tiles at the anchors, and return the solutions in the network's bases."""
+        """Solve the sites in `tiles`, one of the slices in `spans`, at every anchor, and return their basis vectors.
+
+        With `keep`, the result is cached for later calls.
+        """
         if tiles.start in self.kept:
             return self.kept[tiles.start]
         mixer, (weights, logs) = self._mixer, self._solved(tiles)
@@ -130,9 +142,10 @@ class Anchors:
 
     @cached_property
     def _trials(self) -> np.ndarray:
-        """The network's coefficients (trials, bins, outputs) for pure noise, where r = 0.
+        """The network's coefficients (trials, bins, outputs) at test thetas with r = 0, where the data are pure noise.
 
-        There are no trials if the network was not trained for that case.
+        The true weights are then known to be 0, so `_misfits` can test each site against them. The array is empty if
+        the network was not trained for r = 0.
         """
         bins, count = self._bins, len(self._bins.scales)
         table = bin_table(np.ones(count), np.zeros(count), np.ones(count), bins.gap_grades, bins.spread_grades)
@@ -143,8 +156,9 @@ class Anchors:
     def _misfits(self, tiles: slice, variances: np.ndarray, weights: np.ndarray, log_noise: np.ndarray) -> np.ndarray:
         """Return a mask (tiles, TILE) of the sites unlike any in the training, whose error the network cannot predict.
 
-        They show in trials on pure noise, where the weights must vanish and the log-variance must be `log_noise`, or by
-        a neighbour whose noise is far from the bin's level.
+        `variances` and `weights` are the sites' basis vectors. A site is marked if they give the wrong answer for pure
+        noise (r = 0), where the weights must be 0 and the log-variance must be `log_noise`. It is also marked if a
+        neighbour's noise variance is far from the bin's level.
         """
         slots, bins = self.tiling.slots_of(tiles).reshape(-1, TILE), self.tiling.tile_bins[tiles]
         misfits, split = np.zeros(slots.shape, bool), self._mixer.variance_directions

@@ -8,6 +8,9 @@ The sites of a bin agree in four traits:
     spread  the RMS deviation of the log of that noise from the level, in the grades of SPREADS.
 
 Each bin is stored as tiles of TILE sites, one site to a SIMD lane.
+
+A trait's "grade" is the number of the interval in which it falls. A site is "served" if the network supplies its
+kriging weights; the others are solved exactly. A "metric" is the matrix of an anisotropy, which defines distance.
 """
 
 import copy
@@ -30,7 +33,10 @@ SPREADS = np.array([0.2, 0.7, 1.5, 2.5])
 
 
 class SiteTraits(NamedTuple):
-    """Each site's four traits, rounded to its bin. Sites beyond the last grades are not `served` by the network."""
+    """Each site's four traits, rounded to those of its bin, and a mask of the sites that the network can serve.
+
+    A site is not `served` if its gap is below the last of `GAPS`, or its spread is above the last of `SPREADS`.
+    """
 
     scales: np.ndarray
     levels: np.ndarray  # of the noise variance
@@ -55,9 +61,9 @@ class SiteTraits(NamedTuple):
         return cls(scales, levels, gaps, grades, (served | is_first) & (grades < len(SPREADS)))
 
     def without_clumps(self, sites: Sites, metric: np.ndarray | None) -> "SiteTraits":
-        """Return the traits with `served` cleared for the sites in clumps that are all but one place.
+        """Return a copy in which `served` is False for sites in very tight clusters, which are too rare to train on.
 
-        Such sites are too rare to train on.
+        Such a site's scale is tiny beside the distance to its last neighbour, or beside the median site's scale.
         """
         last = np.where(sites.neighbors[:, -1] < 0, sites.neighbors.max(axis=1), sites.neighbors[:, -1])
         offsets = (sites.points[last] - sites.points)[:, : sites.tree.axes]
@@ -67,13 +73,19 @@ class SiteTraits(NamedTuple):
 
     @classmethod
     def ungraded(cls, sites: Sites, single: np.ndarray) -> "SiteTraits":
-        """Compute the traits for a network that is told only the scale, and serves only the `single` sites."""
+        """Compute the traits for a network of file format 1, whose only input about a bin is its scale.
+
+        It serves only the sites in the mask `single`: those that have one reading, as do all their neighbours.
+        """
         traits = cls.of(sites)
         return traits._replace(gap_grades=traits.spread_grades, served=traits.served & single)
 
 
 def _distances(sites: Sites, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return `Sites.nearest` and `Sites.scales` in another metric, where any of the neighbours can be the nearest."""
+    """Return each site's distance to its nearest neighbour, and its scale, both measured in `metric`.
+
+    The neighbours are sorted again first, since in this metric any of them can be the nearest.
+    """
     points, parts = np.einsum("ab,ib->ai", metric, sites.points[:, : len(metric)]), []
     for span in spans(sites.n, 4096):
         near = sites.neighbors[span]
@@ -85,7 +97,10 @@ def _distances(sites: Sites, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _noise_around(sites: Sites, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the level of the noise at each site and its first neighbours, and the spread of its logs around that."""
+    """Return two of the traits of each site, its level and its spread, from the sites' `noise` variances.
+
+    The level is rounded, but the spread is not yet converted to a grade.
+    """
     median_noise = np.quantile(noise, 0.5, method="higher")  # so that sites with the commonest noise are on a level
     logs, near = np.log(noise / median_noise), sites.neighbors[:, :SCALE_NEIGHBORS]
     around = np.column_stack([logs, np.where(near < 0, logs[:, None], logs[near])])
@@ -96,9 +111,10 @@ def _noise_around(sites: Sites, noise: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def bin_table(
     scales: np.ndarray, bases: np.ndarray, factors: np.ndarray, gap_grades: np.ndarray, spread_grades: np.ndarray
 ) -> np.ndarray:
-    """Return the table (bins, 5) that `kernels.anchored.fill_inputs` takes.
+    """Return the table (bins, 5) that describes each bin to the network, for `kernels.anchored.fill_inputs`.
 
-    A bin's noise variance is its base + its factor * the nugget.
+    Its columns are the scale, the base, the factor, the least gap of the bin's grade, and the grade of the spread. A
+    bin's noise variance is base + factor * nugget.
     """
     return np.column_stack([scales, bases, factors, GAPS[gap_grades], spread_grades])
 
@@ -147,11 +163,11 @@ class Tiling:
         return len(self._unserved) == 0
 
     def each_row(self, values: np.ndarray) -> np.ndarray:
-        """Repeat a value for each bin, to give one for each of the `rows`."""
+        """Expand `values` from one entry for each bin to one for each served site, in the order of `rows`."""
         return np.repeat(values, self.counts)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Average a value for each site within each bin."""
+        """Return the mean within each bin of `values`, which has one entry for each site."""
         return np.add.reduceat(values[self.rows], self._starts) / self.counts
 
     def slots_of(self, tiles: slice) -> np.ndarray:

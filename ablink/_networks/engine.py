@@ -1,4 +1,7 @@
-"""The base class of the two network engines: the range that they were trained for, and their exact fall-back."""
+"""The base class of the two network engines: the range that they were trained for, and their exact fall-back.
+
+A network "serves" a site or a theta if it supplies the kriging weights there. The rest are solved exactly.
+"""
 
 import math
 from collections.abc import Callable
@@ -26,8 +29,8 @@ class NetworkEngine(Engine):
     """An engine whose weights come from a network. It handles one covariance term on one panel.
 
     Attributes:
-        single: A mask of the sites that, like all their neighbours, have one reading in a plain model. A network that
-            was trained only on even noise serves no other sites.
+        single: A mask of the sites that have one reading, as do all their neighbours. It is all False unless theta is
+            just (phi, nu, r). A network that was trained only on equal noise variances serves no other sites.
         trained_m: The fewest and the most neighbours that the network was trained for.
     """
 
@@ -52,7 +55,7 @@ class NetworkEngine(Engine):
         return np.any((thetas < low) | (thetas > high), axis=1)
 
     def is_quick_with(self, fixed: np.ndarray) -> bool:
-        """Whether `bind` is quick for all thetas that share the `fixed` values; NaN marks a free parameter."""
+        """Whether the likelihood needs no costly new set-up as the free parameters vary. NaN in `fixed` marks those."""
         return True
 
     def exact_share(self, readings: Readings, theta: np.ndarray) -> float:
@@ -60,16 +63,19 @@ class NetworkEngine(Engine):
         return 1 - float(self.single.mean())
 
     def bind_near(self, readings: Readings, theta: np.ndarray) -> Callable[[np.ndarray], Sums]:
-        """Like `bind`, but always quick and smooth in theta, and accurate only near `theta`.
+        """Like `bind`, return a function from thetas to the likelihood's sums, but one accurate only near `theta`.
 
-        It is meant for a correction to build on.
+        In return it is always quick, and smooth in theta. It is meant as the baseline that a surrogate then corrects.
         """
         return self.bind(readings)
 
     def exact_solver(
         self, theta: np.ndarray, readings: Readings, keep_weights: bool = False
     ) -> tuple[Solver, np.ndarray]:
-        """Return a function that solves any sites exactly at `theta`, and the places' means, which it kriges."""
+        """Return a function that kriges any given sites exactly at `theta`, and the array of values that it kriges.
+
+        Those values are each place's mean of the `readings`.
+        """
         kernel = self.kernel(theta)
         pooled = readings.pooled(kernel.nugget)
         return self.exact_solvers(kernel, pooled, keep_weights)[0], pooled.values

@@ -2,6 +2,10 @@
 
 Each coefficient is one output times the exponential of another, its gate. A last output is the log of the
 Kullback-Leibler divergence that the network predicts for itself at a site.
+
+An anchor is a fixed value of (scale / phi, nu, r) at which every site is solved exactly, where a site's scale is the
+RMS distance to its first neighbours. A bin is a set of similar sites that share the coefficients. Bins go through the
+network in tiles of TILE, one to a SIMD lane. A bin is "served" if the network's output for it can be trusted.
 """
 
 from typing import NamedTuple
@@ -33,9 +37,11 @@ class MixerOutput(NamedTuple):
 def network_inputs(
     thetas: np.ndarray, has_errors: bool, bins: np.ndarray, limits: np.ndarray, count: int = anchored.INPUTS
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the inputs (thetas, tiles of bins, count, TILE), and the `totals` and `served` of each theta and bin.
+    """Return the network's inputs for each theta and bin, each pair's total variance, and a mask of the served pairs.
 
-    `bins` is a `bin_table`. `limits` are the lowest and highest scale / phi, and then r, of the training.
+    The inputs are (thetas, tiles of bins, count, TILE), and the other two are (thetas, bins). `has_errors` says that
+    the model has known errors, and `bins` comes from `bin_table`. `limits` are the lowest and highest scale / phi of
+    the training, and then its lowest and highest r.
     """
     inputs, shape = np.zeros((len(thetas), -(-len(bins) // TILE), count, TILE), np.float32), (len(thetas), len(bins))
     filled = inputs, np.empty(shape), np.empty(shape, bool)
@@ -44,9 +50,10 @@ def network_inputs(
 
 
 def is_graded(networks: Networks) -> bool:
-    """Whether these are anchored networks that take the bins' grades and predict their own error.
+    """Whether these are anchored networks that take a bin's gap and spread as inputs, and predict their own error.
 
-    Those of file format 1 do neither, and know only even noise.
+    The gap says how close a site's nearest neighbour is, and the spread how much the noise varies around it (see
+    `bins`). Networks of file format 1 do neither, and were trained only on equal noise variances.
     """
     return networks.engine == "anchored" and networks.perceptrons["mixer"].inputs == anchored.INPUTS
 
@@ -56,7 +63,8 @@ class Mixer:
 
     Attributes:
         anchors: Rows of (scale / phi, nu, r).
-        weight_basis: The origin and then each direction, as rows that combine a site's weights at the anchors.
+        weight_basis: Each row combines a site's weights at the anchors into one basis vector. The first vector has a
+            coefficient of 1, and the network gives those of the others.
         variance_basis: The same for the log-variance. Its rows combine a constant, the log-variances at the anchors
             and, if the network is `graded`, the log of the site's noise.
     """

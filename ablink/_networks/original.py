@@ -3,6 +3,8 @@
 Both networks take 2m + 2 inputs: the site's 2-D offsets to its m neighbours over phi, then r and nu. One returns the m
 kriging weights, and the other the log of the conditional variance. Each band of r has its own pair. Where two bands
 overlap their outputs are blended, so that the likelihood is continuous in r.
+
+A band is an interval of r. A site's scale is the RMS distance to its first neighbours.
 """
 
 import numpy as np
@@ -59,8 +61,8 @@ def band_shares(bands: np.ndarray, r: float) -> list[tuple[int, float]]:
 class OriginalEngine(NetworkEngine, SiteBySiteEngine):
     """The engine "original", which predicts each site's weights and log-variance with the paper's networks.
 
-    A site is solved exactly instead if it is not one of the `ordinary_sites`, is not `single`, or has a scale / phi
-    beyond the range of the training.
+    A site is solved exactly instead if it has fewer than m neighbours or almost coincides with one, if it or a
+    neighbour has repeated readings, or if its scale / phi is beyond the range of the training.
     """
 
     def __init__(self, panels: list[Panel], covariance: Covariance, networks: Networks, single: np.ndarray) -> None:
@@ -121,5 +123,5 @@ class OriginalEngine(NetworkEngine, SiteBySiteEngine):
 
 
 def _tiles(span: slice) -> slice:
-    """Return the tiles that hold a span of sites."""
+    """Return the slice of tiles that holds the sites in `span`. A tile is a block of TILE consecutive sites."""
     return slice(span.start // TILE, -(-span.stop // TILE))

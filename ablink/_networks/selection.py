@@ -1,4 +1,7 @@
-"""Supplies a model's engines by name, and says why a network cannot serve where it cannot."""
+"""Supplies a model's engines by name, and explains to the user when a network cannot be used.
+
+A network "serves" a model or a site if it can supply the kriging weights there. The rest are solved exactly.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -23,11 +26,15 @@ ENGINES = (*_NETWORK_ENGINES, "exact")
 
 
 class Engines:
-    """The engines of one Vecchia structure. `networks` are the user's, in place of the shipped ones for their engine.
+    """The engines for one set of sites and neighbours, looked up by name.
+
+    `networks` are any trained networks that the user gave. They replace ablink's own for the engine that they were
+    trained for.
 
     Attributes:
         exact: The exact engine, which solves only about `sample_size` sites if that is given.
-        many_responses: Whether the engines should keep what makes a further response cheap.
+        many_responses: Whether several responses will be fitted at these sites, so that the engines should cache the
+            work that those share.
     """
 
     def __init__(
@@ -44,9 +51,9 @@ class Engines:
 
     @cached_property
     def single(self) -> np.ndarray:
-        """Whether each site can be served by a network that knows only even noise (one that is not `is_graded`).
+        """A mask of the sites that can be served by a network that was trained only on equal noise variances.
 
-        The covariance must be plain, and the site and all its neighbours must have one reading each.
+        Theta must be just (phi, nu, r), and the site and all its neighbours must have one reading each.
         """
         alone = np.append((self.places.counts == 1) & self.covariance.plain, True)
         return alone[:-1] & alone[self.panels[0].sites.neighbors].all(axis=1) if self.places.repeats else alone[:-1]
@@ -59,7 +66,11 @@ class Engines:
 
     @property
     def why_no_network(self) -> str:
-        """The reason to give the user where a network does not serve this model, or few of its sites, or not raw."""
+        """The message that tells the user which feature of this model limits the use of a network.
+
+        It is for when a network cannot serve the model at all, serves few of its sites, or cannot be used without the
+        correction of its error.
+        """
         if not self._suits_networks:
             return "the networks serve one term, without replicates or a family"
         if self.covariance.plain:
@@ -72,7 +83,10 @@ class Engines:
         )
 
     def check_suits(self, name: str) -> None:
-        """Raise an error if the named engine does not suit the sites, even where that engine is not needed."""
+        """Raise a `ValueError` if engine `name` cannot work with these sites, even if the call would not use it.
+
+        Only "original" can fail, since it needs planar 2-D sites and the m that it was trained for.
+        """
         if name == "original":
             self.network(name)
 
@@ -118,7 +132,11 @@ class Engines:
         return None
 
     def cut_to_range(self, engine: str, coordinates: Coordinates) -> Coordinates | str:
-        """Return the coordinates with their limits cut to the range of the engine's network, or why nothing is left."""
+        """Return `coordinates` with the parameters' limits narrowed to the range that the network was trained for.
+
+        Returns a message instead if `engine` has no network for this model, or if a fixed value or a prior's whole
+        support lies outside that range.
+        """
         if (network := self.network(engine)) is None:
             return self.why_no_network
         if fault := self.beyond_range(engine, coordinates.fixed):

@@ -1,6 +1,7 @@
-"""The shape of a covariance: the term's metric and the pattern of the noise, each up to a factor.
+"""The shape of a covariance: the term's anisotropy, and the relative sizes of the places' noise variances.
 
-One set of anchor solutions is valid for all the thetas of one shape.
+The anchored engine solves every site exactly at a few fixed parameter values, called anchors. One set of those
+solutions is valid for all the thetas of one shape. A term's "metric" is the matrix of its ranges and rotation.
 """
 
 import math
@@ -17,11 +18,11 @@ _LEAST_NUGGET = 1e-14  # keeps the noise variance positive where a known error i
 
 
 class Shape(NamedTuple):
-    """What one set of anchors holds fixed.
+    """The anisotropy and the pattern of noise for which one set of solutions at the anchors is valid.
 
     Attributes:
         term: The term's parameters, with phi, nu and r set to 1 and its other ranges over phi; empty if isotropic.
-        nugget: The nugget at which the pattern of the noise is taken.
+        nugget: The nugget that is added to the known error variances to give the relative sizes of the places' noise.
     """
 
     term: tuple[float, ...]

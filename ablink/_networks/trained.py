@@ -19,9 +19,10 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Ranges:
-    """The intervals that networks were trained on.
+    """The intervals (low, high) that networks were trained on.
 
-    `spacing` bounds the median site's scale over phi, and `site` bounds each site's scale over phi.
+    A site's scale is the RMS distance to its first neighbours. `spacing` bounds the median scale divided by phi, and
+    `site` bounds each site's own scale divided by phi.
     """
 
     spacing: Interval

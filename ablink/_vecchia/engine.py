@@ -7,6 +7,9 @@ of covariates and response, the sums are
     Gram matrix     = sum_i z_i z_i',    where z_i = (x_i - w_i' x_N(i)) / sqrt(v_i) is the whitened row.
 
 Engines differ only in how they find w and v: by exact solves (`exact`), or from networks (`ablink._networks`).
+
+"Pooled" values are each place's mean of its readings. A "span" is a slice of a panel's sites, and a "task" is one span
+as a unit of work for a thread.
 """
 
 import math
@@ -51,10 +54,14 @@ class Engine(ABC):
 
     @abstractmethod
     def bind(self, readings: Readings) -> Callable[[np.ndarray], Sums]:
-        """Return a function from thetas (count, parameters) to the `Sums` of the places' mean readings."""
+        """Prepare for these `readings`, and return a function that computes the likelihood's two sums from them.
+
+        The function takes thetas (count, parameters), and returns a log-determinant and a Gram matrix for each. They
+        cover each place's mean reading, and not the variation within places.
+        """
 
     def expect_more_values(self) -> None:  # noqa: B027
-        """Tell the engine that more responses will follow, so that it keeps what makes another `bind` cheap."""
+        """Tell the engine that `bind` will be called for other responses too, so that it caches shared work."""
 
     @cached_property
     def distance_range(self) -> tuple[float, float]:
@@ -135,9 +142,10 @@ class SiteBySiteEngine(Engine):
 
 
 def sampled_patches(panels: list[Panel], site_count: int | None) -> list[tuple[int, slice]]:
-    """Return evenly spread patches, as (panel index, span), that hold about `site_count` sites in all.
+    """Choose a sample of about `site_count` sites, as evenly spaced patches of consecutive, and so nearby, sites.
 
-    The list is empty unless the panels have at least twice that many sites.
+    Returns (panel index, slice of its sites) for each patch. The list is empty, which means no sampling, unless the
+    panels have at least twice `site_count` sites.
     """
     if site_count is None or (step := sum(panel.sites.n for panel in panels) // site_count) < 2:
         return []
@@ -145,5 +153,9 @@ def sampled_patches(panels: list[Panel], site_count: int | None) -> list[tuple[i
 
 
 def add_sums(values: np.ndarray, kriged: Kriged, gram: np.ndarray) -> float:
-    """Add some sites' whitened rows to `gram` in place, and return their log-determinant: infinity if singular."""
+    """Add the outer products of some sites' whitened rows to `gram` in place, and return the sum of their log v_i.
+
+    `values` holds the sites' rows x_i, and `kriged` their kriged values and variances. If the kriging equations were
+    singular, the result is infinity.
+    """
     return math.inf if kriged.singular else add_whitened(values, kriged.values, kriged.variances, gram)

@@ -38,9 +38,10 @@ class ExactEngine(SiteBySiteEngine):
         return self.exact_solvers(kernel, pooled, keep_weights)
 
     def task_derivatives(self, theta: np.ndarray, readings: Readings) -> list[Summand]:
-        """Return each task's sums, their derivatives and the Fisher information at `theta`.
+        """Return the log-determinant, the Gram matrix, their derivatives and the Fisher information of each task.
 
-        They are in the form that `kernels.gradient.differentiate` leaves, and `unpack_derivatives` unpacks their total.
+        A task is a slice of sites that one thread solves. Its results at `theta` are the three raw arrays that
+        `kernels.gradient.differentiate` writes. `unpack_derivatives` unpacks their total over the tasks.
         """
         kernel, pairs, size = self.kernel(theta), axis_pairs(self.covariance), readings.columns
         values, noise = readings.pooled(kernel.nugget)
@@ -70,8 +71,9 @@ class ExactEngine(SiteBySiteEngine):
     ) -> tuple[float, np.ndarray, Derivatives]:
         """Unpack `sums`, the total of `task_derivatives`, into a log-determinant, a Gram matrix and their derivatives.
 
-        The first two are those of the places' means alone. The derivatives cover all the readings, since the contrasts
-        within places are added to the first direction, which is the nugget's.
+        The log-determinant and Gram matrix cover only each place's mean reading. The derivatives also cover the
+        variation among the readings within a place. That variation is pure noise, so it adds only to the first
+        derivative in the list, which is with respect to the nugget.
         """
         contrasts = readings.contrast_derivatives(float(self.covariance.nuggets(theta[None])[0]))
         with np.errstate(invalid="ignore", over="ignore"):  # a singular model's sums mean nothing

@@ -46,9 +46,9 @@ def _longest_task(m: int) -> int:
 
 
 def task_spans(count: int, m: int) -> list[slice]:
-    """Split `count` sites with m neighbours each into tasks of at most some milliseconds.
+    """Split `count` sites with m neighbours each into slices that each take a thread at most some milliseconds.
 
-    The split ignores the number of threads, so that the rounding of sums does too.
+    The split does not depend on the number of threads, so neither does the rounding error of sums over the slices.
     """
     longest = _longest_task(m)
     size = min(max(-(-count // 12), longest // 8), longest)

@@ -1,6 +1,7 @@
 """The max-min order and the nearest neighbours when nearness is judged by a covariance, not by plain distance.
 
-Both searches here follow the protocol `NeighborSearch`.
+A term's "metric" is the matrix M of its ranges and rotation, under which an offset h has the length |M h|. Both
+searches here follow the protocol `NeighborSearch`.
 """
 
 import numpy as np
@@ -61,9 +62,9 @@ class MetricSearch:
 
 
 def _middle_metric(sites: Sites, metrics: np.ndarray) -> np.ndarray:
-    """Return the log-Euclidean mean of the terms' metrics.
+    """Return a compromise between the terms' `metrics` (terms, axes, axes): their log-Euclidean mean.
 
-    Each range is first held between the sites' spacing and their width.
+    Before the averaging, each range is softly limited to lie between the sites' spacing and the width of their region.
     """
     precisions = np.einsum("kab,kac->kbc", metrics, metrics) + np.eye(metrics.shape[1])
     squared_ranges, axes = np.linalg.eigh(np.linalg.inv(precisions) + np.diag(sites.resolution**2))
@@ -72,12 +73,13 @@ def _middle_metric(sites: Sites, metrics: np.ndarray) -> np.ndarray:
 
 
 class CovarianceSearch:
-    """A search for a sum of terms, where no one metric is right.
+    """A neighbour search for a sum of terms, whose metrics disagree about which sites are near.
 
-    Each term names its nearest sites, and the whole covariance picks among those candidates. In space alone it picks
-    the most correlated. With time or height those may all tell of one term, such as the day's weather, so it picks in
-    turn the one that most lowers the conditional variance. Sites that are near under no term are then candidates too,
-    since only its neighbours on other days show what is lasting about a station.
+    The nearest sites in each term's metric are the candidates, and the whole covariance picks among them. With spatial
+    coordinates alone, it picks those most correlated with the target. With time or height, the most correlated may all
+    carry information on the same term, such as the day's weather. So it then picks greedily, each time taking the
+    candidate that most lowers the conditional variance. It also takes candidates from a compromise metric, which are
+    near under no single term: only nearby stations on other days show what is lasting about a station.
     """
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:

@@ -2,6 +2,9 @@
 
 Nearby places share most pairs of their neighbours. Packing numbers the distinct pairs once, so that each pair's
 covariance is looked up only once for a theta.
+
+A place's whitened values are its covariates and response, minus their kriged values from its neighbours, over the
+conditional standard deviation.
 """
 
 import threading
@@ -46,7 +49,8 @@ class _Part(NamedTuple):
     Attributes:
         first: The index of its first place among all that are packed.
         members: For each place, the points of its neighbours, padded with -1, and then its own point.
-        pairs: For each place, the number of each pair of its members among the distinct pairs, times the lanes.
+        pairs: For each place and each pair of its members, that pair's index among the distinct pairs, multiplied by
+            the number of SIMD lanes.
         lags: The offset between the two points of each distinct pair, (blocks, axes, BLOCK).
     """
 
@@ -101,9 +105,10 @@ class PackedPlaces:
         return self._in_lanes([self._readings.means] * LANES64)
 
     def whitened(self, thetas: list[Batch]) -> np.ndarray:
-        """Return each place's whitened columns and then its log-variance, (thetas, columns + 1, places).
+        """Return the places' whitened values and log conditional variances, (thetas, columns + 1, places).
 
-        `thetas` come from `kernel_batches`. The results are NaN where the covariance is singular.
+        The log-variance is the last entry along the middle axis. `thetas` is the list that `kernel_batches` returns.
+        The results are NaN where the covariance is singular.
         """
         whitened = np.empty((sum(len(group.sills) for group in thetas), self._readings.columns + 1, self.size))
         work = workspace(self._m)[0]

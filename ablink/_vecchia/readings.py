@@ -39,7 +39,10 @@ class Pooled(NamedTuple):
 
 
 class ContrastDerivatives(NamedTuple):
-    """The derivatives for the nugget of the contrasts' sums, and the contrasts' Fisher information about it."""
+    """The derivatives, with respect to the nugget, of what the contrasts add to the log-determinant and Gram matrix.
+
+    `information` is the Fisher information about the nugget that the contrasts carry.
+    """
 
     log_det: float
     gram: np.ndarray
@@ -47,7 +50,7 @@ class ContrastDerivatives(NamedTuple):
 
 
 class Readings:
-    """The columns to be whitened, with a row for each reading, and the sums that pool them by place.
+    """The covariates and the response, with a row for each reading, and methods that pool the rows by place.
 
     Attributes:
         values: The rows, sorted by place. Only the first `columns` columns are in use; the rest are padding.
@@ -150,7 +153,7 @@ class Readings:
         return log_dets, grams
 
     def contrast_derivatives(self, nugget: float) -> ContrastDerivatives:
-        """Return the derivatives of `contrast_sums` for the nugget, with the contrasts' Fisher information."""
+        """Differentiate `contrast_sums` with respect to the nugget, and give the contrasts' Fisher information too."""
         if self.counts is None:
             return ContrastDerivatives(0.0, np.zeros((self.columns,) * 2), 0.0)
         if self.variances is None:
@@ -168,9 +171,10 @@ class Readings:
         )
 
     def place_derivatives(self, nugget: float) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the derivatives for the nugget of each place's noise variance, and of its means.
+        """Return the derivatives, with respect to the nugget, of the places' noise variances and of their mean values.
 
-        The second is None unless the means depend on the nugget.
+        The first is (places,), or has one entry for all. The second is (places, columns), or None if the means do not
+        depend on the nugget.
         """
         if not self.reweighted:
             return self._unweighted[1], None

@@ -1,4 +1,10 @@
-"""Shards: runs of a model's sites that can be solved apart, as on Dask workers, and whose sums add up exactly."""
+"""Shards: consecutive ranges of a model's sites that can be solved separately, as on Dask workers.
+
+Work is divided in two ways. A "task" is a slice of sites that one thread solves at one theta. A "chunk" is a few
+hundred consecutive places that are solved at many thetas together, after being "packed": their distinct pairs of
+neighbours are listed, so that each pair's covariance is looked up once. The results of tasks or of chunks are added in
+a fixed order, given by a binary "summation tree" whose leaves they are.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,10 +29,10 @@ _NO_PLACES = np.empty(0, int)
 
 @dataclass(frozen=True)
 class Shard:
-    """A run of a model's sites, with the neighbours and readings that solving them takes.
+    """A consecutive range of a model's sites, with the neighbours and readings that are needed to solve them.
 
-    Its sites are cut up as the whole model's are, into the engine's tasks and into chunks of places. So its sums are
-    subtotals in the model's summation tree, and add up to the same bits however the model is split.
+    Its tasks and chunks are a subset of the whole model's. Its sums are therefore subtotals in the model's summation
+    tree, and the total is identical, bit for bit, however the model is split into shards.
 
     Attributes:
         origins: For each panel, the model's number for its first place.
@@ -92,7 +98,7 @@ class Shard:
         return [slice(*run) for run in pairwise(np.unique(first_tasks[np.rint(nearest).astype(int)]).tolist())]
 
     def cut(self, run: slice) -> "Shard":
-        """Return the shard for one of the runs from `split`, with a copy of its sites and their neighbours."""
+        """Return a new shard of the tasks in `run`, a slice from `split`, with copies of their sites and neighbours."""
         panels: list[Panel] = []
         tasks, places, origins = [], [], []
         for k, group in groupby(self.engine.tasks[run], key=lambda task: task[0]):
@@ -121,9 +127,10 @@ ShardPass = Callable[[Shard], Subtotals]
 
 
 def _blocks(engine: ExactEngine) -> tuple[np.ndarray, np.ndarray]:
-    """Return the boundaries at which a model may be split, including its end, as task and as place numbers.
+    """Return the boundaries at which a model may be split into shards, as task numbers and as place numbers.
 
-    Small panels stay together, to fill a chunk.
+    Both arrays end with the model's end. No boundary divides a task, and small panels stay together until they fill a
+    chunk.
     """
     panels = engine.panels
     starts = np.array([panels[k].first + span.start * panels[k].copies for k, span in engine.tasks])
@@ -132,7 +139,7 @@ def _blocks(engine: ExactEngine) -> tuple[np.ndarray, np.ndarray]:
 
 
 class PackedShard:
-    """A small shard whose places stay packed, so that thetas that are solved together share their look-ups."""
+    """A small shard whose chunks are packed once and kept in memory, to evaluate the likelihood at many thetas."""
 
     def __init__(self, shard: Shard) -> None:
         self._engine = shard.engine

@@ -21,8 +21,9 @@ class SufficientStatistics(NamedTuple):
 
     Attributes:
         log_det: The log-determinant of the correlation matrix, (thetas,); infinite where that is singular.
-        factor: The L D L' factors of the Gram matrix of the p whitened covariates and the response, with log D on the
-            diagonal, (thetas, p + 1, p + 1). Any values make a valid factor, so it can be corrected freely.
+        factor: The L D L' factors of the Gram matrix of the p whitened covariates and the response, (thetas, p + 1, p +
+            1), with L below the diagonal and log D on it. Any real entries stand for a positive definite matrix, so a
+            surrogate can add corrections to them freely.
     """
 
     log_det: np.ndarray
@@ -50,10 +51,11 @@ class SufficientStatistics(NamedTuple):
         return np.column_stack([self.log_det, self.factor[:, np.tri(self.factor.shape[1], dtype=bool)]])
 
     def gauges(self, n: int) -> np.ndarray:
-        """Return the matrix (p + 2, columns) that turns small errors in the first theta's `columns` into nats.
+        """Return the matrix (p + 2, columns) that maps small errors in `columns()` to errors in the log-likelihood.
 
-        Up to sign, its first row gives the error in the log-likelihood of n readings at the best sigma2 and beta. The
-        other rows give the further errors one sd away, along each direction of beta and then in sigma2.
+        It is computed at the first theta, for n readings. Up to sign, its first row gives the error, in nats, at the
+        maximum-likelihood sigma2 and beta. The other rows give the further error one standard error away from those:
+        along each of the p directions of beta, and then in sigma2.
         """
         size, log_pivots = self.factor.shape[1], np.diag(self.factor[0])
         sensitivities = np.append(np.sqrt(n * np.exp(log_pivots[:-1] - log_pivots[-1])), math.sqrt(n / 2))
@@ -76,9 +78,10 @@ class SufficientStatistics(NamedTuple):
         return np.linalg.solve(lower[:, :-1, :-1].transpose(0, 2, 1), lower[:, -1, :-1, None])[:, :, 0]
 
     def squares(self, beta: np.ndarray | None = None) -> np.ndarray:
-        """Return the whitened residuals' sum of squares at `beta` (one, or one for each theta), or its least value.
+        """Return the whitened residuals' sum of squares at `beta`, or its minimum over beta if that is None.
 
-        With no `beta`, this and `loglik` also work on a single theta from `take`, in scalars, which is quicker.
+        `beta` is (p,) or (thetas, p). Without it, this method and `loglik` also work on the statistics of one theta
+        from `take(integer)`, and then compute with scalars, which is quicker.
         """
         if beta is None:
             return np.exp(self.factor.T[-1, -1])
@@ -104,7 +107,10 @@ class Derivatives(NamedTuple):
     information: np.ndarray
 
     def along(self, changes: np.ndarray) -> "Derivatives":
-        """Apply the chain rule for new coordinates, each of which moves the old ones by a row of `changes`."""
+        """Return the derivatives and information with respect to new coordinates, by the chain rule.
+
+        `changes` (new coordinates, k) holds the derivatives of the k old coordinates with respect to each new one.
+        """
         information = np.einsum("ik,jk->ij", changes, np.einsum("jl,kl->jk", changes, self.information))
         log_det, gram = np.einsum("ik,k->i", changes, self.log_det), np.einsum("ik,kab->iab", changes, self.gram)
         return Derivatives(log_det, gram, information)

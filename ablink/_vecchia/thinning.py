@@ -2,6 +2,8 @@
 
 A target's nearest sites would all lie on the closest string. Here its neighbours are groups of sites that grow with
 their distance, so that they thin out and reach several strings.
+
+A "metric" is the matrix of one term's ranges and rotation, which defines distance for that term.
 """
 
 import numpy as np
@@ -31,7 +33,7 @@ def needs_thinning(sites: Sites, search: NeighborSearch) -> bool:
 
 
 def _similar_shapes(searches: list[MetricSearch]) -> bool:
-    """Whether the metrics have about one shape, so that a group that is compact in one is so in all."""
+    """Whether the searches' metrics have about the same anisotropy, so that a group compact in one is so in all."""
     inverse = np.linalg.inv(searches[-1].metric)
     return all(np.linalg.cond(search.metric @ inverse) < _MOST_STRETCH for search in searches)
 
@@ -39,7 +41,8 @@ def _similar_shapes(searches: list[MetricSearch]) -> bool:
 class ThinnedSearch:
     """A search that finds groups of sites around a target, or one site from each group.
 
-    As in `Groups`, group i < n is site i alone, and the groups from n on each join two others.
+    The groups form a binary hierarchy over the n sites, as in `Groups`. Groups 0 to n - 1 are the single sites, and
+    each later group is the union of two others.
     """
 
     def __init__(self, sites: Sites, search: NeighborSearch) -> None:
@@ -56,7 +59,7 @@ class ThinnedSearch:
 
     @property
     def has_groups(self) -> bool:
-        """Whether all the terms share one set of groups, since they share one metric."""
+        """Whether a single hierarchy of groups suits all the terms, because their metrics are nearly proportional."""
         return len(self._groups) == 1
 
     @property
@@ -73,9 +76,10 @@ class ThinnedSearch:
         return self._group_numbers[self._nearest_in_tree(0, queries, m)]
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
-        """Return one site from each of a query's m groups, (queries, m).
+        """Return one representative site from each of the m groups around each query point, (queries, m).
 
-        Where the terms have groups of their own, these are the m most informative of the sites that the terms name.
+        If the terms' metrics differ, each metric has its own groups and supplies m such candidates. The m that most
+        lower the query's conditional variance are then picked greedily.
         """
         if self.has_groups:
             return self._leaders[0][self._nearest_in_tree(0, queries, m)]
