@@ -80,7 +80,10 @@ class _Estimator(BaseEstimator):
         return known.index(column)
 
     def _assign_columns(self, roles: dict[str, Any]) -> None:
-        """Record which of X's columns are the coordinates, which have the other `roles`, and which are covariates."""
+        """Record the positions of X's coordinate columns, of the columns in `roles`, and of the rest, the covariates.
+
+        `roles` maps any of "time", "errors" and "replicates" to the position or name of its column.
+        """
         self._coords = [self._position(column, "coords") for column in self.coords]
         self._roles = {role: self._position(column, role) for role, column in roles.items()}
         owners = dict.fromkeys(self._coords, "coords")
@@ -93,7 +96,10 @@ class _Estimator(BaseEstimator):
         return list(getattr(self, "feature_names_in_", default_names(self.n_features_in_)))
 
     def _split(self, columns: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-        """Return the coordinates, all the covariates with classes as indicators, and the other columns by role."""
+        """Split X's `columns` into a matrix of coordinates, a matrix of covariates, and a dict of the rest.
+
+        Categorical covariates become indicator columns. The dict's keys are any of "time", "errors" and "replicates".
+        """
         names = self._names()
         coords = as_matrix(NamedColumns([columns[k] for k in self._coords]), "coords")
         covariates = self._covariate_columns

@@ -14,7 +14,10 @@ _UNUSABLE = "NaN, infinite or masked values"
 
 
 def rows_where(faulty: np.ndarray) -> str:
-    """Return a phrase that lists the rows with any true value. The command line turns it into lines of a file."""
+    """Return a phrase for an error message that lists the rows in which the mask `faulty` has any true value.
+
+    The command line recognises this phrase, and replaces the row numbers by line numbers of the input file.
+    """
     return f"rows {listed(np.unique(np.nonzero(np.atleast_1d(faulty))[0]).tolist())} (counted from 0)"
 
 
@@ -87,7 +90,10 @@ def as_floats(data: Any, what: str) -> np.ndarray:
 
 
 def refuse_masked(**inputs: Any) -> None:
-    """Refuse masked values in data bound for a library that would drop the mask, and use the values under it."""
+    """Raise a `ValueError` if any of these inputs, other than a data frame, has masked values.
+
+    Call it before passing data to a library that would drop the mask, and silently use the values beneath it.
+    """
     for what, data in inputs.items():
         if not hasattr(data, "columns") and np.ma.is_masked(array := _with_mask(data)):
             raise _unusable(what, _UNUSABLE, np.ma.getmaskarray(array))

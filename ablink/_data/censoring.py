@@ -36,7 +36,11 @@ def is_censored(cell: str) -> bool:
 
 
 def censoring_advice(binomial: str) -> str:
-    """Return advice on censored values. `binomial` spells that family's option, for Python or the command line."""
+    """Return the part of an error message that says what to do about censored values.
+
+    `binomial` is the text by which the user asks for the binomial family, which differs between Python and the command
+    line.
+    """
     return (
         f"Dropping these rows would bias the map, since they hold its lowest or highest values. Instead, {SUBSTITUTION}"
         ", and see whether another choice changes the map; or map the chance of passing the limit, from a column of 0 "
@@ -45,7 +49,10 @@ def censoring_advice(binomial: str) -> str:
 
 
 def refuse_censored(data: Any, what: str, hint: str = "") -> None:
-    """Raise an error that names the detection limit, if any of these values is text that gives one."""
+    """Raise a `ValueError` if any value in `data` is text for a censored value, such as "<0.5" or "ND".
+
+    `what` names the data in the message, and `hint` is added at its end.
+    """
     values = as_array(data, what)
     if values.dtype.kind not in "OSTU":
         return

@@ -21,7 +21,10 @@ _STRAY_MARKS = re.compile(r"""[.,;:](?!\d)|[!?"'`\u2018-\u201d]|(?<=[^\W\d])[-_ 
 
 
 def class_label(value: object) -> str:
-    """Return a value as its class's name, whatever its blanks and Unicode form. 2, 2.0 and "2.0" are all "2"."""
+    """Return a value as the text that names its class, with white space and Unicode normalised.
+
+    Whole numbers lose their decimals, so 2, 2.0 and "2.0" are all "2".
+    """
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     elif isinstance(value, float | np.floating) and float(value).is_integer():
@@ -30,11 +33,13 @@ def class_label(value: object) -> str:
 
 
 def are_classes(texts: Iterable[tuple[str, int]], is_number: Callable[[str], bool]) -> bool:
-    """Whether a column is mostly words, from each distinct text that is not missing and the number of its rows.
+    """Whether a column of text should be read as categorical, which it is if most of its rows are words.
 
-    A few words among numbers are a fault, and so is "12 m". Codes such as ND and T may be detection limits or the
-    names of classes. They count as limits if the column has more distinct numbers than distinct other words, or if
-    one code is all that it has.
+    `texts` pairs each distinct text that is not missing with its number of rows. A column of numbers with a few stray
+    words, or of measurements such as "12 m", is not categorical, so that it is later refused as faulty numbers.
+
+    Codes such as ND and T may mark either censored values or classes. They count as censored values if the column has
+    more distinct numbers than distinct other words, or if it holds nothing but one code.
     """
     rows, distinct = Counter[str](), Counter[str]()
     for text, count in texts:
@@ -53,12 +58,15 @@ def are_classes(texts: Iterable[tuple[str, int]], is_number: Callable[[str], boo
 
 
 def _spelling(level: str) -> str:
-    """Return a level without its case and stray punctuation, by which near-duplicates are found."""
+    """Return a level without its case and stray punctuation, so that near-duplicate levels compare equal."""
     return _STRAY_MARKS.sub("", unicodedata.normalize("NFKC", level).casefold()).strip()
 
 
 def levels_of(name: str, labels: Iterable[str]) -> list[str]:
-    """Return the sorted distinct labels of a column, of which the first is the baseline. Near-duplicates warn."""
+    """Return the sorted distinct labels of the column `name`. The first is the baseline, which gets no indicator.
+
+    Labels that differ only in case or punctuation give a warning, and too few or too many labels raise a `ValueError`.
+    """
     levels = sorted(set(labels))
     if not 2 <= len(levels) <= MAX_COVARIATES:
         raise ValueError(
@@ -73,7 +81,10 @@ def levels_of(name: str, labels: Iterable[str]) -> list[str]:
 
 
 def level_codes(levels: Sequence[str]) -> dict[str, int]:
-    """Return each label's index among a fit's levels, which an older file may hold in another Unicode form."""
+    """Return a dict from each of a fit's `levels` to its index.
+
+    The keys are normalised by `class_label`, since an older saved file may hold the levels in another Unicode form.
+    """
     return {class_label(level): code for code, level in enumerate(levels)}
 
 

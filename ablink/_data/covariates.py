@@ -95,7 +95,10 @@ def _numbers(column: Any, name: str) -> np.ndarray:
 
 
 def encoded(columns: Iterable[Any], names: Sequence[str], levels: Mapping[str, Sequence[str]]) -> np.ndarray:
-    """Return the columns as a matrix, with an indicator for every level but the first of those in `levels`."""
+    """Return the columns as one float matrix, with each categorical column replaced by 0/1 indicator columns.
+
+    `levels` maps the name of each categorical column to its levels. Every level but the first gets an indicator.
+    """
     blocks = [
         _indicators(column, name, levels[name]) if name in levels else _numbers(column, name)
         for column, name in zip(columns, names, strict=True)
@@ -109,7 +112,11 @@ def default_names(count: int) -> list[str]:
 
 
 def columns_of(data: Any, *, one_row: bool = False, wanted: Sequence[str] = ()) -> NamedColumns:
-    """Return any form of X column by column. With `one_row`, a vector runs across the columns."""
+    """Return the covariates as a sequence of columns with any names, whether they are a table, an array or None.
+
+    With `one_row`, a vector is read as one site's covariates, and not as one covariate. `wanted` names the expected
+    columns, which helps to read a Series or an xarray Dataset.
+    """
     if data is None:
         return NamedColumns([])
     if table := (one_row and row_of(data, wanted)) or table_of(data, wanted):
@@ -125,7 +132,7 @@ def columns_of(data: Any, *, one_row: bool = False, wanted: Sequence[str] = ()) 
 
 
 def _of_length(X: np.ndarray, rows: int) -> np.ndarray:
-    """Return X, after checking its number of rows. An X with no columns is given that number."""
+    """Return X, or raise a `ValueError` unless it has `rows` rows. An X with no columns becomes (rows, 0)."""
     if X.shape[1] == 0:
         return np.empty((rows, 0))
     if len(X) != rows:
@@ -168,7 +175,10 @@ def _sources(like: Columns) -> list[str]:
 
 
 def _by_name(table: NamedColumns, like: Columns) -> np.ndarray:
-    """Return new covariates matched to the fit's by name. Classes may come as one column, or as their indicators."""
+    """Return the matrix of new covariates, with its columns matched by name to the fit's covariates, `like`.
+
+    A categorical covariate may be given as one column of labels, or as its indicator columns.
+    """
     given, chosen, missing = table.names or (), [], []
     for source in _sources(like):
         names = [source] if source in given else encoded_names([source], like.levels)
@@ -180,7 +190,12 @@ def _by_name(table: NamedColumns, like: Columns) -> np.ndarray:
 
 
 def _by_position(columns: Sequence[Any] | np.ndarray, like: Columns) -> np.ndarray:
-    """Return new covariates matched by position, to the columns that the fit was given or else to its matrix's."""
+    """Return the matrix of new covariates, with its columns matched by position to the fit's covariates, `like`.
+
+    The `columns` may be laid out as the user gave them to the fit, with one column of labels for each categorical
+    covariate, or as in the fit's matrix, with indicator columns. A `ValueError` is raised if both readings are possible
+    and they differ.
+    """
     count, sources = like.values.shape[1], _sources(like)
     names = like.names or default_names(count)
     if not like.levels or len(columns) != len(sources):
@@ -209,7 +224,11 @@ def _could_be_indicator(column: Any) -> bool:
 
 
 def as_new_covariates(data: Any, like: Columns, rows: int) -> np.ndarray:
-    """Return covariates at new sites, matched to `like` by name if both have names, and coded with its levels."""
+    """Return the covariates at `rows` new sites as a matrix with the same columns as the fit's covariates, `like`.
+
+    Columns are matched by name if both sets have names, and otherwise by position. Categorical columns become
+    indicators for the fit's levels.
+    """
     count, sources = like.values.shape[1], _sources(like)
     if rows == 0:
         return np.empty((0, count))

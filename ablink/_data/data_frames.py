@@ -54,13 +54,19 @@ class NamedColumns:
 
 
 def _names(labels: Sequence[Any]) -> Names:
-    """Return labels as names if any is text, and otherwise None, since plain numbers are a data frame's default."""
+    """Return column labels as a tuple of strings, or None if none of them is text.
+
+    A data frame numbers its columns by default, so numbers alone do not count as names.
+    """
     texts = [label.decode(errors="backslashreplace") if isinstance(label, bytes) else label for label in labels]
     return tuple(map(str, texts)) if any(isinstance(label, str) and label for label in texts) else None
 
 
 def lone_column_name(data: Any) -> Names:
-    """Return the name of a lone column as a tuple of one, if a person gave it one; otherwise None."""
+    """Return the `name` of a Series or similar column as a tuple of one string, or None if it has none.
+
+    Names that a library generated, such as HDF5 paths and Dask keys, are ignored.
+    """
     name = getattr(data, "name", None)
     return (name,) if isinstance(name, str) and name and not _MACHINE_NAME.fullmatch(name) else None
 
@@ -84,9 +90,10 @@ def _labels_along(array: Any, axis: int) -> Any:
 
 
 def table_of(data: Any, wanted: Sequence[str] = ()) -> NamedColumns | None:
-    """Return the columns of anything that labels them, or None for plain arrays.
+    """Return the columns of a data frame or any other container with labelled columns, or None for a plain array.
 
-    An xarray Dataset's coordinates count only if they are `wanted`.
+    An xarray Dataset's columns are its data variables, and those of its coordinates that are named in `wanted`. If it
+    has no data variables, all its coordinates are used.
     """
     if isinstance(data, NamedColumns):
         return data
@@ -116,7 +123,11 @@ def table_of(data: Any, wanted: Sequence[str] = ()) -> NamedColumns | None:
 
 
 def row_of(data: Any, wanted: Sequence[str]) -> NamedColumns | None:
-    """Return a Series or 1-D DataArray as one row if its labels name columns and not sites; otherwise None."""
+    """Return a Series or 1-D DataArray as a table of one row, if its index holds column names; otherwise None.
+
+    `wanted` lists the expected columns. An index of text is taken as column names if both it and `wanted` have several
+    entries, or if it holds all of `wanted` and the Series is not itself named as the one wanted column.
+    """
     if getattr(data, "ndim", None) != 1 or (labels := _labels_along(data, 0)) is None:
         return None
     if not (names := _names(list(labels))):
@@ -154,9 +165,10 @@ class RowLabels:
 
 
 def warn_if_misaligned(**inputs: Any) -> RowLabels | None:
-    """Warn if two inputs label the same rows in different orders.
+    """Warn if two pandas or xarray inputs have the same row labels in different orders, since rows pair by position.
 
-    Returns the first input's labels, which can stand for it in a later call.
+    Returns the row labels of the first input that has any, or None. They can be passed in place of that input in a
+    later call.
     """
     parts: list[tuple[str, Any]] = []
     for name, data in inputs.items():

@@ -1,4 +1,8 @@
-"""How dates and times are spelled in text, and which order of day, month and year a column proves."""
+"""Parses dates and times from text, and infers whether a column gives the day, the month or the year first.
+
+An "order" is one of "dmy", "mdy" and "ymd". A cell such as 27/11/2032 is valid under only one order, and so settles the
+order of its whole column.
+"""
 
 import datetime
 import re
@@ -34,8 +38,8 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 class Dates(NamedTuple):
     """A parsed column of dates, whose `values` are in UTC, and NaT where missing.
 
-    `order` is that of day, month and year, such as "dmy", or None if it made no difference. It is `assumed` if the
-    cells alone allow another.
+    `order` is the order in which the fields were read, such as "dmy", or None if several orders give the same dates.
+    `assumed` is true if another order would give different valid dates, so that the caller's fallback was used.
     """
 
     values: np.ndarray
@@ -44,11 +48,11 @@ class Dates(NamedTuple):
 
 
 class Wording(NamedTuple):
-    """How messages speak of cells and of remedies, which differ between Python and the command line.
+    """The phrases of error messages about dates, which differ between Python and the command line.
 
     Attributes:
-        subject: Names a row's cell at the start of a message.
-        mention: Names another row's cell further on.
+        subject: Takes a row's index, and returns words for its cell that can start a message.
+        mention: Takes a row's index, and returns words for its cell that can stand later in a message.
         mend: What to do about a cell that is no date.
         unify: What to do about dates in several forms.
         settle: What to do about dates that can be read in each of the given orders.
@@ -62,7 +66,12 @@ class Wording(NamedTuple):
 
 
 class _Day(NamedTuple):
-    """A day's text, as days since 1970 under each order that gives a date. A `plain` one reads the same under any."""
+    """The possible meanings of one date's text, without its time of day.
+
+    `readings` maps each order that gives a valid date to that date's days since 1970. `plain` is true if the text's
+    form fixes its order, by a month's name or a leading four-digit year. `short_year` is true if the year has two
+    digits.
+    """
 
     readings: dict[str, int]
     plain: bool
@@ -88,9 +97,9 @@ def _unpacked(digits: str, order: str) -> list[str]:
 
 
 def _day(text: str, stated: str | None) -> _Day | None:
-    """Return a text's readings as a day, or None unless it has the shape of a date.
+    """Return the dates that `text` can mean under each order, or None if it does not have the form of a date.
 
-    A month stands for its first day.
+    `stated` is the order that the user gave, if any. A month and year with no day mean the first of that month.
     """
     fields = re.findall(r"\d+|[a-z]+", _FILLERS.sub("", text)) if _DAY.fullmatch(text) else []
     if not all(field.isdecimal() or field in _MONTHS for field in fields):
@@ -115,7 +124,7 @@ def _day(text: str, stated: str | None) -> _Day | None:
 
 
 def _seconds(clock: re.Match[str]) -> float | None:
-    """Return the seconds from the day's start in UTC, or None for a time that no clock shows."""
+    """Return a matched time of day as seconds after midnight UTC on its date, or None if it is invalid, as 25:61 is."""
     hour, minute, hours, minutes = (int(clock[name] or 0) for name in ("hour", "minute", "hours", "minutes"))
     second = float((clock["second"] or "0").replace(",", "."))
     if clock["half"]:
@@ -130,7 +139,7 @@ def _seconds(clock: re.Match[str]) -> float | None:
 
 
 def _split(cell: str) -> tuple[str, re.Match[str] | None]:
-    """Return a cell's day as text, and the match of its time of day if it has one."""
+    """Split a cell into the text of its date, and the regular expression's match of its time of day, or None."""
     text = _WEEKDAY.sub("", " ".join(cell.casefold().split()))
     if week := _WEEK.match(text):
         with suppress(ValueError):
@@ -153,7 +162,10 @@ def has_zone(cell: str) -> bool | None:
 
 
 def check_zones(first_rows: dict[bool, int], wording: Wording) -> None:
-    """Refuse times of which only some have a zone. `first_rows` is keyed by whether the row has one."""
+    """Raise a `ValueError` if some times have a time zone and others do not.
+
+    `first_rows` maps True to a row that has a zone, and False to a row that has none, where such rows exist.
+    """
     if len(first_rows) > 1:
         raise ValueError(
             f"{wording.subject(first_rows[False])} has no time zone, unlike {wording.mention(first_rows[True])}; "
@@ -177,7 +189,11 @@ def is_year_first_date(cell: str) -> bool:
 
 
 def _possible_orders(days: dict[int, _Day], stated: str | None, wording: Wording) -> list[str]:
-    """Return the orders of day, month and year that read all the `days`, which are keyed by their first rows."""
+    """Return the orders under which all the `days` are valid dates, or raise a `ValueError` if there is none.
+
+    `days` maps the first row in which each distinct date occurs to its possible meanings. If the user `stated` an
+    order, only that one is tried.
+    """
     possible = [stated] if stated else list(ORDERS)
     proof, where, other = next(iter(days), 0), wording.subject, wording.mention
     for row, day in days.items():
@@ -207,9 +223,11 @@ def _warn_of_centuries(days: dict[int, _Day], order: str, where: Callable[[int],
 def parse_dates(
     cells: Sequence[str], wording: Wording, stated: str | None = None, fallback: str | None = None
 ) -> Dates:
-    """Read dates in the `stated` order, or the one that the cells prove, or else the `fallback`.
+    """Parse a column of text as dates, with empty cells as missing values.
 
-    Empty cells are missing.
+    The fields are read in the `stated` order if there is one, and otherwise in an order under which every cell is
+    valid. If several such orders give different dates, `fallback` chooses among them, and without it a `ValueError` is
+    raised. `wording` supplies the phrases of the messages.
     """
     where = wording.subject
     days: dict[int, _Day] = {}

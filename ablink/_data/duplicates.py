@@ -1,4 +1,4 @@
-"""A warning of rows that were copied by mistake, which tells them from readings that agree because they are rounded."""
+"""Warns of rows that were duplicated by mistake, but not of readings that agree merely because they were rounded."""
 
 import numpy as np
 
@@ -15,9 +15,10 @@ def _pair_count(counts: np.ndarray) -> float:
 
 
 def _too_many_ties(kinds: np.ndarray, y: np.ndarray, copies: np.ndarray) -> bool:
-    """Return whether more rows are identical than rounding explains.
+    """Return whether more rows are identical than the rounding of `y` would explain.
 
-    The arguments describe the distinct rows, sorted by their kind and then by `y`. Each occurs `copies` times.
+    Each array has an entry for each distinct row, sorted by `kinds` and then by `y`. Rows have the same integer in
+    `kinds` if they agree in every column but the response. `copies` counts how often each distinct row occurs.
     """
     from scipy.special import gammainc
 

@@ -1,7 +1,7 @@
 """The binomial, Poisson and negative binomial distributions of a response, given a linear predictor eta.
 
-As functions of eta, all have one form, which the kernels take: y t - size log(1 + exp(t)) + a constant, at
-t = eta + shift. An infinite size stands for Poisson's y t - exp(t).
+The compiled kernels take all three log-likelihoods in one common form: y t - size log(1 + exp(t)) + constant, where t =
+eta + shift. An infinite size stands for the Poisson form, y t - exp(t) + constant.
 """
 
 from abc import ABC, abstractmethod
@@ -27,9 +27,9 @@ class LikelihoodTerms(NamedTuple):
 class Family(ABC):
     """The distribution of a response given its linear predictor eta.
 
-    The methods' `sizes` are the rows' trials or exposures, whichever `column` names. Their `dispersion` is used only if
-    the family is `dispersed`. `parameters` names what it adds to the terms' parameters: the field's variance, and any
-    of its own.
+    `column` is "trials" or "exposure", and says which of the two the methods' argument `sizes` holds. The argument
+    `dispersion` is ignored unless the family is `dispersed`, as the negative binomial is. `parameters` names the
+    parameters that the family adds to those of the Matérn terms: the field's variance sigma2, and any dispersion.
     """
 
     name: str
@@ -61,7 +61,7 @@ class Family(ABC):
 
     @abstractmethod
     def variances(self, mean: np.ndarray, variance: np.ndarray, sizes: np.ndarray, dispersion: float) -> np.ndarray:
-        """Return the variances of counts whose probability or rate has this mean and variance."""
+        """Return each count's variance, when its probability or rate is random with this mean and variance."""
 
     @abstractmethod
     def draw(self, etas: np.ndarray, sizes: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:

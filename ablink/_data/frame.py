@@ -21,7 +21,11 @@ def on_sphere(coords: np.ndarray) -> np.ndarray:
 
 
 def axis_groups(coords: np.ndarray, time: np.ndarray | None, lonlat: bool, vertical: bool) -> dict[str, np.ndarray]:
-    """Return the columns in groups that share a unit, keyed by their range's name. Distance in a group is Euclidean."""
+    """Split the coordinates and times into groups of columns that share a unit, keyed by their range parameter's name.
+
+    "phi" holds space, "phi_z" any height, and "phi_time" any time. A third coordinate is a separate height only with
+    `lonlat` or `vertical`. Distance within a group is Euclidean.
+    """
     height = coords.shape[1] == 3 and (lonlat or vertical)
     groups = {"phi": on_sphere(coords) if lonlat else coords[:, : 3 - height]}
     if height:
@@ -30,7 +34,10 @@ def axis_groups(coords: np.ndarray, time: np.ndarray | None, lonlat: bool, verti
 
 
 def _centre_and_unit(positions: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the centre of the bulk of the positions, and the diameter of the ball around it that holds them."""
+    """Return the mean of the positions and the diameter of a ball around it, ignoring the farthest tenth of them.
+
+    All the positions are used if the nearer nine tenths coincide.
+    """
     centre = positions.mean(axis=0)
     radii = np.linalg.norm(positions - centre, axis=1)
     # A few far sites must not set the scale, unless all the others coincide.
@@ -43,7 +50,10 @@ def _centre_and_unit(positions: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def _compass(positions: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
-    """Return east, north and up at the centre of positions on the sphere, or None if any is on the far side."""
+    """Return the unit vectors east, north and up, (3, 3), at the centre of these 3-D positions on the sphere.
+
+    The centre is their mean, weighted by `counts`. The result is None if any position is 90 degrees or more from it.
+    """
     x, y, z = centre = np.einsum("i,ij->j", counts / counts.sum(), positions)
     if np.einsum("ij,j->i", positions, centre).min() <= 1e-9 * EARTH_RADIUS_KM**2:
         return None
@@ -54,14 +64,15 @@ def _compass(positions: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
 
 @dataclass(frozen=True)
 class Frame:
-    """The centre and unit of each axis: those of space, then any height, then any time.
+    """The `centre` and the `units` that standardise each axis. The axes are space, then any height, then any time.
 
-    The bulk of the sites is about 1 across in each.
+    After standardising, about nine tenths of the sites span a width of 1 in each of space, height and time.
 
     Attributes:
         separate_axes: The axes of the height and the time, keyed by their ranges' names, "phi_z" and "phi_time".
         tolerance: Distances that differ by less than this are tied.
-        compass: On the sphere, the rows are east, north and up at the sites' centre.
+        compass: For longitudes and latitudes, the unit vectors east, north and up at the sites' centre, as rows. It is
+            None for planar coordinates, and for sites that reach beyond the hemisphere around that centre.
     """
 
     lonlat: bool
@@ -73,7 +84,11 @@ class Frame:
 
     @classmethod
     def around(cls, groups: dict[str, np.ndarray], lonlat: bool = False, counts: np.ndarray | None = None) -> "Frame":
-        """Return the frame for the `axis_groups` of distinct places, which have `counts` rows each."""
+        """Return the frame that centres and scales these positions of distinct places.
+
+        `groups` comes from `axis_groups`. `counts` holds the number of rows at each place, which only weights the
+        centre at which the `compass` is taken.
+        """
         space, *height_and_time = groups.values()
         centres, units = zip(*map(_centre_and_unit, groups.values()), strict=True)
         noise = max(rounding_error(group) / unit for group, unit in zip(groups.values(), units, strict=True))
@@ -93,7 +108,7 @@ class Frame:
 
     @property
     def groups(self) -> dict[str, slice]:
-        """The slice of axes that belongs to each range, by the range's name."""
+        """The slice of axes that each range parameter governs: "phi" for space, and any "phi_z" and "phi_time"."""
         single_axes = {name: slice(axis, axis + 1) for name, axis in self.separate_axes.items()}
         return {"phi": slice(0, len(self.units) - len(single_axes)), **single_axes}
 

@@ -24,9 +24,11 @@ _ROUNDING = 0.02  # of a cell: how far printed or single-precision centres may b
 
 
 class Grid(NamedTuple):
-    """A grid, as each axis's rising cell centres and cell size. Cells are listed with the first axis varying fastest.
+    """A rectangular grid. For each axis, `axes` holds the cell centres in increasing order, and `steps` the cell size.
 
-    A grid from a file may have uneven cells, and may state its north-west `corner`, which the centres only round to.
+    Cells are listed with the first axis varying fastest. A grid that was read from a file may have uneven cells. It may
+    also keep the exact north-west `corner` that the file states, since computing it from the centres adds rounding
+    error.
     """
 
     axes: list[np.ndarray]
@@ -66,9 +68,10 @@ class Grid(NamedTuple):
         return indices
 
     def dataset(self, layers: dict[str, np.ndarray], lonlat: bool, stacked: Sequence[str] = ()) -> Any:
-        """Return the layers as an xarray Dataset, with the CF attributes by which other programs know its axes.
+        """Return the named arrays in `layers` as an xarray Dataset on this grid.
 
-        Each layer has a value for every cell, and may lead with the `stacked` dimensions.
+        The last axis of each array has a value for every cell, and `stacked` names any axes before it. The coordinates
+        get attributes of the Climate and Forecast (CF) conventions, by which other programs recognise them.
         """
         names = axis_names(len(self.axes), lonlat)
         variables = {
@@ -90,7 +93,7 @@ def turned_towards(longitudes: np.ndarray, middle: float) -> np.ndarray:
 
 
 def scattered_dataset(coords: np.ndarray, layers: dict[str, np.ndarray], lonlat: bool) -> Any:
-    """Return the layers as an xarray Dataset along one dimension, "site", for sites that form no grid."""
+    """Return the named arrays in `layers` as an xarray Dataset along one dimension, "site", for sites on no grid."""
     names = axis_names(coords.shape[1], lonlat)
     axes = {name: ("site", axis, _CF_AXES[name]) for name, axis in zip(names, coords.T, strict=True)}
     variables = {name: ("site", values) for name, values in layers.items()}
@@ -103,7 +106,10 @@ def axis_names(dimensions: int, lonlat: bool) -> tuple[str, ...]:
 
 
 def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
-    """Return the regular grid that sites lie on, one to a cell, and each site's cell; or None if there is none."""
+    """Return the regular grid whose cell centres the sites lie on, and the flat index of each site's cell.
+
+    The result is None if there is no such grid, if two sites share a cell, or if the sites fill too few of the cells.
+    """
     axes, steps, indices = [], [], []
     for values in coords.T:
         distinct = np.unique(values)
@@ -131,7 +137,7 @@ def grid_through(coords: np.ndarray) -> tuple[Grid, np.ndarray] | None:
 def _covering_longitudes(longitudes: np.ndarray) -> tuple[float, float]:
     """Return the west and east ends of the shortest arc that holds the longitudes, even across the date line.
 
-    Their plain minimum and maximum serve if that arc is about as short.
+    If the span from their minimum to their maximum is at most 10 degrees longer, those two are returned instead.
     """
     around = np.sort(longitudes % 360)
     gaps = np.diff(around, append=around[0] + 360)

@@ -41,7 +41,7 @@ def _warn_if_latitude_first(names: Names) -> None:
 
 
 def lie_within_degrees(longitudes: np.ndarray, latitudes: np.ndarray) -> bool:
-    """Whether there are sites, and all are within the ranges of degrees. Longitudes may run a turn past 180."""
+    """Whether there is at least one site, and every latitude is within ±90 and every longitude within ±540 degrees."""
     return bool(len(longitudes) and np.abs(longitudes).max() <= 540 and np.abs(latitudes).max() <= 90)
 
 
@@ -88,7 +88,10 @@ def as_coords(data: Any, lonlat: bool) -> Columns:
 
 
 def as_targets(data: Any, like: Columns, lonlat: bool) -> np.ndarray:
-    """Return new coordinates with the same columns as `like`. There may be none, or a single one as a plain pair."""
+    """Return the coordinates of sites to predict, (n, dimensions), with the columns of the model's coordinates `like`.
+
+    `data` may hold no sites at all, and a single site may be given as a flat sequence such as (x, y).
+    """
     dimensions, wanted = like.values.shape[1], like.names or ()
     table = row_of(data, wanted or [""] * dimensions) or table_of(data, wanted)
     names = (table.names if table else None) or ()

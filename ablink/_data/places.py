@@ -1,4 +1,4 @@
-"""Grouping rows by the place where they were observed, in a sequence that does not depend on how they were listed."""
+"""Groups the data's rows by the place where they were observed, in an order that does not depend on the input's."""
 
 from functools import cached_property
 
@@ -11,7 +11,10 @@ def rounding_error(positions: np.ndarray) -> float:
 
 
 def refined(ranks: np.ndarray, columns: np.ndarray, noise: float = 0.0) -> np.ndarray:
-    """Return dense ranks that split the ties in `ranks` by each of `columns` in turn. Gaps up to `noise` are ties."""
+    """Return new ranks, numbered from 0 without gaps, that break the ties in `ranks` by each of `columns` in turn.
+
+    `columns` is (rows, columns). Consecutive sorted values that differ by at most `noise` remain tied.
+    """
     ranks = ranks.copy()
     for column in columns.T:
         if (highest := ranks.max()) == len(ranks) - 1:
@@ -23,9 +26,11 @@ def refined(ranks: np.ndarray, columns: np.ndarray, noise: float = 0.0) -> np.nd
 
 
 def position_ranks(*groups: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
-    """Return each row's index among the sorted distinct positions. Each group of columns has a separate unit.
+    """Return each row's index among the sorted distinct positions. Positions that differ only by rounding are equal.
 
-    With labels `within`, rows are sorted by those first.
+    Each of `groups` is an array (rows, columns) in one unit, such as space or time, and gets its own rounding
+    tolerance. If labels `within` are given, rows are sorted by label first, and rows with different labels never share
+    an index.
     """
     ranks = np.zeros(len(groups[0]), np.int64) if within is None else np.unique(within, return_inverse=True)[1]
     for group in groups:
@@ -49,11 +54,11 @@ class Places:
     """The rows, sorted so that those of one place are adjacent. Nothing here depends on the response.
 
     Attributes:
-        rows: The user's row at each step of that sorting. The other arrays follow it.
-        place: Each row's place.
-        kind: Equal for rows that differ in nothing but their response.
-        starts: Each place's first row.
-        repeats: The number of rows beyond one for each place.
+        rows: The indices of the user's rows, in sorted order. `place` and `kind` are in this order too.
+        place: The index of each sorted row's place.
+        kind: An integer for each sorted row, which is equal for rows that differ in nothing but their response.
+        starts: The position of each place's first row among the sorted rows.
+        repeats: The number of rows minus the number of places.
     """
 
     def __init__(self, place: np.ndarray, kind: np.ndarray, rows: np.ndarray) -> None:
@@ -65,7 +70,10 @@ class Places:
 
     @classmethod
     def of(cls, place: np.ndarray, columns: np.ndarray) -> "Places":
-        """Return the grouping for each row's rank of position, `place`, and its other `columns` but the response."""
+        """Group the rows by `place`, which holds each row's index among the sorted distinct places.
+
+        `columns` (rows, columns) holds the rows' other values, except the response, and orders the rows within a place.
+        """
         kind = refined(place, columns)
         if kind.max() == len(kind) - 1:
             rows = inverse_permutation(kind)
@@ -85,15 +93,21 @@ class Places:
         return np.diff(self.starts, append=len(self.rows)).astype(np.int32)
 
     def summing_order(self, y: np.ndarray) -> np.ndarray:
-        """Return `rows` with those that are alike sorted by `y`, so that shuffling does not even change a rounding."""
+        """Return `rows`, with the rows that differ only in their response sorted by `y`.
+
+        Sums that are taken in this order are the same to the last bit, however the user's rows were shuffled.
+        """
         return self.rows[np.lexsort((y[self.rows], self.kind))] if self.repeats else self.rows
 
     def first_seen(self, rows: np.ndarray) -> np.ndarray:
-        """Return, for each place, the first position in `rows`, an order of the user's rows, that belongs to it."""
+        """Return, for each place, the position in `rows` at which it first occurs.
+
+        `rows` is a permutation of the user's rows.
+        """
         return np.minimum.reduceat(inverse_permutation(rows)[self.rows], self.starts)
 
     def rearranged(self, places: np.ndarray) -> "Places":
-        """Return the grouping with the places in this sequence, and numbered anew."""
+        """Return a copy in which the place numbered `places[k]` becomes place k, with the rows sorted to match."""
         if not self.repeats:
             return Places(self.place, self.kind, self.rows[places])
         steps = runs(self.starts[places], self.counts[places])

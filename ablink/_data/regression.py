@@ -1,8 +1,9 @@
 """The linear mean X beta in standard form, by a QR decomposition of X with Q'Q = n I.
 
-Engines see orthogonal covariates and a unit-variance least-squares residual, so units and offsets change nothing
-and single precision suffices. With X = Q R and y = Q b + scale * e, the coefficients of e on Q are
-(R beta - b) / scale. Products avoid BLAS, whose threads would compete with the kernels'.
+Write X = Q R and y = Q b + scale * e, where b holds the least-squares coefficients and the residual e has a mean square
+of 1. Engines see Q as the covariates and e as the response, so the data's units and offsets change nothing and single
+precision suffices. The coefficients of e on Q are the "standard beta", (R beta - b) / scale. Matrix products avoid
+BLAS, whose threads would compete with those of the compiled kernels.
 """
 
 import math
@@ -80,7 +81,10 @@ class Design:
 
 
 def _collinearity_message(X: np.ndarray, k: int, combination: np.ndarray, names: Sequence[str]) -> str:
-    """Return the error for column k, which this `combination` of the columns before it cancels."""
+    """Return the error message for a column k of X that is collinear with the columns before it.
+
+    `combination` holds coefficients for which X[:, :k] @ combination + X[:, k] is 0.
+    """
     sizes = np.abs(X).max(axis=0)
     partners = [names[j] for j in range(k) if abs(combination[j]) * sizes[j] > 1e-8 * sizes[k]]
     if np.ptp(X[:, k]) <= 1e-14 * sizes[k] and partners in ([], ["intercept"]):
@@ -106,7 +110,10 @@ class Coefficients:
         return np.einsum("jk,...k->...j", self.design.inverse, self.offset + self.scale * standard)
 
     def standard_root(self, root: np.ndarray) -> np.ndarray:
-        """Return a square root of the standard beta's covariance, from a root A of the user's, A A'."""
+        """Return a square root of the standard beta's covariance, from a square root for the user's beta.
+
+        The user's beta has the covariance `root @ root.T`.
+        """
         return np.einsum("jk,...kl->...jl", self.design.triangle, root) / self.scale
 
     def standard_prior(self, mean: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +122,10 @@ class Coefficients:
         return self.standard_beta(mean), inverse.T @ inverse
 
     def user_root(self, standard: np.ndarray) -> np.ndarray:
-        """Return a square root of the covariance of the user's beta, from one of the standard beta's."""
+        """Return a square root of the covariance of the user's beta, from a square root for the standard beta.
+
+        The standard beta has the covariance `standard @ standard.T`.
+        """
         return np.einsum("jk,...kl->...jl", self.design.inverse, standard) * self.scale
 
 
@@ -123,7 +133,11 @@ class Regression(Coefficients):
     """The least-squares fit of a response on a design. `values` holds Q's columns, then e, padded for the kernels."""
 
     def __init__(self, design: Design, y: np.ndarray, like: Coefficients | None = None) -> None:
-        """Fit y; or, for a subset of another regression's rows, take the offset and scale of the one it is `like`."""
+        """Regress y on the design by least squares, unless `like` is given.
+
+        `like` is a regression on a larger set of rows. Its offset b and its scale are then reused, so that both have
+        the same standard form.
+        """
         if like:
             offset, residual, scale = like.offset, y - np.einsum("k,kn->n", like.offset, design.basis), like.scale
         else:

@@ -35,9 +35,10 @@ def _flattened_column(data: Any) -> Any:
 
 
 def _class_words(data: Any) -> list[str]:
-    """Return the classes in y, or [] if they are just numbers.
+    """Return the distinct class labels in the response `data`, or [] if it holds only numbers.
 
-    They come in the order of an ordered pandas column, or else sorted with any word for absence first.
+    An ordered pandas categorical keeps its own order. Otherwise the labels are sorted, with any that means absence,
+    such as "no" or "negative", first.
     """
     labels = classes_in(data, "y") if np.ndim(data) == 1 else None
     if not labels or all(label.isdecimal() for label in labels):
@@ -105,7 +106,10 @@ class Response:
                 raise ValueError(f"only a model with {suited} takes {column}")
 
     def with_classes_of(self, data: Any) -> "Response":
-        """Return this response with the two classes in `data`, if it is binomial and they are words."""
+        """Return a copy whose `classes` are the two labels in `data`, such as "no" and "yes".
+
+        If the family is not binomial, or `data` holds numbers, this response is returned unchanged.
+        """
         if not (self.is_binomial and (words := _class_words(_flattened_column(data)))):
             return self
         if len(words) != 2:

@@ -32,9 +32,10 @@ def _as_errors(data: Any, count: int) -> np.ndarray:
 
 
 def _as_sizes(data: Any, what: str, count: int, allow_zero: bool) -> np.ndarray | None:
-    """Return checked trials or exposures, or None if there are none.
+    """Return checked trials or exposures for `count` rows, or None if `data` is None. `what` says which they are.
 
-    A target may have a size of 0, and its count is then 0. An observation may not, since it would say nothing.
+    `allow_zero` is for sites to predict, where a size of 0 simply gives a count of 0. An observation with a size of 0
+    is refused, since it would carry no information.
     """
     if data is None:
         return None
@@ -64,7 +65,11 @@ def _canonical_label(label: str) -> str:
 
 
 def coded_labels(data: Any, what: str, count: int, known: Sequence[str] = ()) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Return each row's index among the labels, and the labels: those `known`, and then the others, sorted."""
+    """Return each row's replicate or group as an integer, and the tuple of labels that those integers index.
+
+    The tuple starts with the `known` labels, and any new ones follow in sorted order. `data` holds one label for each
+    of `count` rows, or one for all, and `what` names it in errors.
+    """
     distinct, index = distinct_cells(_one_per_row(as_cells(data, what), what, count), what)
     names = [_label(cell) for cell in distinct]
     if (missing := np.array([not name for name in names], bool)[index]).any():
@@ -123,9 +128,11 @@ class Rows:
         )
 
     def targets(self, coords: Any, latent: bool, **columns: Any) -> "Rows":
-        """Return checked rows to predict at, which must have the columns that these have.
+        """Return the checked `Rows` of the sites to predict, when this object holds the model's observations.
 
-        Their `labels` begin with these rows' labels. A prediction of the `latent` field needs no exposure.
+        The new sites must have times, replicates and exposures if the observations do, except that a prediction of the
+        `latent` field needs no exposure. Their `labels` begin with the observations' labels, so replicate indices
+        agree.
         """
         located = Columns(as_targets(coords, self.coords, self.lonlat), None)
         for name in ("time", "replicates"):
@@ -155,7 +162,7 @@ class Rows:
 
     @property
     def traits(self) -> list[np.ndarray]:
-        """The columns in which the rows of one place can differ."""
+        """Whichever of the errors, trials and exposure were given. Rows at one place can differ in these."""
         return [column for column in (self.errors, self.trials, self.exposure) if column is not None]
 
     @property

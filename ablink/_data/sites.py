@@ -43,8 +43,9 @@ class _NeighborsOnDemand:
 class Sites:
     """Points in a frame, with their conditioning order and m neighbours each, computed when first needed.
 
-    Of points at tied distances, the earlier wins; `order`, if given, lists the points in conditioning order. Arrays and
-    site indices follow the kd-tree's sorting, and `rows` gives the row of the given `points` at each position.
+    The sites are stored in the order of a kd-tree, and every array and site index follows that order: site i is row
+    `rows[i]` of the given `points`. `order`, if given, lists the rows of `points` in conditioning order, in place of
+    the max-min order. Ties in distance go to the earlier row of `points`.
     """
 
     def __init__(self, frame: Frame, points: np.ndarray, m: int, order: np.ndarray | None = None) -> None:
@@ -62,7 +63,11 @@ class Sites:
         return cls(frame, frame.points(coords), m)
 
     def reordered_by(self, search: NeighborSearch, m: int, only: np.ndarray | None = None) -> "Sites":
-        """Return a copy that is ordered by another `search`, with m neighbours for all sites or `only` for some."""
+        """Return a copy whose max-min order and m neighbours are found by `search`, which may use another distance.
+
+        An order that was given to the constructor is kept. If `only` lists some sites, only those get neighbours, and
+        the other rows of `neighbors` are -1.
+        """
         closest, sites = self._closest_distance, copy.copy(self)
         for name in ("_distances", "spacing"):
             vars(sites).pop(name, None)
@@ -76,9 +81,9 @@ class Sites:
         return sites
 
     def with_more_neighbors(self, search: NeighborSearch, m: int, for_one_pass: bool) -> "Sites":
-        """Return a copy in the same order, with m neighbours by the `search` that gave that order.
+        """Return a copy with the same order and m neighbours per site. `search` must be the one that gave that order.
 
-        With `for_one_pass`, the neighbours are found as they are read and never stored.
+        With `for_one_pass`, the neighbours are searched for whenever they are read, and are never stored.
         """
         _ = self.distance_range, self.spacing
         sites = copy.copy(self)
@@ -102,7 +107,7 @@ class Sites:
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """The site at each row of the given points. This is the inverse permutation of `rows`."""
+        """The site index of each row of the constructor's `points`. This is the inverse permutation of `rows`."""
         return inverse_permutation(self.rows)
 
     @cached_property
@@ -116,7 +121,10 @@ class Sites:
         return self._finder(self.tree)(slice(None))
 
     def _distances_to(self, neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each site's distance to the first of these neighbours, and its RMS distance to the first few."""
+        """Return each site's distance to its first neighbour, and its RMS distance to the first `SCALE_NEIGHBORS`.
+
+        `neighbors` has a row of site indices for each site.
+        """
         nearest, scales = np.empty(self.n), np.empty(self.n)
         neighbor_scales(self.tree.points, self.tree.padded_axes, neighbors, SCALE_NEIGHBORS, nearest, scales)
         return nearest, scales
@@ -137,13 +145,17 @@ class Sites:
 
     @cached_property
     def spacing(self) -> float:
-        """The median of the sites' nonzero scales, in the frame's units."""
+        """A typical distance between neighbours, in the frame's units: the median of the nonzero `scales`."""
         distinct = self.scales[self.scales > self.frame.tolerance]
         return float(np.median(distinct)) if len(distinct) else 1.0
 
     @cached_property
     def resolution(self) -> np.ndarray:
-        """For each axis, about how far apart the distinct positions are in space, height or time."""
+        """A rough gap between distinct positions along each axis, in the frame's units.
+
+        Space, height and time are treated separately. If one of them has k distinct positions in d dimensions, its axes
+        get k^(-1/d), the gap that an even spread would have.
+        """
         gaps = np.empty(self.tree.axes)
         for axes in self.frame.groups.values():
             dimensions = min(axes.stop - axes.start, 2 if self.frame.lonlat else 3)
@@ -151,7 +163,7 @@ class Sites:
         return gaps
 
     def _least_distinct(self, distances: np.ndarray) -> float:
-        """Return the least of the distances that are not ties with zero, or 1 if that is less."""
+        """Return the smallest of the `distances` that exceed the frame's tolerance for ties, but at most 1."""
         return float(distances[distances > self.frame.tolerance].min(initial=1.0))
 
     @cached_property
@@ -166,9 +178,10 @@ class Sites:
 
 
 class Excerpt(Sites):
-    """A span of some sites, followed by its neighbours from outside: enough to solve the span, and nothing else.
+    """The part of a `Sites` that is needed to krige one slice of its sites, `span`.
 
-    `rows` are the positions among the original sites, and only the span has `neighbors`.
+    It holds the sites in the slice, followed by those of their neighbours that lie outside it. `rows` gives each one's
+    index among the original sites. `neighbors` has rows only for the slice, and holds indices into the excerpt.
     """
 
     def __init__(self, sites: Sites, span: slice) -> None:
@@ -182,9 +195,10 @@ class Excerpt(Sites):
 
 
 class Panel(NamedTuple):
-    """The sites of some `replicates` that were observed alike, and so share their solves.
+    """The sites shared by `replicates` that have the same positions and noise, and so the same kriging weights.
 
-    All panels' places are numbered in turn, from `first`: site by site, with a site's copies side by side.
+    Each of these replicates is called a copy. Places are numbered consecutively through all the panels, and this
+    panel's start at `first`: site i in copy c is place `first + i * copies + c`.
     """
 
     sites: Sites
@@ -202,7 +216,10 @@ class Panel(NamedTuple):
         return slice(self.first, self.first + self.sites.n * self.copies)
 
     def places(self, sites: np.ndarray, copy: int | np.ndarray) -> np.ndarray:
-        """Return the numbers of these sites' places in the replicate `copy`, with -1 kept as padding."""
+        """Return the place numbers of these `sites` in the panel's replicate at position `copy`.
+
+        Padding of -1 is kept.
+        """
         if self.first == 0 and self.copies == 1 and np.ndim(copy) == 0:
             return sites
         return np.where(sites < 0, -1, self.first + sites * self.copies + copy).astype(np.int32)
@@ -212,12 +229,19 @@ class Panel(NamedTuple):
         return values[self.span].reshape(self.sites.n, self.copies * values.shape[1])
 
     def each_site(self, values: np.ndarray) -> np.ndarray:
-        """Reduce `values` from one for each place to one for each site. A single value for all is kept as it is."""
+        """Return one of `values` for each of this panel's sites, taken from its first replicate.
+
+        `values` has an entry for every place of all the panels, or a single entry for all, which is returned as it is.
+        """
         return values if len(values) == 1 else np.ascontiguousarray(values[self.span][:: self.copies])
 
 
 class PanelPart(NamedTuple):
-    """The part of a list of places that lies in one panel: their `indices` in the list, and their sites and copies."""
+    """The entries of a list of places that belong to one `panel`.
+
+    `indices` holds their positions in the list. For each entry, `sites` holds its site in the panel, and `copies` the
+    position of its replicate among the panel's replicates.
+    """
 
     panel: Panel
     indices: np.ndarray
@@ -244,10 +268,11 @@ def panels_of(
     ranks: np.ndarray | None = None,
     marks: Sequence[bytes] | None = None,
 ) -> tuple[list[Panel], np.ndarray]:
-    """Return the panels of `points`, which are sorted by replicate and position, and the point at each place.
+    """Group the replicates into panels. Return the panels, and the row of `points` that each place number stands for.
 
-    `ranks` give the conditioning order. Replicates share a panel if their points, their order and their `marks` are
-    equal; a mark is anything else that must match, such as the known errors' bytes.
+    `points` must be sorted by `replicates`, and then by position. `ranks`, if given, holds each point's position in the
+    conditioning order. Replicates share a panel if their points, their order and their `marks` are equal. `marks` has
+    an entry for each replicate, with the bytes of anything else that must match, such as its known errors.
     """
     starts = np.flatnonzero(np.diff(replicates, prepend=-1)).tolist()
     groups: dict[tuple[bytes, ...], list[slice]] = {}

@@ -1,6 +1,7 @@
-"""Sites that lie in strings, such as stations over time, drill holes and tracks, and the groups that stand for them.
+"""Detects sites that lie in strings, such as stations over time, drill holes and tracks, and groups those sites.
 
-The sites nearest to a target between strings all belong to the closest string, and so say nothing of the others.
+For a new site between strings, the nearest observed sites all belong to the closest string, and so say nothing about
+the other strings. Using groups of sites as neighbours lets a prediction reach further.
 """
 
 import numpy as np
@@ -23,7 +24,10 @@ _WIDEST_GROUP, _SHARE_BEFORE_SPLITTING = 0.28, 0.9
 
 
 def _sampled_offsets(tree: Tree, count: int) -> np.ndarray:
-    """Return offsets from sampled points to themselves and their `count` nearest, (sample, 1 + count, axes)."""
+    """Return the vectors from each of a random sample of the tree's points to its `count` nearest neighbours.
+
+    The result is (sample, 1 + count, axes), since each point's zero offset to itself comes first.
+    """
     rows = np.random.default_rng(0).integers(len(tree.points), size=_SAMPLED_SITES)
     sample = tree.points[inverse_permutation(tree.labels)[rows]]
     return (tree.points[tree.nearest(sample, count + 1)] - sample[:, None])[:, :, : tree.axes]
@@ -37,10 +41,12 @@ def string_direction(tree: Tree) -> np.ndarray:
 
 
 def lie_in_strings(tree: Tree, plane: slice) -> bool:
-    """Whether a typical site's 32 nearest neighbours show a string. `plane` are the axes other than time and height.
+    """Whether the sites lie in strings, judged from the 32 nearest neighbours of each of a sample of sites.
 
-    They do if they lie along a line or in a clump at some scale, or if the site's own station is among them. Strings
-    count too where only some of the sites are on them, if those are plainly lines.
+    Any of three signs suffices. The distance to the k-th neighbour typically grows with k about as fast as on a line,
+    or faster, as at the edge of a clump. Or a typical site has a neighbour at the same horizontal position, as a
+    station or a drill hole does; `plane` is the slice of axes other than time and height. Or more than a tenth of the
+    sites have neighbours that lie almost exactly on a line.
     """
     most = 4 * _NEIGHBOR_COUNTS[-1]
     if tree.axes == 1 or len(tree.points) <= most:
@@ -76,7 +82,10 @@ class Groups:
         self._tree = tree
 
     def nearest(self, queries: np.ndarray, m: int) -> np.ndarray:
-        """Return m disjoint groups for each query, which grow with their distance from it. Rows are padded with -1."""
+        """Return the indices of m disjoint groups around each query point, (queries, m), padded with -1.
+
+        The nearest groups are single points, and groups are allowed to be wider the farther they lie from the query.
+        """
         tree, groups = self._tree, np.empty((len(queries), m), np.int32)
         widths = np.minimum((np.arange(_SHARE_BEFORE_SPLITTING * m) / m) ** 2, _WIDEST_GROUP)
         index = self.children, self._boxes, self._scatters, tree.padded_axes, tree.tolerance, widths

@@ -51,9 +51,9 @@ def date_text(days: float) -> str:
 
 
 def moment_of(cell: Any) -> np.datetime64 | np.timedelta64 | None:
-    """Return a date or duration of Python, NumPy or pandas, or ISO 8601 text, in NumPy's type; otherwise None.
+    """Convert a date or duration to `np.datetime64` or `np.timedelta64`, or return None if the cell is neither.
 
-    A time with a zone becomes UTC.
+    The cell may be a Python, NumPy or pandas object, or a date as ISO 8601 text. A time with a zone becomes UTC.
     """
     if isinstance(cell, str):
         with contextlib.suppress(ValueError):
@@ -83,7 +83,10 @@ def distinct_cells(cells: np.ndarray, what: str) -> tuple[list[Any], np.ndarray]
 
 
 def _plain_cell(cell: Any) -> Any:
-    """A float if the cell is a number or is missing, and otherwise its stripped text or the cell itself."""
+    """Return a number or numeric text as a float, and a missing value as NaN.
+
+    Other text is stripped of surrounding white space, and anything else is returned as it is.
+    """
     if isinstance(cell, str | bytes):
         cell = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
     if is_missing(cell) or (isinstance(cell, str) and cell.casefold() in {"nat", *MISSING_WORDS}):
@@ -104,7 +107,11 @@ def _has_zone(cell: Any) -> bool | None:
 
 
 def _times_of(distinct: list[Any], index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For cells of text or objects, each row's number, which is NaN if it is missing, and whether it is a date."""
+    """Convert a column of text or objects to each row's time as a float, and a mask of the rows that are dates.
+
+    `distinct` lists the column's distinct cells, and `index` gives each row's position in that list. Dates become days
+    since 1970, durations become days, and missing cells become NaN.
+    """
     cells = list(map(_plain_cell, distinct))
 
     def mention(k: int) -> str:

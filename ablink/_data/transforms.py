@@ -1,4 +1,7 @@
-"""Transforms z = g(y) that make amounts Gaussian, and the families' links, with their inverses and derivatives."""
+"""Transforms z = g(y) that make non-negative data nearly Gaussian, and the families' link functions.
+
+Both are called scales. Each has an inverse and derivatives.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -26,7 +29,7 @@ class Scale(ABC):
 
     @abstractmethod
     def stretches(self, z: np.ndarray) -> np.ndarray:
-        """Return dy/dz, the derivative of `backward`, for z above the floor."""
+        """Return dy/dz, the derivative of `backward`. It holds only for z above `floor`, below which y stays 0."""
 
 
 class Transform(Scale):

@@ -16,10 +16,10 @@ Finder = Callable[[np.ndarray | slice], np.ndarray]
 
 
 class Tree:
-    """A kd-tree of points (n, up to 5 axes), sorted so that near ones are near in memory.
+    """A kd-tree of points (n, up to 5 axes), which it sorts so that points near in space are near in memory.
 
-    Every index refers to that sorting, and `labels` gives each point's row in the input. Distances within `tolerance`
-    of each other are tied, and the earlier row then wins.
+    Every index refers to the sorted points, and `labels[i]` is the input row of sorted point i. Distances within
+    `tolerance` of each other count as tied, and the point from the earlier input row is then preferred.
     """
 
     def __init__(self, points: np.ndarray, tolerance: float) -> None:
@@ -69,7 +69,11 @@ class Tree:
         return self._search(self.labels, self._first_labels, self.padded(queries), limits, m)
 
     def nearest_earlier(self, ranks: np.ndarray, m: int) -> Finder:
-        """Return a function that finds, for any of the points, their m nearest points of lower rank."""
+        """Return a function that maps indices of points to their m nearest earlier points.
+
+        The function's result is (indices, m), padded with -1. `ranks` holds each point's position in the conditioning
+        order, and "earlier" means of lower rank.
+        """
         first_ranks = self._node_minima(ranks)
         return lambda rows: self._search(ranks, first_ranks, self.points[rows], ranks[rows], m)
 
@@ -78,7 +82,10 @@ class Tree:
         return self._node_minima(self.labels)
 
     def _node_minima(self, values: np.ndarray) -> np.ndarray:
-        """Return the least of the points' values under each node of the tree, in heap order."""
+        """Return, for each node of the tree, the minimum of `values` over the node's points.
+
+        The root is entry 1, and the children of node i are entries 2 i and 2 i + 1.
+        """
         levels = [np.minimum.reduceat(values, self._leaf_edges[:-1])]
         while len(levels[-1]) > 1:
             levels.append(np.minimum(levels[-1][::2], levels[-1][1::2]))
@@ -87,7 +94,11 @@ class Tree:
     def _search(
         self, ranks: np.ndarray, first_ranks: np.ndarray, queries: np.ndarray, limits: np.ndarray, m: int
     ) -> np.ndarray:
-        """Return each query's m nearest points with a rank below its limit. `first_ranks` are the nodes' least."""
+        """Return, for each query, the m nearest points whose `ranks` are below that query's entry in `limits`.
+
+        The result is (queries, m), padded with -1. `first_ranks` holds the lowest rank among the points of each tree
+        node.
+        """
         neighbors = np.empty((len(queries), m), np.int32)
         index = (*self._arrays, ranks, first_ranks, self._first_labels, self.tolerance)
         tasks = spans(len(queries), 1024)

@@ -17,7 +17,8 @@ class BinnedVariogram(NamedTuple):
 def sample_pairs(n: int, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the first and second indices of at most `most` distinct pairs among n sites.
 
-    These are all pairs if they are few. Otherwise log-uniform steps along the kd-tree's sorting reach every scale.
+    All the pairs are returned if there are no more than `most`. Otherwise pairs (i, i + step) are drawn, with a
+    log-uniform step. If the sites are in a kd-tree's order, this gives pairs at every scale of distance.
     """
     if n * (n - 1) // 2 <= most:
         first, second = np.triu_indices(n, 1)
@@ -29,7 +30,11 @@ def sample_pairs(n: int, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def binned_variogram(distances: np.ndarray, halves: np.ndarray, bins: int) -> BinnedVariogram:
-    """Return the means of pairs' half squared differences, `halves`, in the nonempty bins of log distance."""
+    """Return the empirical variogram of pairs with these `distances` and half squared differences, `halves`.
+
+    There are `bins` bins, evenly spaced in log distance, and empty ones are dropped. The most distant 5% or so of the
+    pairs are left out.
+    """
     low, high = np.quantile(distances[distances > 0], [0.01, 0.95]) if distances.any() else (1.0, 1.0)
     # The odd factors keep the edges off a grid's own distances, where rounding would pick the bin.
     index = np.geomspace(low * 1.000123, high * 1.000321, bins).searchsorted(distances)

@@ -1,9 +1,11 @@
 """Approximates a posterior's predictive mixture by kriging under a few of its components and interpolating the rest.
 
-The components predict nearly alike, so each one's kriged values and log-variances are taken as a weighted sum, or
-blend, of those of a few that are solved. The blend is fitted and tested at trial targets that come from the data alone,
-near and far. It takes in components one at a time, until its mean and sd are close to those of the whole mixture at
-every one of those targets.
+The components predict nearly alike, so only a few are "solved", which means that kriging is run under them. Every
+component's kriged values and log-variances are then taken as a weighted sum, or "blend", of the solved ones'.
+
+The weights are fitted and tested at "trial targets": artificial prediction sites, near to and far from the data, which
+do not depend on where the user predicts. Components join the solved set one at a time, until the blend's mean and sd
+are close to those of the whole mixture at every trial target.
 """
 
 from collections.abc import Sequence
@@ -21,10 +23,11 @@ _LEAST_VARIANCE = 1e-14  # of the sill; smaller ones are rounding, whose logs mu
 
 
 class KrigedComponents(NamedTuple):
-    """The kriging results under each of some components, in standard form.
+    """The kriged values and variances at the prediction sites (targets) under several components, in standard form.
 
-    `values` (components, targets, p + 1) holds the kriged covariates less the targets' design, and then the kriged
-    response. `log_variances` (components, targets) holds the logs of the field's kriging variances.
+    `values` is (components, targets, p + 1). Its first p columns hold the kriged covariates minus the target's own
+    covariates, and the last holds the kriged response. `log_variances` (components, targets) holds the logs of the
+    field's kriging variances.
     """
 
     values: np.ndarray
@@ -32,7 +35,11 @@ class KrigedComponents(NamedTuple):
 
     @classmethod
     def of(cls, results: Sequence[Kriged], design: np.ndarray, sills: Sequence[float]) -> "KrigedComponents":
-        """Stack one kriging result for each component, and subtract the targets' `design` from the covariates."""
+        """Stack one kriging result for each component, and subtract the targets' covariates from the kriged ones.
+
+        `design` (targets, p) holds the targets' covariates. `sills` holds each component's field variance, a tiny share
+        of which is the lower bound on its kriging variances.
+        """
         values = np.array([kriged.values[:, : design.shape[1] + 1] for kriged in results])
         values[:, :, :-1] -= design
         floors = np.maximum(_LEAST_VARIANCE * np.array(sills), 1e-300)[:, None]
@@ -40,9 +47,12 @@ class KrigedComponents(NamedTuple):
 
 
 class Blend(NamedTuple):
-    """Every component of a mixture, as a weighted sum of those whose indices are in `solved`.
+    """The weights that give every component's kriging results from those of the components listed in `solved`.
 
-    `weights` is (solved, all). The other arrays are as `mixture_moments` takes them, with the components last.
+    `weights` is (solved components, all components). The other arrays have all the components on their last axis.
+    `log_factors` is added to the blended log-variances: it is log sigma2, plus a correction for the blend's mean error
+    in them. `nuggets` holds the nugget variances, `betas` (p, components) the means of beta, and `beta_roots` (p, p,
+    components) the square roots of beta's covariances.
     """
 
     solved: list[int]
@@ -54,7 +64,10 @@ class Blend(NamedTuple):
 
     @classmethod
     def of_all(cls, components: Sequence[Component], nuggets: np.ndarray) -> "Blend":
-        """Return the exact blend, in which every component is solved. `nuggets` are relative to each one's sigma2."""
+        """Return the exact blend, in which every component is solved.
+
+        `nuggets` holds each component's nugget variance divided by its sigma2.
+        """
         _, sigma2, betas, roots = (np.array(column) for column in zip(*components, strict=True))
         components_last = [np.ascontiguousarray(np.moveaxis(array, 0, -1)) for array in (betas, roots)]
         return cls(list(range(len(sigma2))), np.eye(len(sigma2)), np.log(sigma2), sigma2 * nuggets, *components_last)
@@ -64,8 +77,9 @@ class Blend(NamedTuple):
     ) -> np.ndarray:
         """Return the mixture's mean, sd, skewness and excess kurtosis (4, targets), in standard form.
 
-        They are of new observations with the known variances `noise`, or of the field if that is None. Unless `normals`
-        is empty, it is filled with each component's means and variances.
+        `solved` holds the solved components' kriging results. The moments describe new observations, which include the
+        nugget and the known error variances `noise`; if `noise` is None, they describe the noise-free field. Unless
+        `normals` is empty, it is (2, components, targets) and is filled with each component's means and variances.
         """
         moments = np.empty((4, solved.values.shape[1]))
         target_noise = np.zeros(moments.shape[1]) if noise is None else noise
@@ -80,11 +94,13 @@ class Blend(NamedTuple):
         return normals
 
     def thinned(self, trial: KrigedComponents, first: int, far: slice) -> "Blend":
-        """Return a blend that solves few components, given this one of all and their results at the trial targets.
+        """Return a blend that solves as few components as the greedy search needs to match this exact blend.
 
-        Components are chosen greedily, from the one numbered `first`, and the weights are fitted by least squares with
-        a sum of 1. The `far` targets are few but hardest, and a map can lie wholly among them, so they are judged apart
-        too. If no smaller blend is accurate enough, this one is returned.
+        This blend must solve every component, and `trial` holds their kriging results at the trial targets. Components
+        are added greedily, starting with the one numbered `first`, and the weights are fitted by least squares subject
+        to a sum of 1. The slice `far` picks the trial targets that are scattered away from the data. They are few but
+        the hardest to match, and a map can lie wholly in such places, so their error is also tested separately. If no
+        smaller blend is accurate enough, this one is returned.
         """
         exact, levels = self.moments(trial, None), trial.log_variances.mean(axis=1)
         excess, beta = trial.values[:, :, :-1], self.betas.mean(axis=1)

@@ -1,8 +1,9 @@
 """Leave-one-out predictions of a family's rows, from the cavities of expectation propagation (EP).
 
-A row's cavity is the approximate posterior of its linear predictor without that row's pseudo-observation. The integral
-of the row's likelihood over its cavity is its leave-one-out density. See Vehtari et al. (2016), "Bayesian leave-one-out
-cross-validation approximations for Gaussian latent variable models".
+EP replaces each row's likelihood by a Gaussian factor, the row's pseudo-observation. A row's cavity is the approximate
+posterior of its linear predictor without that factor. The integral of the row's likelihood over its cavity is its
+leave-one-out density. See Vehtari et al. (2016), "Bayesian leave-one-out cross-validation approximations for Gaussian
+latent variable models".
 """
 
 from collections.abc import Sequence
@@ -25,16 +26,20 @@ _EP_TOLERANCE = 1e-3  # at which EP counts as converged
 
 
 def _in_user_order(model: LatentModel, ep: EPApproximation) -> LeftOut:
-    """Return the cavities' means (with offsets) and variances, and the log densities, in the user's order of rows."""
+    """Return each row's cavity mean, cavity variance and leave-one-out log density, in the user's order of rows.
+
+    The means describe the whole linear predictor, so they include its fixed offsets.
+    """
     rows, (means, variances) = inverse_permutation(model.rows), ep.cavities
     return (means + ep.gaussian.problem.offsets)[rows], variances[rows], ep.tilted.log_normalisers[rows]
 
 
 def left_out(model: LatentModel, outcome: Outcome) -> tuple[list[LeftOut], bool]:
-    """Return the leave-one-out results at some of the components, and whether EP settled for at least half of those.
+    """Return leave-one-out results for evenly spaced components, and whether EP converged for at least half of them.
 
-    Components where it did not are dropped, unless that is all of them. beta is integrated out under its prior, unless
-    it was fixed.
+    Each result holds every row's cavity mean, cavity variance and log density. A component is dropped if its EP did not
+    converge to a reliable approximation, unless that would drop them all. beta is integrated out under its prior,
+    unless it was fixed.
     """
     components = standard_components(model, outcome.components)
     components = components[:: -(-len(components) // _MOST_COMPONENTS)]

@@ -11,10 +11,10 @@ from ablink._likelihoods.priors import NormalPrior
 
 
 class Component(NamedTuple):
-    """One parameter value in standard form.
+    """One set of values of the model's parameters, in standard form.
 
-    `sigma2` is the factor of its kernel. Given the rest, beta is normal with mean `beta` and covariance `beta_root @
-    beta_root.T`.
+    `sigma2` multiplies the whole covariance matrix that `theta` defines. Given `theta` and `sigma2`, the regression
+    coefficients are normal with mean `beta` and covariance `beta_root @ beta_root.T`.
     """
 
     theta: np.ndarray
@@ -28,7 +28,10 @@ class Component(NamedTuple):
         return values[:, p] - np.einsum("ij,j->i", values[:, :p], self.beta)
 
     def beta_spread(self, rows: np.ndarray) -> np.ndarray:
-        """Return X times `beta_root`, (rows, p): how each row's X beta moves with p independent standard normals."""
+        """Return X @ `beta_root`, (rows, p), where X is the first p columns of `rows`.
+
+        Multiplying the result by p independent standard normals gives a draw of X beta minus its mean.
+        """
         return np.einsum("ij,jk->ik", rows[:, : len(self.beta)], self.beta_root)
 
     def beta_variance(self, rows: np.ndarray) -> np.ndarray:
@@ -56,9 +59,9 @@ def central_component(model: SpatialModel, components: Components) -> Components
 
 
 def typical_dispersion(components: Components) -> float:
-    """Return the harmonic mean of the components' dispersions, or infinity if they have none.
+    """Return the harmonic mean of the components' negative binomial dispersions, or infinity for other responses.
 
-    That dispersion adds as much variance to a count as theirs do on average.
+    A count's variance is mu + mu^2 / dispersion, so the harmonic mean gives the components' average variance.
     """
     dispersions = components.parameters.get("dispersion")
     return np.inf if dispersions is None else float(1 / np.mean(1 / dispersions))

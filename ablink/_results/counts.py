@@ -29,9 +29,9 @@ def _log_probabilities(
 
 
 def probability_moments(normals: NormalMixture) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and variance of the inverse logit of a mixture of normals, at each site.
+    """Return the mean and variance of p = 1 / (1 + exp(-eta)) at each site, where eta is a mixture of normals.
 
-    Its first two moments are the chances of one success in one trial, and of two in two.
+    E[p] and E[p^2] are computed as binomial probabilities: of one success in one trial, and of two in two.
     """
     flipped, ones = normals.means > 0, np.ones(normals.means.shape[1])  # a small probability keeps its digits
     lesser = normals._replace(means=-np.abs(normals.means))
@@ -44,7 +44,8 @@ def probability_moments(normals: NormalMixture) -> tuple[np.ndarray, np.ndarray]
 class Counts(NamedTuple):
     """The distribution of a family's count at each site, when its linear predictor is a mixture of `normals`.
 
-    `sizes` are the sites' trials or exposures. The methods are those of the continuous `distributions`.
+    `sizes` are the sites' trials or exposures. Like the classes in `distributions.py`, it has the methods `quantile`,
+    `above` (the probability of exceeding a value), `log_density` and `crps`.
     """
 
     normals: NormalMixture
@@ -58,10 +59,10 @@ class Counts(NamedTuple):
         return self.sizes if self.family.column == "trials" else np.where(self.sizes > 0, _LARGEST_COUNT, 0.0)
 
     def _cdf(self, counts: np.ndarray, sites: np.ndarray) -> np.ndarray:
-        """Return P(Y <= count) at the sites with these indices.
+        """Return P(Y <= count) for each of `counts`, at the sites whose indices are in `sites`.
 
-        A count is exceeded if the linear predictor passes a random threshold. The quadrature is over whichever of those
-        two has the narrower distribution.
+        The event Y > count can be written as eta > T, for an independent random threshold T whose CDF at t is P(Y >
+        count given eta = t). The quadrature is over whichever of eta and T has the narrower distribution.
         """
         from scipy.special import ndtr
 
@@ -83,7 +84,7 @@ class Counts(NamedTuple):
     def _quantile_at(self, q: float) -> np.ndarray:
         """Return the least count at each site whose cumulative probability is at least `q`.
 
-        The search goes from a guess in steps that double until they pass it, and then by bisection.
+        The search starts from a guess, takes steps of doubling size until it brackets the quantile, and then bisects.
         """
         largest = self._largest_counts
         rate = self.family.link.backward(self.normals.quantile(np.array([q])))
@@ -113,7 +114,10 @@ class Counts(NamedTuple):
         return np.where(exposed, mixed, np.where(y == 0, 0.0, -np.inf))
 
     def _squared_gaps(self, first: np.ndarray, last: np.ndarray, level: float) -> np.ndarray:
-        """Sum (P(Y <= k) - level)^2 over k from `first` to `last`, by trapezoids that widen with the count."""
+        """Return each site's sum of (P(Y <= k) - level)^2 over the counts k from `first` to `last`, inclusive.
+
+        A long sum is approximated by the trapezoid rule, with steps that widen as k grows.
+        """
         sites = np.flatnonzero(last >= first)
         total, counts, heights = np.zeros(len(first)), first[sites], (self._cdf(first[sites], sites) - level) ** 2
         total[sites] = heights

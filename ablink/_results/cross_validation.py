@@ -1,7 +1,8 @@
 """K-fold cross-validation: predicts each fold from the others, with the covariance as fitted and beta estimated anew.
 
-Throughout, `model` has all the rows, and `training` has those outside one fold. `unseen` is that fold's
-`_unseen_precision`.
+Throughout, `model` has all the rows, and `training` has the rows outside one fold. The training rows may say nothing
+about some linear combinations of beta, as when a class of a categorical covariate occurs only in that fold. `unseen` is
+a prior precision matrix for beta that is nonzero only in those directions.
 """
 
 from dataclasses import replace
@@ -29,7 +30,8 @@ _UNSEEN = 1e-10  # the share of a standard covariate's sum of squares below whic
 def _unseen_precision(model: AnyModel, training: AnyModel) -> np.ndarray:
     """Return a prior precision (p, p) for the directions of the standard beta that change no training row's mean.
 
-    A class that only the fold has is such a direction. The prior gives the mean of its rows an sd of 1.
+    One such direction is the coefficient of a class that occurs only in the held-out fold. The precision is scaled so
+    that the mean of that class's rows has a prior sd of 1, in standard form.
     """
     squares, directions = np.linalg.eigh(products(training.structure.design.basis, training.structure.design.basis))
     unseen = directions[:, squares < _UNSEEN * model.n]
@@ -38,9 +40,10 @@ def _unseen_precision(model: AnyModel, training: AnyModel) -> np.ndarray:
 
 
 def _default_prior(model: GaussianModel, training: GaussianModel, unseen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mean and precision for the standard beta that are flat where the training rows inform it.
+    """Return the mean and precision of a prior for the standard beta, which is flat where the training rows inform it.
 
-    In the `unseen` directions, the held-out rows' mean is given the mean and the spread of the training rows' values.
+    In the other directions, which `unseen` spans, the prior centres a held-out row's X beta on the mean of the training
+    responses. Its variance there is that of the training responses, or the residual variance if that is larger.
     """
     regression, transform = model.regression, model.structure.response.transform
     y = transform.forward(training.y) if transform else training.y
@@ -53,7 +56,8 @@ def _gaussian_predictor(
 ) -> Predictor:
     """Return a predictor from the training rows of a Gaussian response.
 
-    beta comes from generalised least squares under the most central covariance, and serves all the components.
+    Unless it was fixed, beta is estimated once by generalised least squares, under the component whose covariance is
+    the most typical. All the components then use that estimate.
     """
     components, p, regression = outcome.components, model.p, model.regression
     if p and "beta" not in outcome.fixed:
@@ -73,7 +77,8 @@ def _gaussian_predictor(
 def _family_predictor(training: LatentModel, outcome: Outcome, unseen: np.ndarray) -> Predictor:
     """Return a predictor from the training rows of a family.
 
-    The field and beta are found anew by expectation propagation, at the most central covariance.
+    The field and beta are estimated anew by expectation propagation, under the one component whose covariance is the
+    most typical.
     """
     components = central_component(training, outcome.components)
     (central,) = standard_components(training, components)

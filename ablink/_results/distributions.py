@@ -1,7 +1,7 @@
-"""Continuous predictive distributions: a mixture of normals, as it is or transformed back.
+"""Continuous predictive distributions: a mixture of normals, and such a mixture after an inverse transform or link.
 
-Each object holds one distribution for each site. Its `quantile`, `above` (the probability of exceeding a value),
-`log_density` and `crps` all describe that distribution, and their arguments broadcast against the sites.
+Each object holds one distribution for each site. Its methods are `quantile`, `above` (the probability of exceeding a
+value), `log_density` and `crps` (the continuous ranked probability score). Their arguments broadcast against the sites.
 """
 
 import math
@@ -25,7 +25,10 @@ def _normal_crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 
 class NormalMixture(NamedTuple):
-    """A mixture of normals at each site: `means` and `sds` are (normals, sites), and `shares` broadcast to that."""
+    """A mixture of normals at each site.
+
+    `means` and `sds` are (normals, sites). `shares` holds the mixture weights, and broadcasts to that shape.
+    """
 
     shares: np.ndarray
     means: np.ndarray
@@ -33,11 +36,15 @@ class NormalMixture(NamedTuple):
 
     @classmethod
     def matching(cls, moments: np.ndarray, rarity: np.ndarray | float = 6.0, steps: int = 16) -> "NormalMixture":
-        """Return one normal, or three if need be, with this mean, sd, skewness and excess kurtosis (4, sites).
+        """Return a mixture with these `moments`: the mean, sd, skewness and excess kurtosis, (4, sites).
 
-        The three have means and log-variances that are both linear in three points of mean 0 and variance 1. The outer
-        points have shares of 1 / `rarity`, and 6 gives the Gauss-Hermite rule. The log-variances' slope is found in
-        `steps` bisections. The mean and sd are exact; the excess kurtosis is at least about twice the skewness squared.
+        It has one normal if every skewness and excess kurtosis is 0, and otherwise three. The three stand at the points
+        u = -c, 0 and c, where the outer two each have the weight 1 / `rarity`, and c gives u a variance of 1. A
+        `rarity` of 6 gives the three-point Gauss-Hermite rule. Each normal's mean and log-variance are linear in its u,
+        and the slope of the log-variance is found in `steps` bisections.
+
+        The mean and sd are matched exactly. The mixture's excess kurtosis is at least about twice its squared skewness,
+        even if a smaller one was asked for.
         """
         mean, sd, skewness, excess_kurtosis = moments
         if not moments[2:].any():
@@ -80,7 +87,11 @@ class NormalMixture(NamedTuple):
         return np.logaddexp.reduce(heights - self._standard(y) ** 2 / 2, axis=-2)
 
     def crps(self, y: np.ndarray) -> np.ndarray:
-        """Return the integral of (F(x) - [y <= x])^2: the normals' mean CRPS, less the distances between their CDFs."""
+        """Return each site's CRPS, the integral over x of (F(x) - [y <= x])^2 for the mixture's CDF F.
+
+        In closed form, it is the weighted mean of the normals' own CRPS, minus a term for each pair of normals: the
+        product of their weights times the integrated squared difference of their CDFs.
+        """
         total = np.sum(self.shares * _normal_crps(y - self.means, self.sds), axis=0)
         for (share, mean, sd), (other_share, other_mean, other_sd) in combinations(zip(*self, strict=True), 2):
             spread = np.hypot(sd, other_sd)
@@ -89,7 +100,11 @@ class NormalMixture(NamedTuple):
         return total
 
     def quantile(self, q: np.ndarray) -> np.ndarray:
-        """Return the quantiles (..., sites) at `q` (..., 1), by Halley's method on the nearly linear normal scores."""
+        """Return the quantiles (..., sites) at the probabilities `q` (..., 1).
+
+        Halley's method solves probit(F(x)) = probit(q) for the mixture's CDF F, since the left side is nearly linear in
+        x.
+        """
         from scipy.special import ndtr, ndtri
 
         score = ndtri(q)
@@ -132,7 +147,7 @@ class BackTransformed(NamedTuple):
         return np.where(values < 0, 1.0, self.normals.above(self._forward(values)))
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
-        """Return the log density of `y`, or the log probability of a zero that has an atom."""
+        """Return the log density of `y`; or at y = 0, the log probability of 0 if there is a point mass there."""
         z = self._forward(y)
         inside = np.isfinite(z) & (z > self.scale.floor)
         densities = self.normals.log_density(z) + self.scale.log_slopes(np.where(inside, y, 0.5))
@@ -140,7 +155,10 @@ class BackTransformed(NamedTuple):
         return np.where(inside, densities, np.where(y == 0, cut, -np.inf))
 
     def crps(self, y: np.ndarray) -> np.ndarray:
-        """Return the CRPS, by Gauss-Legendre quadrature on the normals' scale, on each side of the truth."""
+        """Return each site's CRPS for the observed value `y`.
+
+        The integral is taken on the transformed scale, by Gauss-Legendre quadrature below and above `y` separately.
+        """
         (_, means, sds), scale = self.normals, self.scale
         low = np.maximum(np.min(means - _CRPS_SDS * sds, axis=0), scale.floor)
         high = np.maximum(np.max(means + sds * (_CRPS_SDS + sds / 2), axis=0), low)

@@ -17,9 +17,10 @@ _KM_A_DEGREE, _MOST_DEGREES = np.radians(EARTH_RADIUS_KM), 20  # a larger block 
 
 
 def _block_numbers(rows: Rows, block: Any) -> np.ndarray:
-    """Return the number of each row's square of side `block`, in a grid that starts at the least coordinates.
+    """Return the index of the square that holds each row, in a grid of squares of side `block`.
 
-    On the sphere the side is in km, and the squares are cut from bands of latitude.
+    The grid starts at the smallest value of each coordinate. For longitudes and latitudes the side is in km, and the
+    squares are cut from bands of latitude.
     """
     if (size := as_floats(block, "block")).shape or not size > 0:
         raise ValueError(f"block must be one positive number, the side of a square, not {shown(block)}")
@@ -33,9 +34,10 @@ def _block_numbers(rows: Rows, block: Any) -> np.ndarray:
 
 
 def _warn_if_small(rows: Rows, block: float, count: int) -> None:
-    """Warn if the `count` blocks are too small to matter.
+    """Warn if squares of side `block` are so small that holding them out is like holding out single sites.
 
-    Under `lonlat`, a side that would make sense in degrees was probably meant in degrees.
+    `count` is the number of squares that hold any rows. Under `lonlat` the side is in km, so there is a different
+    warning for a small number that the user probably meant as degrees.
     """
     plane = np.unique(rows.coords.values[:, :2], axis=0)
     could_be_degrees = rows.lonlat and block <= _MOST_DEGREES

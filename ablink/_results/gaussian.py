@@ -1,7 +1,10 @@
-"""Kriging a Gaussian response to new sites, averaged over a result's parameter values.
+"""Kriging a Gaussian response to new sites, called targets, averaged over a result's parameter values.
 
 Under one component a target's mean is x' beta + w' (y - X beta), for the kriging weights w on its neighbours. Its
 variance is the kriging variance, plus that of (x - X' w)' beta, plus any noise of a new observation.
+
+To save time, kriging is run under only a few of a posterior's components, which are called "solved". A `Blend`
+interpolates the other components' results from theirs.
 """
 
 from collections.abc import Sequence
@@ -62,9 +65,11 @@ class GaussianPredictor(Predictor):
         _ = self.plan
 
     def _shared_factors(self, components: Sequence[int]) -> dict[int, SharedFactor]:
-        """Return each component's factor of the covariance of all the sites, with which every target uses them all.
+        """Return, by component, the inverse Cholesky factor of the covariance matrix of all the observed sites.
 
-        There are none if the sites are many, if there are replicates or the user gave m, or if any is nearly singular.
+        With these factors, every target is kriged from all the sites and not just from its neighbours. The dict is
+        empty if there are many sites, if there are replicates, if the user gave m, or if any of the matrices is nearly
+        singular.
         """
         if self._may_use_all and len(self.points) <= MOST_DENSE_SITES:
             with suppress(Singular):
@@ -74,7 +79,11 @@ class GaussianPredictor(Predictor):
         return {}
 
     def _solve(self, targets: Targets, components: Sequence[int], factors: dict[int, SharedFactor]) -> KrigedComponents:
-        """Krige to the targets under each of these components, by their shared `factors` if there are any."""
+        """Krige to the targets under each of the components with these indices.
+
+        If `factors` from `_shared_factors` is not empty, every target uses all the sites; otherwise it uses its
+        neighbours.
+        """
         if factors:
             results = [factors[k].krige(targets.points) for k in components]
         else:
@@ -94,7 +103,10 @@ class GaussianPredictor(Predictor):
         neighbors: np.ndarray,
         keep_weights: bool = False,
     ) -> Kriged:
-        """Krige the readings to the targets' field, without its nugget, under component k."""
+        """Krige the noise-free field at the targets under component k, from the `readings` that lie at `points`.
+
+        `neighbors` (targets, m) holds indices into `points`. With `keep_weights`, the kriging weights are returned too.
+        """
         kernel = self.kernels[k]
         values, noise = readings.pooled(kernel.nugget)
         return krige(points, values, targets.points, neighbors, kernel, noise, _NO_NOISE, keep_weights=keep_weights)
@@ -103,9 +115,10 @@ class GaussianPredictor(Predictor):
         return KrigedComponents.of(results, targets.design, [float(self.kernels[k].sills.sum()) for k in components])
 
     def _trial_targets(self) -> Targets:
-        """Return the targets at which a blend is fitted and tested.
+        """Return the artificial targets at which the `Blend`'s weights are fitted and tested.
 
-        They lie between sites that are near and far apart in the tree's sorting, and out to beyond the data.
+        Each lies on the line between two observed places, and these pairs range from close together to far apart. The
+        first `_FAR_TARGETS` are then displaced at random, some of them to well outside the data.
         """
         rng, count, copies = np.random.default_rng(0), len(self.points), max(panel.copies for panel in self.panels)
         places = rng.integers(count, size=_TRIAL_TARGETS)
@@ -120,7 +133,10 @@ class GaussianPredictor(Predictor):
 
     @cached_property
     def plan(self) -> tuple[Blend, dict[int, SharedFactor]]:
-        """The blend that says which components are solved, and their shared factors if every target uses all sites."""
+        """The `Blend`, which says which components are solved, and those components' `_shared_factors`.
+
+        The dict of factors is empty if targets are kriged from their neighbours only.
+        """
         blend = Blend.of_all(self.components, np.array([kernel.nugget for kernel in self.kernels]))
         if len(self.components) == 1:
             return blend, {}
@@ -134,7 +150,10 @@ class GaussianPredictor(Predictor):
         return super().sees_all or bool(self.plan[1])
 
     def _mixed(self, solved: KrigedComponents, targets: Targets, latent: bool) -> Moments:
-        """Return the moments of the mixture over all components, in the user's units, from the solved ones."""
+        """Return the moments of the mixture over all components, in the user's units.
+
+        `solved` holds the solved components' kriging results. With `latent`, the nugget and known errors are left out.
+        """
         blend, noise = self.plan[0], None if latent else targets.noise
         if self.response.transform:
             (means, variances), mixing = blend.normals(solved, noise), MixtureMoments(self.response.transform)

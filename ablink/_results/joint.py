@@ -1,7 +1,8 @@
-"""Joint prediction: the targets follow the data in max-min order, and each also conditions on the targets before it.
+"""Joint prediction, in which each new site (target) is conditioned on earlier targets as well as on the data.
 
-The first lie far apart, and see far around them. They pass that on to the later ones, whose own nearest
-observations may all lie on one side.
+The targets come after the data, in max-min order. The first targets lie far apart, so their neighbours include
+observations over a wide area. They pass that information on to later targets, whose own nearest observations may all
+lie on one side. A "source" is an observed place, or the mean of a group of places, that a target is kriged from.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,8 @@ def _order_targets(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the targets' max-min order, and in that order their neighbours (targets, m), padded with -1.
 
-    Neighbours are numbered among the `data` points and then the ordered targets. `codes` are the data's replicates.
+    `data` holds the coordinates of the sources, and `codes` their replicates. A neighbour's index i means source i if i
+    < len(data), and otherwise the target at position i - len(data) of the order.
     """
     orders, neighbors, done = [], [], 0
     for code, rows in predictor.by_replicate(targets.replicates):
@@ -48,10 +50,13 @@ def _order_targets(
 
 
 def _order_among_strings(predictor: Predictor, targets: Targets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sources in use, and then the order and neighbours as `_order_targets` does, for sites in strings.
+    """Order the targets and find their neighbours, when the observed sites lie in strings such as drill holes.
 
-    The nearest of all points would again be those of one string. So a target keeps the neighbours that it would
-    have by itself, and gets a third as many earlier targets too.
+    Returns the indices of the sources that are some target's neighbour, the targets' max-min order, and in that order
+    their neighbours. These are padded with -1, and index the returned sources followed by the ordered targets.
+
+    A plain search for the m nearest points would find only the sites of one string. So each target keeps the m sources
+    that it would have if predicted alone, and also gets m // 3 earlier targets.
     """
     orders, neighbors, done, count = [], [], 0, max(predictor.m // 3, 1)
     for _, rows in predictor.by_replicate(targets.replicates):
@@ -82,9 +87,9 @@ def unrolled_variances(earlier: np.ndarray, weights: np.ndarray, innovations: np
 class TargetGraph(NamedTuple):
     """The conditioning graph of a prediction: which sources and earlier targets each target is kriged from.
 
-    `source_ids` are the sources that are some target's neighbour. `points` holds theirs, and then those of the distinct
-    targets in order. `neighbors` has a row of indices into `points` for each of the latter, and `positions` gives each
-    original target's row.
+    `source_ids` lists the sources that are some target's neighbour. `points` holds the coordinates of those sources,
+    and then of the distinct targets in conditioning order. `neighbors` has a row of indices into `points` for each
+    distinct target. `positions` gives, for each target as it was passed in, its row of `neighbors`.
     """
 
     source_ids: np.ndarray

@@ -1,6 +1,7 @@
 """Predicts a family's latent field, from a fit's Gaussian approximation or from the fields that a posterior has kept.
 
-The field at the data's places is kriged to the targets without noise, and X beta is added to give the linear predictor.
+The field at the data's places is kriged without noise to the new sites, called targets, and X beta is added to give the
+linear predictor.
 """
 
 from abc import abstractmethod
@@ -43,19 +44,25 @@ class LatentPredictor(Predictor):
 
     @abstractmethod
     def _normals(self, k: int, graph: TargetGraph, kriged: Kriged, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return component k's means (normals, targets) and variances of the linear predictor, in standard form."""
+        """Return the means and variances of the targets' linear predictors under component k, in standard form.
+
+        The distribution is an equal mixture of normals, one for each stored draw of the field, or a single normal for a
+        Gaussian approximation. The means are (normals, targets), and the normals share the variances (targets,).
+        `kriged` holds the kriging weights and variances along the `graph`, and `design` holds the targets' covariates.
+        """
 
     @abstractmethod
     def _draws(
         self, k: int, places: np.ndarray, draw_numbers: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return draws of the standard beta (draws, p) and of the field (draws, places) under component k.
+        """Return draws of the standard beta (draws, p) and of the field at `places` (draws, places) under component k.
 
-        There is one for each of the `draw_numbers`, which pick among the stored fields if there are any.
+        There is one draw for each entry of `draw_numbers`. A posterior takes the entries as cyclic indices into its
+        stored draws, while a Gaussian approximation ignores their values and draws afresh.
         """
 
     def draw_some_fields(self, rng: np.random.Generator) -> np.ndarray:
-        """Return a few draws of the field (draws, places), from components that are evenly spaced."""
+        """Return a few draws of the field at the data's places, (draws, places), spread evenly over the components."""
         places, components = np.arange(len(self.points)), np.arange(_FIELD_DRAWS) * self._count // _FIELD_DRAWS
         return np.concatenate([self._draws(k, places, np.zeros(1, int), rng)[1] for k in components.tolist()])
 
@@ -101,10 +108,11 @@ class LatentPredictor(Predictor):
 
 
 class FieldsPredictor(LatentPredictor):
-    """Predicts from a posterior, whose kept draws of beta and the field are grouped by their nearest component.
+    """Predicts from a posterior's stored draws of beta and the field.
 
-    Each field is kriged under that component's covariance, and not under its own draw's, which would take as many
-    solves as there are fields. Without a nugget near sites screen off far ones, so the model's m suffices.
+    Each draw is assigned to the component whose covariance parameters are nearest to its own, and is kriged under that
+    component's covariance. Using each draw's own covariance would take a separate kriging solve for every draw. The
+    field has no nugget, so near sites screen off far ones, and about the model's m neighbours suffice.
     """
 
     def __init__(self, model: LatentModel, outcome: Outcome, m: int | None) -> None:
@@ -129,7 +137,7 @@ class FieldsPredictor(LatentPredictor):
 
 
 def _stacked(upper: np.ndarray, lower: np.ndarray, padding: int) -> np.ndarray:
-    """Return one table on top of another, with the narrower one padded."""
+    """Return the rows of `upper` and then of `lower` as one array, with the narrower rows filled out by `padding`."""
     stacked = np.full((len(upper) + len(lower), max(upper.shape[1], lower.shape[1])), padding, upper.dtype)
     stacked[: len(upper), : upper.shape[1]], stacked[len(upper) :, : lower.shape[1]] = upper, lower
     return stacked
@@ -138,7 +146,9 @@ def _stacked(upper: np.ndarray, lower: np.ndarray, padding: int) -> np.ndarray:
 class ApproximationPredictor(LatentPredictor):
     """Predicts from a Gaussian approximation to the field's posterior, at one parameter value.
 
-    A target is one more node of that Gaussian's sparse factor, so all the data bear on its mean and its variance.
+    That Gaussian is held in Vecchia's form, as a regression of each place's value on earlier places' values. Each
+    target is appended as one more such regression, so its mean and variance reflect all the data, and not just its
+    neighbours' observations.
     """
 
     def __init__(self, model: LatentModel, components: Components, gaussian: LatentGaussian, m: int | None) -> None:

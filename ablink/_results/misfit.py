@@ -1,6 +1,8 @@
 """Warnings that a transform or a family clearly does not suit the data, from one leave-one-out pass.
 
-Each needs a misfit that is both large enough to spoil a map, and far beyond chance under the model.
+A warning is given only if the misfit is both large enough to spoil a map, and far beyond chance under the model. Each
+test returns a list that holds the warning's text, or is empty. Its `means`, `sds` or `variances` describe each row's
+normal leave-one-out prediction, on the scale of the transform or link.
 """
 
 import math
@@ -83,9 +85,9 @@ def _overdispersion_warning(
 
 
 def with_misfit_warnings(model: SpatialModel, outcome: Outcome) -> Outcome:
-    """Return the outcome with any warnings of misfit added, judged at its most central component.
+    """Return the outcome with any warnings of misfit added. The tests use only its most typical component.
 
-    Presence is not tested, since a 0 or 1 cannot vary more than its probability implies. The negative binomial is not
+    A 0/1 response is not tested, since it cannot vary more than its probability implies. The negative binomial is not
     tested either, although its counts can vary more than it predicts.
     """
     family, transform = model.structure.response.family, model.structure.response.transform

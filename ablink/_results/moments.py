@@ -15,7 +15,11 @@ normals, since the moments of back-transformed values can depend on their far ta
 
 
 def moment_rows(scale: Scale | None) -> int:
-    """Return the number of rows that `Moments` have under this transform or link."""
+    """Return the number of rows in an array of `Moments` under this transform or link, `scale`.
+
+    Four rows hold the mean, sd, skewness and excess kurtosis on the model's scale. A `Transform`, which includes the
+    log link, adds two for the mean and variance on the data's scale.
+    """
     return 6 if isinstance(scale, Transform) else 4
 
 
@@ -32,7 +36,11 @@ class MixtureMoments:
         self.log_weight: Any = -np.inf
 
     def add(self, means: np.ndarray, variances: np.ndarray, log_weights: np.ndarray | float = 0.0) -> None:
-        """Add normals with these `means` (normals, sites) and `variances`. They share the weight equally."""
+        """Add normals with these `means` (normals, sites) and `variances` to the mixture.
+
+        Together they have the weight exp(`log_weights`), which is one number or one for each site, and they split it
+        equally.
+        """
         back = self._transform.moments(means, variances) if self._transform else ()
         self._origins = self._origins or [centres.mean(axis=0) for centres in (means, *back[:1])]
         squares = (offsets := means - self._origins[0]) ** 2
@@ -45,7 +53,10 @@ class MixtureMoments:
         self._powers = (1 - share) * self._powers + share * np.array([power.mean(axis=0) for power in powers])
 
     def moments(self) -> Moments:
-        """Return the moments of the mixture so far."""
+        """Return the mean, sd, skewness and excess kurtosis of the mixture so far, with a column for each site.
+
+        Under a `Transform`, two more rows hold the mean and variance on the data's scale.
+        """
         first, second, third, fourth, *back = self._powers
         variance = np.maximum(second - first**2, 1e-150)
         fourth = fourth - 4 * first * third + 6 * first**2 * second - 3 * first**4

@@ -1,4 +1,4 @@
-"""Warnings of predictions that follow from the model, but that the data could hardly bear out."""
+"""Warnings about predictions that follow from the model, but are implausible beside the observed values."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ def _options_for(y: np.ndarray) -> str:
 
 
 def warn_if_implausible(model: SpatialModel, moments: Moments) -> None:
-    """For data that are never negative, warn of many intervals that reach below zero, and of means far too high."""
+    """If the data are never negative, warn when many 95% intervals reach below zero, or means are far too high."""
     response, y = model.structure.response, model.y
     if moments.size == 0 or y.min() < 0:
         return
@@ -38,9 +38,11 @@ def warn_if_implausible(model: SpatialModel, moments: Moments) -> None:
 
 
 def _warn_of_a_high_map(y: np.ndarray, transform: Transform, moments: Moments) -> None:
-    """Warn if back-transformed means average far above the data's, though the places are typical on the model's scale.
+    """Warn if the back-transformed predictive means average far above the mean of `y`, for no visible reason.
 
-    Leaving rows out misses this where each station's other readings predict them.
+    The warning is given only if the predictions on the transformed scale are not unusually high, so that the excess
+    comes from their variances. The leave-one-out check of misfit misses this fault when stations have repeated
+    readings, since a row that is left out is then predicted closely by its station's other rows.
     """
     transformed, average = transform.forward(y), moments[4].mean()
     if moments[0].mean() < transformed.mean() + _TYPICAL_SDS * transformed.std() and average > _HIGH_RATIO * y.mean():

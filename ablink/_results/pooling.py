@@ -1,7 +1,11 @@
 """Kriging from the means of groups of places, where the sites lie in strings, such as stations, drill holes or tracks.
 
-Dense kriging gives a distant string one smooth weight, and so averages its noise away. No few rows can do that. A
-group's mean can: it is taken as one reading of the field at the group's centre, with the noise of that mean.
+Kriging from all the data spreads its weight smoothly over a distant string's many readings, and so averages their noise
+away. A few neighbours picked from that string cannot do so, but the mean of a group of its readings can. That mean is
+treated as one reading of the field at the group's centre, with the noise variance of a mean.
+
+The groups form a binary tree, in which each group joins two "children" that are places or smaller groups. A "source" is
+a place or a group that a prediction can be kriged from.
 """
 
 from collections.abc import Sequence
@@ -23,9 +27,10 @@ _CENTRING_SHARE = 0.1
 
 
 class GroupReadings(NamedTuple):
-    """The readings of places and then of groups, with the methods of `Readings` that kriging needs.
+    """The mean readings of the places and then of the groups, with the methods of `Readings` that kriging needs.
 
-    Each has a row of `means`, whose noise variance is `nugget_shares` times the nugget, plus `variances`.
+    Each place or group has a row of `means`, which holds the covariates and then the response. The noise variance of
+    row i is `nugget_shares[i]` times the nugget, plus `variances[i]`.
     """
 
     means: np.ndarray
@@ -34,7 +39,10 @@ class GroupReadings(NamedTuple):
 
     @property
     def reweighted(self) -> bool:
-        """Always true: pooling takes a pass over all the groups, so callers should take a subset first."""
+        """Whether `pooled` does work for every row at each new nugget, so that callers should take a `subset` first.
+
+        That is always true of groups.
+        """
         return True
 
     def subset(self, groups: np.ndarray) -> "GroupReadings":
@@ -47,7 +55,10 @@ class GroupReadings(NamedTuple):
 
 
 def _summed(values: np.ndarray, children: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the places' `values`, followed by each group's weighted sum of its two children's."""
+    """Return the places' rows of `values`, followed by a row for each group that is a weighted sum of its children's.
+
+    `children` and `weights` are (groups, 2).
+    """
     sums = np.pad(values, ((0, len(children)), (0, 0)))
     propagate(np.arange(len(values), len(sums), dtype=np.int32), children, weights, sums)
     return sums
@@ -70,9 +81,10 @@ def _centring_variances(kernel: Kernel, offsets: np.ndarray) -> np.ndarray:
 def _pooled_groups(
     points: np.ndarray, readings: Readings, children: np.ndarray, kernel: Kernel
 ) -> tuple[np.ndarray, GroupReadings]:
-    """Return the centres and readings of the places, and then of the groups that join these `children` (groups, 2).
+    """Return the centres and the mean readings of the places at `points`, followed by those of the groups.
 
-    Rows are weighted by their precisions under a typical `kernel`.
+    `children` (groups, 2) holds the indices of the two places or groups that each group joins. In the means, each
+    reading is weighted by the inverse of its noise variance under `kernel`, which is a typical component's.
     """
     precisions = readings.precisions(kernel.nugget)
     shares = precisions / readings.each_row(readings.sums(precisions))
@@ -91,7 +103,8 @@ def _pooled_groups(
 class PooledGroups:
     """Groups of nearby places in all the panels, each pooled into one mean that predictions can krige from.
 
-    Groups are numbered after the places, and as those are: with a panel's copies side by side.
+    Sources are numbered with all the places first, and then all the groups. The groups follow the same layout as the
+    places: panel by panel, and within a panel with one group's replicates at consecutive numbers.
     """
 
     def __init__(
@@ -110,11 +123,19 @@ class PooledGroups:
         self.sources = Sources(centres, np.concatenate([places.replicates, *replicates]))
 
     def _numbered(self, k: int, groups: np.ndarray, copy: int | np.ndarray) -> np.ndarray:
-        """Convert panel k's numbers for its sites and groups to the numbers of the sources in one of its copies."""
+        """Convert indices of sites and groups within panel k to indices among all the sources.
+
+        In `groups`, an index below the panel's number of sites is a single site. `copy` is the position of the wanted
+        replicate among the panel's replicates.
+        """
         panel = self._panels[k]
         group_numbers = self._first_groups[k] + (groups - panel.sites.n) * panel.copies + copy
         return np.where(groups < panel.sites.n, panel.places(groups, copy), group_numbers).astype(np.int32)
 
     def nearest(self, panel: int, copy: int, points: np.ndarray, m: int) -> np.ndarray:
-        """Return the m sources nearest to each point in one replicate, padded with -1."""
+        """Return the indices of the m sources nearest to each point, (points, m), padded with -1.
+
+        They all belong to one replicate, which is at position `copy` among the replicates of the panel numbered
+        `panel`.
+        """
         return self._numbered(panel, self._searches[panel].nearest_groups(points, m), copy)

@@ -28,9 +28,12 @@ class Posterior(Result):
         self.draws: dict[str, np.ndarray] = outcome.groups["draws"]
 
     def to_arviz(self, *, log_likelihood: bool = False) -> Any:
-        """The draws as the installed ArviZ takes them. Fixed parameters are left out, and angles lie around their mean.
+        """Return the draws in the data structure of the installed version of ArviZ.
 
-        With `log_likelihood`, each observation's density given all the others is added, for `arviz.loo`. The draws
+        Fixed parameters are left out. Angles are shifted by whole periods to lie around their circular mean, so that
+        ordinary summaries describe them.
+
+        With `log_likelihood`, each observation's log density given all the others is added, for `arviz.loo`. The draws
         are then thinned to about 1,000, and to as few as 100 for large data.
         """
         arviz, n = require("arviz", "arviz"), self._model.n

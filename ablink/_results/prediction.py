@@ -23,11 +23,12 @@ _BLOCK = 8192  # sites whose distributions are held at once
 class Prediction:
     """The predictive distribution at each site, on the data's scale.
 
-    Quantiles, intervals, exceedances and scores all come from one distribution. On the model's own scale it is normal,
-    from an estimate. From a posterior it is three normals, matched to four moments of the mixture over parameters.
+    Quantiles, intervals, exceedances and scores all come from one distribution. On the scale of any transform or link,
+    that distribution is normal for a `Fit`. For a `Posterior` it is a mixture of three normals, matched to the first
+    four moments of the predictive mixture over the posterior's draws.
 
     Attributes:
-        mean: The predictive mean, (sites,). For presence it is the probability.
+        mean: The predictive mean, (sites,). For a 0/1 response it is the probability of a 1.
         sd: The predictive standard deviation, (sites,).
     """
 
@@ -65,7 +66,10 @@ class Prediction:
         return Counts(NormalMixture.matching(moments), family, self._sizes[block], self._dispersion)
 
     def _evaluate(self, method: str, values: np.ndarray) -> np.ndarray:
-        """Apply a method of the distribution to `values` (..., sites or 1), to blocks of sites in parallel."""
+        """Evaluate the predictive distribution's `method`, such as "quantile", at `values` (..., sites or 1).
+
+        The sites are split into blocks, which are evaluated in parallel.
+        """
         result = values + np.zeros(np.size(self.mean))
 
         def fill(block: slice) -> None:
@@ -89,7 +93,10 @@ class Prediction:
         return self._evaluate("quantile", as_probability(q, "q")[..., None])
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of the central interval that holds `level` of the probability, or for counts at least that."""
+        """The lower and upper ends of each site's central interval with probability `level`.
+
+        Counts are discrete, so their intervals hold at least that probability.
+        """
         tail = (1 - as_probability(level, "level")) / 2
         return tuple(self.quantile([tail, 1 - tail]))
 
@@ -103,10 +110,12 @@ class Prediction:
         return self._evaluate("above", limit)
 
     def scores(self, y: ArrayLike, *, level: float = 0.95) -> dict[str, float]:
-        """Mean scores against the true values: rmse, mae, crps, log_score, and interval_score and coverage at `level`.
+        """Score the predictions against the true values `y`, and return each score's average over the sites by name.
 
-        The log score is minus the log of the density, or of the probability of a count or of a transform's zero.
-        Presence also gets brier.
+        The names are rmse, mae, crps, log_score, interval_score and coverage; the last two are for central intervals
+        with probability `level`. The log score is minus the log density. For a count, or a zero under "sqrt" or
+        "log1p", it is minus the log probability. A binomial response also gets brier, the Brier score over all the
+        trials.
         """
         truth = self._response.values(y, len(self))
         if len(truth) == 0:
@@ -131,16 +140,20 @@ class Prediction:
         return scores
 
     def _ranks(self, y: np.ndarray) -> np.ndarray:
-        """Return the probability integral transform of each true value, from 0 to 1, randomised within any atom."""
+        """Return the predictive CDF at each true value `y`: the probability integral transform, from 0 to 1.
+
+        Where the CDF jumps at `y`, as it does for a count, the result is drawn uniformly from within the jump.
+        """
         has_atom = (self._sizes is not None) | ((y == 0) & (self._response.scale is not None))
         atoms = np.exp(np.where(has_atom, self._evaluate("log_density", y), -np.inf))
         return (1 - self._evaluate("above", y) - atoms * np.random.default_rng(0).random(len(y))).clip(0, 1)
 
 
 def _warn_if_not_a_count(threshold: np.ndarray, is_binomial: bool) -> None:
-    """Warn of a threshold for a count that seems meant for the probability or rate behind it.
+    """Warn if a fractional `threshold` is compared with counts, but seems meant for their probability or rate.
 
-    Fractions above 1 that differ by site are left alone: those are a rate times each site's trials or exposure.
+    An array of thresholds with values above 1 gives no warning, since it is probably a rate times each site's trials or
+    exposure.
     """
     largest = np.inf if threshold.ndim == 0 and not is_binomial else 1
     if threshold.size and np.all((threshold > 0) & (threshold < largest) & (threshold % 1 != 0)):
@@ -153,7 +166,11 @@ def _warn_if_not_a_count(threshold: np.ndarray, is_binomial: bool) -> None:
 
 
 def map_layers(prediction: Prediction, level: float, threshold: float | None) -> dict[str, np.ndarray]:
-    """Return what a map or a file holds of a prediction, by name: mean, sd, lower, upper and any exceedance."""
+    """Return the arrays that a map or an output file shows of a prediction, by name.
+
+    They are "mean", "sd", and the "lower" and "upper" ends of the central interval with probability `level`. With a
+    `threshold`, "exceedance" is the probability of a value above it.
+    """
     lower, upper = prediction.interval(level)
     layers = {"mean": prediction.mean, "sd": prediction.sd, "lower": lower, "upper": upper}
     return layers if threshold is None else layers | {"exceedance": prediction.exceedance(threshold)}

@@ -1,7 +1,7 @@
 """The base of all predictors: puts targets in standard form, finds their neighbours, and predicts them in chunks.
 
-A target is a new site at which a prediction is wanted. A source is a place, or a group of places, that it is kriged
-from.
+A target is a new site at which a prediction is wanted. A source is an observed place, or a group of places, that a
+target is kriged from. A chunk is a batch of consecutive targets that is predicted as one task.
 """
 
 from abc import ABC, abstractmethod
@@ -36,9 +36,10 @@ _FAR = {  # for each range's axes: the distance that is far, in widths of the da
 
 
 class Targets(NamedTuple):
-    """The sites to predict, in standard form, with a row of each array for each.
+    """The sites to predict, in standard form. Each array has one row for each target.
 
-    `noise` holds their known variances. `replicates` holds codes, which may go past those of the data.
+    `points` holds the coordinates, `design` the covariates, and `noise` the known error variances. `replicates` holds
+    each target's replicate as an integer; a value that no observation has stands for a replicate with no data.
     """
 
     points: np.ndarray
@@ -52,14 +53,17 @@ class Targets(NamedTuple):
 
 
 class Sources(NamedTuple):
-    """Where the values that targets are kriged from lie: at the places, and then at any groups of them."""
+    """The coordinates and the replicate of every source: first the observed places, and then any groups of places."""
 
     points: np.ndarray
     replicates: np.ndarray
 
 
 def compact_neighbors(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sources that are some target's neighbour, and the neighbours as positions among those."""
+    """Return the sorted distinct source indices in `neighbors`, and `neighbors` renumbered as positions in that list.
+
+    Padding of -1 is kept. If there are no neighbours at all, the list holds source 0, so that it is never empty.
+    """
     is_used = np.zeros(neighbors.max(initial=0) + 2, bool)  # the last entry takes the padding
     is_used[neighbors] = True
     source_ids = np.flatnonzero(is_used[:-1]) if is_used[:-1].any() else np.zeros(1, np.int64)
@@ -69,15 +73,18 @@ def compact_neighbors(neighbors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Predictor(ABC):
-    """Predicts at new sites, averaging over the components' `thetas`.
+    """Predicts at new sites, averaging over the components, whose covariance parameters are the rows of `thetas`.
 
-    It holds only what that needs, and not the model, since it may be sent to other machines.
+    It keeps only the arrays that prediction needs, and not the whole model, since it may be sent to other machines.
     """
 
     dispersion = np.inf
 
     def __init__(self, model: SpatialModel, thetas: np.ndarray, m: int | None, usual_m: int) -> None:
-        """With no `m` from the user, a target has `usual_m` neighbours, and half as many again among strings."""
+        """Set up the search for each target's `m` neighbours.
+
+        If `m` is None, a target has `usual_m` neighbours, or 1.5 times as many when the sites lie in strings.
+        """
         structure, regression = model.structure, model.regression
         self.frame, self.box = structure.frame, structure.box
         self.panels, self.response = structure.unguided, structure.response
@@ -100,7 +107,10 @@ class Predictor(ABC):
 
     @abstractmethod
     def moments(self, targets: Targets, latent: bool) -> Moments:
-        """Return the predictive moments of each target given the data alone; with `latent`, without its noise."""
+        """Return each target's predictive moments given the data, without conditioning on other targets.
+
+        With `latent`, they describe the underlying field, without the nugget and known errors.
+        """
 
     @abstractmethod
     def joint_moments(self, targets: Targets, latent: bool, progress: bool) -> Moments:
@@ -128,7 +138,7 @@ class Predictor(ABC):
 
     @cached_property
     def guide(self) -> Kernel | None:
-        """The covariance that says which sites are near, unless plain distance does."""
+        """The typical component's covariance, which chooses the neighbours; or None if plain distance does."""
         if self._isotropic:
             return None
         kernel = self.kernels[self._thetas.central()]
@@ -152,7 +162,7 @@ class Predictor(ABC):
         return Sources(self.points, self.replicates)
 
     def targets(self, rows: Rows, X: np.ndarray, span: slice = slice(None)) -> Targets:
-        """Convert a `span` of the user's new rows and covariates to standard form."""
+        """Return the slice `span` of the user's new `rows` and their covariates `X`, as `Targets` in standard form."""
         points = self.frame.points(rows.coords.values[span], None if rows.time is None else rows.time[span])
         design = np.einsum("ij,jk->ik", with_intercept(X[span], self._intercept), self._inverse)
         noise = np.zeros(len(points)) if rows.errors is None else (rows.errors[span] / self.scale) ** 2
@@ -162,7 +172,7 @@ class Predictor(ABC):
     def warn_if_far(self, rows: Rows, X: np.ndarray) -> None:
         """Warn if nearly all the targets are far from the data.
 
-        Other units or swapped columns would otherwise give a flat map in silence.
+        Coordinates in the wrong units, or in swapped columns, would otherwise give a flat map with no sign of a fault.
         """
         if len(rows) == 0:
             return
@@ -201,11 +211,18 @@ class Predictor(ABC):
         return neighbors
 
     def _nearest(self, panel: int, copy: int, points: np.ndarray, m: int) -> np.ndarray:
-        """Return the m sources nearest to each point, in the replicate that is this copy of this panel."""
+        """Return the indices of the m sources nearest to each point, (points, m), padded with -1.
+
+        They all belong to one replicate, which is at position `copy` among the replicates of the panel numbered
+        `panel`.
+        """
         return self.panels[panel].places(self._searches[panel].nearest(points, m), copy)
 
     def in_user_units(self, design: np.ndarray, standard: np.ndarray) -> np.ndarray:
-        """Convert values (..., sites) from standard form to the user's units, still under any transform or link."""
+        """Convert predicted values `standard` (..., sites) from standard form to the user's units.
+
+        `design` (sites, p) holds the sites' standard covariates. Any transform or link is not inverted.
+        """
         return np.einsum("ij,j->i", design, self.offset) + self.scale * standard
 
     def predictive_moments(

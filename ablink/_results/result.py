@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 
 class Text(str):
-    """A table that shows as itself at a prompt, as well as when printed."""
+    """A string whose repr is the text itself, so that a summary table is readable at an interactive prompt."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -47,7 +47,8 @@ class Result(ABC):
     Attributes:
         check: Whether the result was tested against exact Vecchia, and how that went.
         beta_names: The names of beta's entries.
-        covariance, m: The form that was fitted, without its values, ready for another `GP`.
+        covariance, m: The covariance's form, without parameter values, and the number of neighbours that were used.
+            Both can be passed to another `GP`.
         metadata: A dict of the user's own, saved with the result as JSON.
     """
 
@@ -63,7 +64,10 @@ class Result(ABC):
 
     @classmethod
     def _with_warnings(cls, model: AnyModel, outcome: Outcome) -> Self:
-        """Return a new result, and issue its warnings in this process, wherever it was computed."""
+        """Return a new result, after issuing the warnings that are recorded in `outcome`.
+
+        They are issued here so that the user sees them even if the inference ran in another process.
+        """
         for warning_text in outcome.warning_texts:
             warn(warning_text)
         return cls(model, outcome)
@@ -108,26 +112,30 @@ class Result(ABC):
         progress: bool = True,
         executor: Any = None,
     ) -> Prediction:
-        """Predict a new observation at each site, with the uncertainty of beta, and of all else in a posterior.
+        """Predict a new observation at each site.
+
+        A `Fit` allows for the uncertainty of beta, and a `Posterior` for that of all the parameters.
 
         Args:
             coords: The new sites.
             X: Their covariates, matched by name if they come as a data frame.
-            time: Their times, if the model has any. Like the next four, it may be one value for all.
+            time: Their times, if the model has any. This and the next four arguments may each be one value for all.
             errors: The known standard deviations of the new observations, if any.
-            replicates: Their replicates, if the model has any. A label that the data lack gets the prior.
-            trials: For a binomial model; by default 1.
-            exposure: For counts, if the model has any.
+            replicates: Their replicates, if the model has any. A label that the data lack is a new replicate, whose
+                field is predicted from the prior.
+            trials: The number of trials at each site, for a binomial model; by default 1.
+            exposure: The exposure at each site, if the model is of counts and was given exposures.
             latent: Leave out the nugget and known errors, and predict the underlying field. For a family that is the
                 probability of one trial, or the rate for one unit of exposure.
             joint: Let the sites inform each other, which fills large gaps better. Without it, no site's prediction
                 depends on the others.
-            m: How many of the nearest or most telling sites each one uses; by default twice the model's m,
-                or all the sites of a posterior that has few. A family's posterior needs only one more than the model's.
-                Among stations, drill holes or tracks it is half as many again, and they are groups of sites.
+            m: The number of neighbours from which each new site is predicted. The default is twice the model's m. A
+                Gaussian response's posterior with few sites uses them all, and a family's posterior uses the model's m
+                plus 1. Among stations, drill holes or tracks the default is 1.5 times as large, and a neighbour may be
+                the mean of a group of sites.
             progress: Show a bar if there are many sites.
-            executor: A `concurrent.futures` executor or a Dask client to run the chunks on. A joint prediction is one
-                chunk.
+            executor: A `concurrent.futures` executor or a Dask client on which to predict batches of sites. A joint
+                prediction runs as a single task.
         """
         columns = {"time": time, "errors": errors, "replicates": replicates, "trials": trials, "exposure": exposure}
         predictor, rows, covariates = self._prepare(coords, X, m, latent := bool(latent), **columns)
@@ -149,11 +157,12 @@ class Result(ABC):
         """Predict at the cell centres of a regular grid. Needs the xarray extra.
 
         Args:
-            cells: How many along the longest side (200 by default), or along each.
-            X: The covariates, as a function from centres (cells, dimensions) to their rows, or as those rows
-                with x varying fastest.
+            cells: The number of cells along the longest side (200 by default), or a number for each axis.
+            X: The covariates, as a matrix with a row for each cell and the x coordinate varying fastest; or a function
+                that returns this matrix from the cells' centres (cells, dimensions).
             spacing: The cells' size, in place of `cells`.
-            bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data. Equal ends give one slice.
+            bounds: The outer edges (xmin, ymin, xmax, ymax); by default those of the data. An axis whose two
+                bounds are equal gets a single layer of cells.
             level: The probability between `lower` and `upper`.
             threshold: Adds `exceedance`, the probability of a value above it.
             **options: As for `predict`, such as one `time` for the whole grid.
@@ -193,21 +202,26 @@ class Result(ABC):
         return predictor.simulate(predictor.targets(rows, covariates), rows.sizes, draws, bool(latent), rng)
 
     def loo(self) -> validation.LeaveOneOut:
-        """Predict each observation from all the others, through the sparse precision matrix or a family's cavities."""
+        """Predict each observation from all the others (leave-one-out), without refitting.
+
+        A Gaussian response uses Vecchia's sparse precision matrix, and a family uses expectation propagation.
+        """
         return validation.leave_one_out(self._model, self._outcome)
 
     def cross_validate(
         self, folds: int = 5, *, groups: Any = None, block: float | None = None, seed: Seed = None
     ) -> Prediction:
-        """Predict every row from the other folds. beta is estimated anew in each, and the covariance is the fitted one.
+        """Predict every row from the rows in the other folds, by K-fold cross-validation.
 
-        Rows held out at random lie close to the others, and so flatter a model that must predict further away.
+        beta is estimated anew for each fold, while the covariance stays as fitted. Rows held out at random lie close to
+        the remaining rows, so their scores are too optimistic if the model must predict further away.
 
         Args:
-            folds: How many.
+            folds: The number of folds.
             groups: A label for each row, such as its station or drill hole. A group's rows are held out together.
-            block: Or the side of the squares whose rows are, in the units of `phi`: km with `lonlat`.
-            seed: For the folds.
+            block: In place of `groups`, the side of square spatial blocks whose rows are held out together. It is in
+                the coordinates' units, or in km with `lonlat`.
+            seed: Seeds the random assignment to folds.
         """
         warn_if_misaligned(coords=self._model.structure.row_labels, groups=groups)
         row_folds = assign_folds(
@@ -216,10 +230,11 @@ class Result(ABC):
         return cross_validated(self._model, self._outcome, row_folds)
 
     def variogram(self, *, bins: int = 20, direction: float | str | None = None) -> Variogram:
-        """The residuals' empirical variogram beside the fitted one.
+        """The empirical variogram of the residuals and the fitted variogram, in at most `bins` bins of distance.
 
-        By default it is in space. `direction` may be degrees clockwise from north, "vertical" or "time"; pairs within
-        22.5 degrees of it count. A family has no residuals, so draws of its field take their place.
+        By default the distance is spatial, in any direction. `direction` may be degrees clockwise from north,
+        "vertical" or "time"; only pairs of rows within 22.5 degrees of that direction are then used. A family has no
+        residuals, so draws of its latent field take their place.
         """
         model, components = self._model, self._outcome.components
         residuals = residuals_of(model, components) if isinstance(model, GaussianModel) else self._field_draws()

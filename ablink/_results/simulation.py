@@ -24,10 +24,11 @@ _DRAWS_AT_ONCE = 64  # conditional draws in one batch
 
 
 class FieldSimulator:
-    """Draws the latent field at some points, which may repeat. `guide` is the covariance that chooses neighbours.
+    """Draws the noise-free field at some points, which may repeat. `guide` is the covariance that chooses neighbours.
 
-    Vecchia's approximation is far closer for one term in its own metric, and without the nugget. So the terms are
-    drawn apart, and callers add the nugget afterwards.
+    Vecchia's approximation is far more accurate for a single term with no nugget, when the order and neighbours follow
+    that term's own anisotropic distance. So each term is drawn separately and the draws are summed. Callers add the
+    nugget afterwards.
     """
 
     def __init__(self, frame: Frame, points: np.ndarray, replicates: np.ndarray, m: int, guide: Kernel | None) -> None:
@@ -73,8 +74,9 @@ def _unit_field(panel: Panel, kernel: Kernel, count: int, rng: np.random.Generat
 class ConditionalSimulation:
     """A conditional draw is the kriged data, plus the kriging error of an unconditional field.
 
-    Its mean is therefore that of a prediction from m neighbours, and only the sources that serve as neighbours,
-    `source_ids`, are simulated. `fields` draws at those, and then at the targets.
+    The draws' mean therefore equals the kriging prediction from m neighbours. The unconditional field is needed only at
+    the new sites (targets), and at the observed places or groups (sources) that are their neighbours. `source_ids`
+    lists those sources, and the simulator `fields` draws at those sources followed by the targets.
     """
 
     def __init__(self, predictor: Predictor, targets: Targets, draws: int) -> None:
@@ -87,16 +89,21 @@ class ConditionalSimulation:
         self.fields = FieldSimulator(predictor.frame, points, codes, min(len(points), max(m, 60)), predictor.guide)
 
     def batches_by_component(self, components: int, rng: np.random.Generator) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Deal the draws out among the components. Yield each that gets any, with its draws' indices in batches."""
+        """Assign the draws to the components, as evenly as possible and in a random order of components.
+
+        `components` is their number. For each component that gets any draws, yield its index and a list of batches,
+        each of which is an array of its draws' indices.
+        """
         owners = rng.permutation(components)[np.arange(self._draws) % components]
         for k in np.unique(owners).tolist():
             draws = np.flatnonzero(owners == k)
             yield k, [draws[batch] for batch in spans(len(draws), _DRAWS_AT_ONCE)]
 
     def kriging_errors(self, fields: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the targets' values less those kriged from the sources', (draws, targets).
+        """Return each simulated field's value at the targets minus its kriging prediction there, (draws, targets).
 
-        `fields` is (sources in use + targets, draws), and is overwritten.
+        `fields` has a column for each draw, with rows for `source_ids` and then for the targets, and is overwritten.
+        `weights` (targets, m) holds the kriging weights.
         """
         fields[: len(self.source_ids)] *= -1
         propagate(np.arange(len(self.source_ids), len(fields), dtype=np.int32), self.neighbors, weights, fields)

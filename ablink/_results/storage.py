@@ -82,7 +82,10 @@ def _read_model(file: Any) -> AnyModel:
     data = file["data"]
 
     def named(columns: Columns, key: str) -> Columns:
-        """Attach the stored names to the columns, if there is one for each. Version 1 could hold one for a matrix."""
+        """Return the columns with the names that the file's attribute `key` holds, if there is one name per column.
+
+        A file of format version 1 could hold a single name for a whole matrix, which is dropped.
+        """
         names = tuple(json.loads(data.attrs[key]) or ())
         return columns._replace(names=names if 0 < len(names) == columns.values.shape[1] else None)
 
@@ -110,9 +113,11 @@ def _read_model(file: Any) -> AnyModel:
 
 
 def _read_check(file: Any, approximate: bool) -> Check:
-    """Return the stored check against exact Vecchia.
+    """Return the stored result of the check against exact Vecchia.
 
-    Before version 4 an error of exactly 0 stood for no test, even where the likelihood was `approximate`.
+    Files before format version 4 do not record whether a test was run, and store an error of exactly 0 if it was not.
+    That 0 becomes NaN (unknown) if the method was not exact, or if the likelihood was `approximate`, as in a family's
+    fit.
     """
     check = Check(**{name: _plain(value) for name, value in file["check"].attrs.items()})
     if "tested" in file["check"].attrs:

@@ -1,8 +1,8 @@
 """Leave-one-out predictions and pointwise log densities of the fitted data.
 
-For a Gaussian response with precision matrix Q and residuals e = y - X beta, row i given the others has mean
-y_i - (Q e)_i / Q_ii and variance 1 / Q_ii (Rasmussen and Williams, 2006, section 5.4.2). Vecchia's Q is sparse, so one
-pass serves all the rows. A family uses `cavities`.
+For a Gaussian response with precision matrix Q and residuals e = y - X beta, row i given the others has mean y_i - (Q
+e)_i / Q_ii and variance 1 / Q_ii (Rasmussen and Williams, 2006, section 5.4.2). Vecchia's Q is sparse, so one pass
+serves all the rows. A family uses expectation propagation instead, in `cavities.py`.
 """
 
 import math
@@ -36,8 +36,9 @@ class LeaveOneOut(Prediction):
 
     Attributes:
         residual: The observation less `mean`; divide by `sd` to standardise it.
-        log_density: The observation's log predictive density or probability, as the likelihood counts it. It comes
-            from the whole mixture over parameters, which the distribution behind `scores` approximates.
+        log_density: The observation's log predictive density or probability, defined as in the model's likelihood. It
+            is computed from the whole mixture over parameter values, whereas `scores` uses a distribution that is
+            matched to that mixture's moments.
     """
 
     residual: np.ndarray
@@ -45,9 +46,10 @@ class LeaveOneOut(Prediction):
 
 
 def precision_products(model: GaussianModel, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Q times the readings' values, and Q's diagonal, for the inverse Q of Vecchia's covariance matrix.
+    """Return Q [X, y], which is (rows, p + 1), and the diagonal of Q.
 
-    The products are (rows, p + 1): the covariates and then the response, in standard form and without sigma2.
+    Q is the inverse of Vecchia's covariance matrix at `theta`, before that matrix is multiplied by sigma2. The
+    covariates X and the response y are in standard form.
     """
     engine, readings = model.structure.exact, model.readings
     kernel = engine.kernel(theta)
@@ -78,7 +80,11 @@ def _normal_log_density(residuals: np.ndarray, variances: np.ndarray) -> np.ndar
 
 
 def _gaussian_left_out(model: GaussianModel, components: Components) -> Iterator[LeftOut]:
-    """Yield each component's leave-one-out results, in the user's order. beta is estimated anew without each row."""
+    """Yield, for each component, every row's leave-one-out mean, variance and log density, in the user's order.
+
+    beta is estimated anew without each row. Under a transform, the means and variances are on the transformed scale,
+    while the densities are on the data's.
+    """
     rows, scale, transform = inverse_permutation(model.rows), model.regression.scale, model.structure.response.transform
     for component in standard_components(model, components):
         products, diagonal = precision_products(model, component.theta)
@@ -97,9 +103,11 @@ def _log_slopes(model: GaussianModel) -> np.ndarray | float:
 
 
 def left_out_normals(model: SpatialModel, outcome: Outcome) -> tuple[Iterable[LeftOut], bool]:
-    """Return the leave-one-out results of the components, and whether their approximations settled.
+    """Return the components' leave-one-out results, and whether the approximation behind them converged.
 
-    A family uses only some of the components.
+    Each result holds every row's mean and variance on the model's scale, and its log density. A Gaussian response
+    always counts as converged. A family uses only some of the components, and counts as converged if expectation
+    propagation did for at least half of those.
     """
     if isinstance(model, LatentModel):
         return cavities.left_out(model, outcome)
@@ -108,7 +116,10 @@ def left_out_normals(model: SpatialModel, outcome: Outcome) -> tuple[Iterable[Le
 
 
 def are_undetermined(sds: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows that alone determine a coefficient, from leave-one-out sds on the model's scale."""
+    """Return a mask of the rows whose leave-one-out `sds`, on the model's scale, are far above the median.
+
+    That happens when a row is the only one to inform some coefficient, so that the other rows cannot predict it.
+    """
     return sds > _UNDETERMINED_SD * max(float(np.median(sds)), 1)
 
 

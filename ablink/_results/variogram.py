@@ -73,7 +73,10 @@ def _axes(frame: Frame, direction: Direction) -> np.ndarray:
 
 
 def _bearings(frame: Frame, starts: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Return the offsets' bearings in radians clockwise from north; on the sphere, half way along each."""
+    """Return the bearing of each step from `starts` to `starts + offsets`, in radians clockwise from north.
+
+    On the sphere the bearing changes along a step, and is taken at its midpoint.
+    """
     if not frame.lonlat:
         return np.arctan2(offsets[:, 0], offsets[:, 1])
     up = (starts + offsets / 2)[:, :3] * frame.unit + frame.centre[:3]
@@ -83,9 +86,10 @@ def _bearings(frame: Frame, starts: np.ndarray, offsets: np.ndarray) -> np.ndarr
 
 
 def inverse_ranges(frame: Frame, kernels: Kernels) -> np.ndarray:
-    """Return an inverse range for each of the frame's axes, which makes steps along them comparable.
+    """Return 1 / range for each of the frame's axes. Multiplying offsets by these makes the axes comparable.
 
-    They are those of the central component's largest term, averaged over axes that share a unit.
+    The ranges are those of the term with the largest variance, in the most typical of the `kernels`. Axes that share a
+    unit, such as x and y, get the average of their values.
     """
     central = kernels.central()
     weights = np.linalg.norm(kernels.metrics[central, kernels.sills[central].argmax()], axis=0)
@@ -105,9 +109,10 @@ def _candidate_pairs(points: np.ndarray, replicates: np.ndarray, tolerance: floa
 def _pairs_along(
     structure: VecchiaStructure, points: np.ndarray, weights: np.ndarray, direction: Direction
 ) -> np.ndarray:
-    """Return the pairs (2, pairs) of `points` that lie within 22.5 degrees of the direction.
+    """Return the indices (2, pairs) of pairs of `points` whose offset lies within 22.5 degrees of the direction.
 
-    `points` has the rows sorted by place, and `weights` are the axes' inverse ranges.
+    `points` has a row for each observation, sorted by place. The angle between space, height and time is measured after
+    multiplying each axis by its inverse range in `weights`.
     """
     frame = structure.frame
     along = _axes(frame, direction)
@@ -130,7 +135,10 @@ def _pairs_along(
 
 
 def _offsets_at_length(offsets: np.ndarray, distances: np.ndarray, length: float, most: int) -> np.ndarray:
-    """Return at most `most` of a bin's offsets, all stretched to one length."""
+    """Return at most `most` of the `offsets` between pairs of points, each rescaled from its distance to `length`.
+
+    Offsets with a distance of 0 are skipped. If all are such, the first is returned as it is.
+    """
     apart = np.flatnonzero(distances > 0)
     apart = apart[:: len(apart) // most + 1]
     return offsets[apart] * (length / distances[apart])[:, None] if len(apart) else offsets[:1]
@@ -142,7 +150,7 @@ def kernels_of(model: SpatialModel, standard: list[Component]) -> Kernels:
 
 
 def residuals_of(model: GaussianModel, components: Components) -> np.ndarray:
-    """Return the standard residuals from the components' mean beta, (1, rows), with the rows sorted by place."""
+    """Return y - X beta in standard form, (1, rows), at the components' mean beta. Rows are sorted by place."""
     standard = standard_components(model, components)
     mean = standard[0]._replace(beta=np.mean([component.beta for component in standard], axis=0))
     # Pairs are picked by position, so the rows of a place must not be in the order of their response.
@@ -152,9 +160,10 @@ def residuals_of(model: GaussianModel, components: Components) -> np.ndarray:
 def variogram(
     model: SpatialModel, components: Components, residuals: np.ndarray, bins: int, direction: Direction
 ) -> Variogram:
-    """Return the binned empirical variogram and the components' mean fitted one, in the user's units.
+    """Return the binned empirical variogram, and the fitted one averaged over the components, in the user's units.
 
-    `residuals` is (sets, rows) in standard form, with the rows sorted by place. The sets are averaged over.
+    `residuals` is (sets, rows) in standard form, with the rows sorted by place. A Gaussian response has one set, and a
+    family has one for each draw of its field. The empirical variogram is the average over the sets.
     """
     structure, frame, standard = model.structure, model.structure.frame, standard_components(model, components)
     kernels, along, variance_unit = kernels_of(model, standard), _axes(frame, direction), model.regression.scale**2

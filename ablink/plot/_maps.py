@@ -13,7 +13,8 @@ from ablink.plot._canvas import LITERAL, new_figure
 def finish_map(axes: Axes, mappable: Any, title: str, names: Sequence[str], y: np.ndarray) -> None:
     """Give a map its labels, title, aspect ratio and a colour bar for `mappable`.
 
-    `names` are those of its two axes. The range of `y` sets the aspect of longitudes to latitudes.
+    `names` labels the horizontal and vertical axes. If they are "lon" and "lat", the aspect ratio is made true at the
+    middle of the latitudes `y`.
     """
     middle = np.radians(min(abs(y.min() + y.max()) / 2, 70))  # the cap keeps polar maps from growing too tall
     aspects = {("lon", "lat"): 1 / np.cos(middle), ("x", "y"): "equal"}  # a height may have another unit

@@ -23,7 +23,10 @@ _REACH = 0.025  # cells within this share of the region's diagonal from a site a
 
 
 def _draw_profiles(figure: Any, result: Result, rows: np.ndarray, label: str) -> None:
-    """Plot the data against each coordinate, for sites that cover no area."""
+    """Plot the response against each coordinate, in place of a map, for sites that do not span two dimensions.
+
+    `rows` picks the rows to show, and `label` names the response.
+    """
     data, y = result._model.structure.rows, result._model.y
     coords = data.coords.values[rows]
     names = (*axis_names(2, data.lonlat), "z")
@@ -50,9 +53,9 @@ def _draw_dots(axes: Axes, result: Result, rows: np.ndarray, values: np.ndarray,
 
 
 def _near_sites(centres: np.ndarray, coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """Return a mask of the cells whose `centres` are near some site.
+    """Return a mask of the grid cells whose `centres` are near some observed site.
 
-    Far cells say nothing but the prior, and their sds would take up the whole colour scale.
+    Predictions in far cells only repeat the prior, and their large sds would take up the whole colour scale.
     """
     cells, sites = (on_sphere(points) if lonlat else points for points in (centres, np.unique(coords, axis=0)))
     tree = KDTree(sites)
@@ -88,7 +91,10 @@ def _covers_an_area(result: Result) -> bool:
 
 
 def _draw_field(figure: Any, result: Result, shown: Slice, label: str) -> None:
-    """Draw one slice as maps, or as profiles if the sites cover no area, under a heading that says which slice."""
+    """Draw the slice `shown`, which is one replicate, time and height, under a heading that states those values.
+
+    It is drawn as maps, or as plots of the response against each coordinate if the sites do not span two dimensions.
+    """
     if _covers_an_area(result):
         _draw_maps(figure, result, shown, label)
     else:
@@ -116,7 +122,8 @@ def _draw_calibration(axes: Axes, ranks: np.ndarray) -> None:
 def _draw_left_out(figure: Any, result: Result, shown: Slice) -> None:
     """Draw the leave-one-out checks: observed against predicted, the residuals' histogram, calibration and a map.
 
-    Residuals are the normal scores of the rows' ranks in their own predictions, which suit counts too.
+    A row's residual is the standard normal quantile of its leave-one-out CDF at the observed value. These quantile
+    residuals are randomised for counts, and so are about standard normal for any well-fitted response.
     """
     predicted, spread, calibration, placed = figure.subplots(1, 4)
     left_out, y = result.loo(), result._model.y

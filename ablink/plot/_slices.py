@@ -19,9 +19,9 @@ class Slice(NamedTuple):
 
     Attributes:
         rows: The indices of the data's rows in or near the slice, the nearest last.
-        columns: Its `time` and `replicates`, for `predict`.
-        height: A list of its third coordinate, which is empty for sites that have none.
-        words: Phrases for a heading, which say what is held and at which values.
+        columns: The keyword arguments `time` and `replicates` for `predict`, where the model has them.
+        height: A list that holds the slice's third coordinate, or is empty if the sites have none.
+        words: Phrases for a heading, such as "time 3", which state the replicate, time and height.
     """
 
     rows: np.ndarray
@@ -36,7 +36,7 @@ def _middle(values: np.ndarray) -> float:
 
 
 def _busy_time(times: np.ndarray) -> float:
-    """Return the middle one of the times that have at least half as many rows as any."""
+    """Return the lower median of the distinct times that have at least half as many rows as the most frequent time."""
     distinct, counts = np.unique(times, return_counts=True)
     return _middle(distinct[2 * counts >= counts.max()])
 

@@ -74,7 +74,7 @@ def _draw_trace(trace: Axes, density: Axes, name: str, values: np.ndarray, skewe
 def traces(posterior: Posterior) -> Figure:
     """Plot each chain's trace and histogram, for the covariance's free parameters and up to eight coefficients.
 
-    Angles lie around their mean, so they may pass 0 or 180.
+    Angles are shifted by whole periods to lie around their circular mean, so they may fall outside 0 to 180 degrees.
     """
     if (chains := ChainDraws.of(posterior)) is None:
         raise ValueError("traces needs a posterior from GP.sample with a parameter that is not fixed")

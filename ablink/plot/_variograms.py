@@ -1,4 +1,7 @@
-"""Plots of empirical and fitted variograms, in the directions that a model tells apart."""
+"""Plots of empirical and fitted variograms, in the directions along which the model's covariance can differ.
+
+In this module a panel is one subplot.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -24,9 +27,10 @@ def _long_axis(result: Result) -> float | None:
 
 
 def model_panels(result: Result) -> dict[str, Curves]:
-    """Return the variograms to plot by default, by the kind of their panel.
+    """Return the variograms to plot by default, keyed by their panel and then by their name in the legend.
 
-    Space comes first, along and across any long axis; then any height and time that have ranges of their own.
+    The panel "space" comes first. If a term is rotated, it has one curve along the direction of longest range and one
+    across it. The panels "vertical" and "time" follow if the model has a separate range for height or time.
     """
     stems, angle = {entry.stem for entry in result._model.covariance.parameters}, _long_axis(result)
     directions: dict[str, Direction] = {"": None}
@@ -80,7 +84,7 @@ def _draw_curves(axes: Axes, curves: Curves) -> None:
 
 
 def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) -> None:
-    """Draw each panel's variograms in its own axes of the `row`, with titles and units."""
+    """Draw each panel's variograms, with titles and units. `row` holds one Matplotlib `Axes` for each panel."""
     rows = result._model.structure.rows
     distance = "distance (km)" if rows.lonlat else "distance"
     words = {
@@ -98,8 +102,9 @@ def draw_panels(row: Sequence[Axes], result: Result, panels: dict[str, Curves]) 
 def variogram(result: Result, *, direction: Direction | Sequence[Direction] = None) -> Figure:
     """Plot a result's empirical variogram against the fitted one.
 
-    `direction` is as for `result.variogram`, or a list of such. By default a rotated model is shown along and across
-    its long axis, and a height and a time get panels of their own.
+    `direction` is a bearing in degrees clockwise from north, "vertical" or "time", or a list of these. By default a
+    rotated model is shown along and across its direction of longest range, and height and time get separate subplots if
+    the model has ranges for them.
     """
     chosen = np.ravel(np.array(direction, dtype=object)).tolist()
     panels = model_panels(result) if direction is None or not chosen else _chosen_panels(result, chosen)

@@ -28,9 +28,10 @@ def _draw_boxes(axes: Axes, by_engine: dict[str, np.ndarray]) -> None:
 
 
 def weights(gp: GP, *, engine: str = "anchored", **parameters: Any) -> Figure:
-    """Plot the exact kriging weights of the first ten neighbours, and a network's if the engine has one for this GP.
+    """Plot the distribution over sites of the exact kriging weight on each of the first ten neighbours.
 
-    `parameters` are as for `GP.kriging_weights`.
+    If `engine` has a neural network that can serve this GP, its weights are shown beside the exact ones, and plotted
+    against them. `parameters` are the covariance's parameters, as for `GP.kriging_weights`.
     """
     by_engine = {"exact": gp.kriging_weights(**parameters)[0][:, :10]}
     if gp._row_by_row.structure.engines.network(as_choice(engine, "engine", ENGINES)) is not None:
