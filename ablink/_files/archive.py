@@ -18,9 +18,10 @@ _SMALL_STEPS = {zipfile.ZIP_BZIP2: 64, zipfile.ZIP_LZMA: 4096}
 
 
 def _member_path(name: str) -> PurePosixPath:
-    """Return a member's path, whose last part is a plain file name on every system.
+    """Return the name of a zip file's member as a path, with / for each backslash and _ for each colon.
 
-    So nothing is unpacked outside its folder.
+    The path's last part is then a plain file name on every system, so a member that is unpacked under that name cannot
+    land outside the chosen folder.
     """
     return PurePosixPath(name.replace("\\", "/").replace(":", "_"))
 
@@ -40,7 +41,11 @@ class Archive:
 
     @property
     def names(self) -> list[str]:
-        """The names of the zip file's members that could hold data, which documents and sidecar files cannot."""
+        """The names of the zip file's members that could hold data.
+
+        Documents such as a README are left out, and so are files that only accompany another, such as a Shapefile's
+        .prj.
+        """
         return [
             name
             for name, path in self.paths.items()
@@ -48,13 +53,13 @@ class Archive:
         ]
 
     def declared_size(self, name: str) -> int:
-        """Return the bytes that a member takes once unpacked, as the zip file's directory states them."""
+        """Return a member's unpacked size in bytes, as the zip file's directory states it."""
         return self._zip.getinfo(name).file_size
 
     def blocks(self, name: str) -> Blocks:
-        """Yield a member's unpacked bytes in blocks, each with the share of the member that has been read.
+        """Yield a member's unpacked bytes in blocks, each paired with the fraction of the member that has been read.
 
-        They never run past its declared size, and their checksum is tested at their end.
+        No more bytes are yielded than the member's declared size. Its checksum is tested after the last block.
         """
         title, entry = f"{self._source.title}:{name}", self._zip.getinfo(name)
         if entry.flag_bits & 1:
@@ -76,7 +81,7 @@ class Archive:
         return Source(title, path, self._source.parts[1:], companions=companions).holding(self.blocks(name))
 
     def _companions(self, name: str) -> list[Source]:
-        """Extract and return the members that belong with this one, such as a Shapefile's .dbf."""
+        """Extract and return the members that accompany the member `name`, such as a Shapefile's .dbf."""
         path = self.paths[name]
         beside = [key for key, other in self.paths.items() if other.parent == path.parent]
         return [self._extracted(key) for key in beside if is_companion(self.paths[key].name, path.name)]

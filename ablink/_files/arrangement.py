@@ -1,4 +1,8 @@
-"""Arranges the targets of a prediction as a map: on a grid, on a stack of grids, or as a list of sites."""
+"""Arranges the targets of a prediction as a map: on a grid, on a stack of grids, or as a list of sites.
+
+A target is a position, with any time and replicate, at which a value is predicted. A layer is one predicted quantity,
+such as the mean, with a value for each target.
+"""
 
 import math
 import re
@@ -36,12 +40,13 @@ def _storable(name: str, values: np.ndarray) -> tuple[np.ndarray, dict[str, str]
 
 
 class Arrangement(NamedTuple):
-    """The layout of a map of predictions, in which `places` is each target's index in the flattened map.
+    """The layout of a map of predictions.
 
-    With no `grid`, the map is a list of all the `sites`.
+    `sites` holds the coordinates of all the input's rows. With no `grid`, the map is a list of these sites. `places` is
+    each target's index in the flattened map.
 
-    `labels` holds what else tells the targets apart: any time, replicate or z. Those that are `stacked` are dimensions
-    before the grid's, of the given steps.
+    `labels` maps any of "time", "replicate" and "z" to the targets' values and their NetCDF attributes. `stacked` maps
+    each label that is a dimension of the map, ahead of the grid's dimensions, to its sorted distinct values.
     """
 
     sites: np.ndarray
@@ -52,7 +57,7 @@ class Arrangement(NamedTuple):
 
     @property
     def shape(self) -> list[int]:
-        """The shape of the map: any stacked dimensions and then the grid's, or else the number of sites."""
+        """The map's shape: the lengths of any `stacked` dimensions and then the grid's, or else the number of sites."""
         return [*map(len, self.stacked.values()), *self.grid.shape] if self.grid else [len(self.sites)]
 
     def filled(self, values: np.ndarray) -> np.ndarray:
@@ -80,7 +85,8 @@ class Arrangement(NamedTuple):
 def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Grid, np.ndarray] | None:
     """Return the grid that the sites lie on and each site's flat index in it, or None if there is no such grid.
 
-    Unless the grid is `known`, it is two-dimensional if every place has just one height.
+    The grid is `known`, if that is given. Otherwise it is inferred from `coords`, and is two-dimensional unless some
+    (x, y) occurs at several heights.
     """
     if known:
         return known, np.ravel_multi_index(tuple(known.locate(coords, lonlat).T[::-1]), known.shape)
@@ -91,9 +97,11 @@ def _cells_of(coords: np.ndarray, lonlat: bool, known: Grid | None) -> tuple[Gri
 
 
 def arrange(sites: np.ndarray, rows: np.ndarray, labels: Layers, lonlat: bool, known: Grid | None) -> Arrangement:
-    """Lay out a map for the targets at these `rows` of the sites, so that no two share a place in it.
+    """Lay out a map in which each target has an entry of its own. The targets' coordinates are `sites[rows]`.
 
-    `labels` holds any time or replicate of each target, and `known` is their grid if that is known already.
+    The map is a grid, or a stack of grids by time and replicate, if the targets fit one, and otherwise a list of sites.
+    `labels` maps any of "time" and "replicate" to a value for each target. `known` is the targets' grid, or None if it
+    must be inferred.
     """
     stored = {name: _storable(name, values) for name, values in labels.items()}
     scattered = Arrangement(sites, None, rows, stored, {})

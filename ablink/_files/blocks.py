@@ -1,4 +1,7 @@
-"""Stores columns of text in packed blocks, so that no cell is a Python object until it is read."""
+"""Stores a table's text as blocks of UTF-8 bytes, so that no cell is a Python object until it is read.
+
+A block holds a run of consecutive rows.
+"""
 
 import tempfile
 import weakref
@@ -30,7 +33,7 @@ class BlockStore:
         self._scratch: IO[bytes] | None = None
 
     def append(self, rows: Sequence[Sequence[str]]) -> None:
-        """Add a block of one or more rows, all as wide as those before."""
+        """Add a block of one or more rows, each of which must have as many cells as the rows already stored."""
         pieces = [_SEPARATOR.join(column).encode(errors="surrogatepass") for column in zip(*rows, strict=True)]
         block = b"".join(pieces)
         self._size += len(block)
@@ -105,7 +108,7 @@ def blocks_of(column: Sequence[str] | np.ndarray) -> Iterator[Any]:
 
 
 def gathered(pieces: Iterable[np.ndarray], length: int, dtype: Any = np.float64) -> np.ndarray:
-    """Join arrays into one of the given `length`. Unlike `np.concatenate`, this never holds them all at once."""
+    """Concatenate `pieces`, whose lengths add up to `length`, without holding all the pieces in memory at once."""
     whole, start = np.empty(length, dtype), 0
     for piece in pieces:
         whole[start : start + len(piece)] = piece

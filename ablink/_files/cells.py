@@ -1,4 +1,8 @@
-"""Reads a table's cells as numbers, dates or classes, minding decimal marks, missing values and stray words."""
+"""Reads a table's cells as numbers, dates or classes, minding decimal marks, missing values and stray words.
+
+A cell "proves" a decimal mark if it is a number under that mark only: 0.125 proves the point, whereas 1.125 could also
+mean 1125. A "code" is a number, such as -9999, that stands for a missing value.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -27,9 +31,11 @@ def _as_number(word: str) -> float:
 
 
 class Cells:
-    """Interprets the columns of a `Table`. `missing` lists the user's own words and codes for a missing value.
+    """Interprets the columns of a `Table` as numbers, dates or classes.
 
-    `decimal` is "." or ",", and `date_order` such as "dmy", if the user said which.
+    The other arguments are the user's options. `decimal` is the decimal mark, "." or ",", and `date_order` is the order
+    of day, month and year, such as "dmy"; each is inferred if it is None. `missing` lists further words and numbers
+    that stand for a missing value.
     """
 
     def __init__(
@@ -50,7 +56,11 @@ class Cells:
         return cell.strip().casefold() in self._missing_words
 
     def _spelled(self, cells: Sequence[str]) -> list[str]:
-        """Return the cells that can show a decimal mark. The user's missing codes and stored numbers become blank."""
+        """Return the cells, with "" in place of those that must not count as evidence of the decimal mark.
+
+        These are the numbers that the file stored as numbers and, if the user declared any missing values, missing
+        cells.
+        """
         cells = ["" if isinstance(cell, Numeral) else cell for cell in cells]
         return ["" if self._is_missing(cell) else cell for cell in cells] if len(self._missing_numbers) else cells
 
@@ -60,7 +70,10 @@ class Cells:
         return iter(()) if isinstance(column, np.ndarray) else blocks_of(column)
 
     def _first_and_count(self, index: int, matches: Callable[[str], bool]) -> tuple[int, int]:
-        """Return the first row of a column whose text `matches`, and how many rows do."""
+        """Return the first row of column `index` whose text passes the test `matches`, and the number of such rows.
+
+        Both are 0 if there is no such row.
+        """
         first, count, start = 0, 0, 0
         for cells in self._text_blocks(index):
             if matching := set(filter(matches, set(cells))):
@@ -85,7 +98,10 @@ class Cells:
 
     @cached_property
     def _table_marks(self) -> set[str]:
-        """The decimal marks that the table's columns of numerals prove within their first 1,000 rows."""
+        """The set of decimal marks that are proved by the table's columns of numbers written as text.
+
+        Only the first 1,000 rows of each column are examined.
+        """
         spelled = (self._spelled(column[:1000]) for column in self.table.columns if not isinstance(column, np.ndarray))
         heads = ([cell for cell in cells if not self._is_missing(cell)] for cells in spelled)
         return {mark for head in heads if all(map(looks_numeric, head)) and (mark := proven_mark([head]))}
@@ -101,7 +117,10 @@ class Cells:
         return self._marks[index]
 
     def _likely_mark(self, index: int) -> str:
-        """Return the decimal mark of a column whose own cells prove none, judging by the rest of the table."""
+        """Return the decimal mark of a column whose own cells leave it open, judging by the rest of the table.
+
+        Raises `ValueError` if the rest of the table does not settle it either.
+        """
 
         def cells() -> Iterator[str]:
             return chain.from_iterable(map(self._spelled, self._text_blocks(index)))
@@ -157,7 +176,10 @@ class Cells:
             yield values
 
     def parse(self, index: int, advice: str = "") -> np.ndarray:
-        """Return a column's numbers, with NaN where they are missing. `advice` ends the message about a faulty cell."""
+        """Return the numbers in column `index`, with NaN where they are missing.
+
+        A cell that is neither a finite number nor missing raises `ValueError`, with `advice` appended to the message.
+        """
         column = self.table.columns[index]
         if not isinstance(column, np.ndarray):
             return gathered(self._parsed_blocks(index, advice), len(column))
@@ -180,7 +202,8 @@ class Cells:
     def numbers(self, name: str, advice: str = "") -> np.ndarray:
         """Return the numbers of a column that the model uses, with NaN for missing values and declared codes.
 
-        A number that looks like an undeclared code, such as -9999, draws a warning.
+        A number that looks like a code for missing but was not declared, such as -9999, draws a warning. `advice` is
+        appended to the error message for a cell that is not a number.
         """
         index = self.table.index(name)
         if index not in self._in_use:
@@ -199,7 +222,10 @@ class Cells:
             )
 
     def warn_of_dropped_limits(self, name: str) -> None:
-        """Warn if the user's codes for missing values drop measurements that lie beyond a detection limit."""
+        """Warn if the user declared a censored value, such as <0.5, to be missing, and the column `name` holds it.
+
+        Dropping measurements beyond a detection limit biases the predictions.
+        """
         if not any(map(is_censored, self._missing_words)):
             return
         index = self.table.index(name)
@@ -219,9 +245,10 @@ class Cells:
         return bool(self.date_order) or self._date_column(self.table.index(name)).holds_dates()
 
     def dates(self, name: str, fallback: str | None = None) -> Dates:
-        """Return a column's dates, read in the `fallback` order if its cells prove none.
+        """Return the dates in the column `name`. From then on, `numbers` gives that column as days since 1970.
 
-        From then on, `numbers` gives that column as days since 1970.
+        `fallback` is the order of day, month and year, such as "dmy", to use if neither the user nor the cells settle
+        it.
         """
         index = self.table.index(name)
         if index not in self._dates:

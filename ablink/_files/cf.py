@@ -1,4 +1,8 @@
-"""Reads a NetCDF variable's values, masked and scaled as its Climate and Forecast (CF) attributes say."""
+"""Reads a NetCDF variable's values, masked and scaled as its Climate and Forecast (CF) attributes say.
+
+"Packed" values are those in the file, before `scale_factor` and `add_offset` are applied. A "window" is a part of a
+variable, given as a slice for each of some dimensions, by name.
+"""
 
 import math
 from collections.abc import Mapping
@@ -20,9 +24,10 @@ _VERTICAL_NAMES = {"z", "depth", "height", "altitude", "alt", "pressure", "pres"
 
 
 class Variable:
-    """One variable of the file `title`, from an undecoded xarray variable. No value is read until it is asked for.
+    """One variable of a NetCDF file. No value is read until it is asked for.
 
-    `sizes` has the length along each dimension. An array of characters counts as text, without its last dimension.
+    `title` names the file in messages, and `stored` is the undecoded xarray variable. `sizes` maps each dimension to
+    its length. An array of characters counts as an array of strings, so its last dimension is left out.
     """
 
     def __init__(self, title: str, name: str, stored: Any) -> None:
@@ -61,9 +66,9 @@ class Variable:
         return named or self.text("axis") == "Z" or "positive" in self.attrs
 
     def _read(self, window: Mapping[str, slice] | None) -> np.ndarray:
-        """Return the values in a `window` as stored.
+        """Return the raw values in a `window`, or all of them if it is None, without masking or scaling.
 
-        A small file can declare any size, so the cost is checked first.
+        A small file can declare an array of any size, so the memory that is needed is checked first.
         """
         part = self._stored.isel(window or {})
         title = f"{self.name} in {self.title}"
@@ -76,9 +81,10 @@ class Variable:
             return np.asarray(part.values)
 
     def numbers(self, window: Mapping[str, slice] | None = None) -> np.ndarray:
-        """Return the variable's values, masked and scaled, within a `window` of slices by dimension.
+        """Return the variable's scaled values within a `window`, as an array that is masked where they are missing.
 
-        xarray's own decoding overlooks valid ranges and unwritten cells.
+        xarray's own decoding is not used, since it masks neither values outside the valid range nor cells that were
+        never written.
         """
         stored = self._read(window)
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
@@ -89,7 +95,7 @@ class Variable:
             values = packed.astype(np.float64) * (*scale, 1)[0] + (*offset, 0)[0]
 
         def as_packed(numbers: np.ndarray) -> np.ndarray:
-            """Return an attribute's numbers with the sign and the rounding of the packed values."""
+            """Cast an attribute's numbers to the packed values' precision or signedness, so that the two compare."""
             if packed.dtype.kind == "f":
                 with np.errstate(over="ignore"):
                     return numbers.astype(packed.dtype)
@@ -132,9 +138,10 @@ class Variable:
         return (both[:1], both[1:]) if len(both) == 2 else (self._attribute("valid_min"), self._attribute("valid_max"))
 
     def _meant_type(self, stored: np.dtype) -> np.dtype:
-        """Return the type in which to view the stored values.
+        """Return the dtype as which to interpret values that the file holds in the dtype `stored`.
 
-        Classic NetCDF has only signed integers, so attributes say which are meant as unsigned.
+        The two differ at most in whether integers are signed. Classic NetCDF has only signed integers, so attributes
+        say which are meant as unsigned.
         """
         kind = {"true": "u", "false": "i"}.get(self.text("_Unsigned").lower())
         lowest, highest = self._valid_range()

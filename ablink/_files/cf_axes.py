@@ -1,4 +1,7 @@
-"""Finds which variables of a NetCDF file hold x and y."""
+"""Finds which variables of a NetCDF file hold x and y, by the Climate and Forecast (CF) conventions.
+
+A "grid mapping" is CF's term for a variable whose attributes describe a coordinate system.
+"""
 
 import re
 from collections.abc import Callable, Collection
@@ -27,7 +30,7 @@ _COMPASS_UNITS = {"lon": r"deg(ree)?s?(e|east)", "lat": r"deg(ree)?s?(n|north)"}
 def coordinate_kind(variable: Variable) -> str | None:
     """Return "x", "y", "lon" or "lat" if a NetCDF variable is such a coordinate, and otherwise None.
 
-    Its standard name counts for most, and then its units, its name and its axis attribute.
+    The first of these to give an answer decides: its `standard_name`, its units, its name, and its `axis` attribute.
     """
     if not variable.is_numeric:
         return None
@@ -43,7 +46,7 @@ def coordinate_kind(variable: Variable) -> str | None:
 
 
 def _counts_cells(variable: Variable) -> bool:
-    """Return whether an axis has no units and only numbers its cells, from 0 or from 1."""
+    """Return whether an axis has no units and holds only the indices 0, 1, 2, ... or 1, 2, 3, ..., in any order."""
     if has_units(variable):
         return False
     values = np.sort(variable.floats())
@@ -51,14 +54,15 @@ def _counts_cells(variable: Variable) -> bool:
 
 
 def _are_metres(x: Variable, y: Variable) -> bool:
-    """Return whether axes without units hold numbers too large to count cells, as a projection's do."""
+    """Return whether the unitless axes x and y hold values too large to be indices, and so seem to be in metres."""
     return x.is_axis and any(np.any(np.abs(axis.floats()) > _LARGEST_INDEX) for axis in (x, y))
 
 
 class CFCoordinates:
-    """The variables of a NetCDF file that could be x and y.
+    """Chooses, among a NetCDF file's `variables`, those that give the coordinates of a variable of data.
 
-    `reach` gives the dimensions that a variable's values can be matched with.
+    `reach(variable)` returns a variable's dimensions and those that they are nested in, as readings are in stations. A
+    variable's coordinates may vary along these dimensions only.
     """
 
     def __init__(self, variables: dict[str, Variable], reach: Callable[[Variable], set[str]]) -> None:
@@ -70,8 +74,8 @@ class CFCoordinates:
     def pairs(self, variable: Variable | None, named: Collection[str] = ()) -> dict[str, list[list[Variable]]]:
         """Return the best candidates for a variable's coordinates, as {"lon": [lons, lats], "x": [xs, ys]}.
 
-        A pair that lacks either half is left out. With no variable, the candidates are the whole file's.
-        Of candidates that are otherwise equal, those that are `named` win.
+        Each of the four lists holds variables that tie for best, and a key is left out if either of its lists is empty.
+        If `variable` is None, all the file's coordinates compete. Ties go to the variables that the user `named`.
         """
         declared = variable.text("coordinates").split() if variable else []
 
@@ -94,7 +98,11 @@ class CFCoordinates:
         return {kind: pair for kind, pair in candidates.items() if all(pair)}
 
     def _mapping(self, variable: Variable, axis: Variable) -> dict[str, Any]:
-        """Return the attributes of a variable's grid mapping. CF's long form lists the axes to which each applies."""
+        """Return the attributes of the grid mapping that applies to `variable` and its coordinate `axis`, or {}.
+
+        In CF's long form, such as "crs: x y", the `grid_mapping` attribute lists the axes to which each mapping
+        applies.
+        """
         stated = variable.text("grid_mapping")
         long_form = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", stated)
         names = [name for name, axes in long_form if axis.name in axes.split() or not axes] or [stated]
@@ -105,7 +113,11 @@ class CFCoordinates:
         return next((self._variables[name].attrs for name in names if name in self._variables), {})
 
     def locate(self, variable: Variable, named: Collection[str] = ()) -> Location:
-        """Return where a variable's values lie: by a grid's own axes if those say, or by longitude and latitude."""
+        """Return the coordinate variables of `variable`, and their coordinate system, as a `Location`.
+
+        If there are both x and y and longitude and latitude, `_if_better_than_degrees` chooses. Ties between candidates
+        go to those that the user `named`, and any tie that remains draws a warning.
+        """
         pairs = self.pairs(variable, named)
         location = None
         if "x" in pairs:
@@ -124,7 +136,11 @@ class CFCoordinates:
         return location or cf_systems.by_longitude_and_latitude(x, y, self._mapping(variable, x))
 
     def _if_better_than_degrees(self, variable: Variable, x: Variable, y: Variable, lon: Variable) -> Location | None:
-        """Return the location by x and y if they are a grid's axes and more than its cells' numbers, or else None."""
+        """Return the `Location` given by `x` and `y`, or None if longitude and latitude should be used instead.
+
+        x and y are preferred if they are a grid's axes or rotated-pole coordinates, `lon` is not itself an axis, and
+        they are known to be real coordinates and not mere indices of cells.
+        """
         mapping = self._mapping(variable, x)
         if lon.is_axis or not ((x.is_axis and y.is_axis) or is_rotated(x)):
             return None

@@ -1,4 +1,8 @@
-"""Lays a NetCDF file's variables out as rows, over a grid's dimensions or CF's arrays of stations and tracks."""
+"""Lays a NetCDF file's variables out as the rows of a table, whether they lie on a grid, at stations or on tracks.
+
+A "step" is one index along a dimension. In the ragged arrays of the Climate and Forecast (CF) conventions, one
+dimension is "nested in" another, its "parent": each reading, say, belongs to one station.
+"""
 
 import math
 from collections.abc import Iterable
@@ -36,13 +40,20 @@ class SamplingGeometry:
         return list(dict.fromkeys(ancestor for dim in dims for ancestor in self._lineage(dim)))
 
     def innermost(self, dims: Iterable[str]) -> list[str]:
-        """Return these dimensions without any that another of them is nested in. Their product is a table's rows."""
+        """Return `dims` without the dimensions in which another of `dims` is nested.
+
+        Of stations and their readings, only the readings remain. A table has a row for each combination of steps along
+        the dimensions that are returned.
+        """
         dims = list(dict.fromkeys(dims))
         ancestors = {ancestor for dim in dims for ancestor in self._lineage(dim)[1:]}
         return [dim for dim in dims if dim not in ancestors]
 
     def _parent_steps(self, dim: str) -> np.ndarray:
-        """Return the index along its parent of each step of a dimension, or -1 for room that is not yet in use."""
+        """Return, for each step of the nested dimension `dim`, the index of the parent's step that it belongs to.
+
+        The index is -1 for a step that the file has reserved but not yet used.
+        """
         link, size, parent = self.links[dim], self.sizes[dim], self._parents[dim]
         numbers = np.ma.masked_invalid(link.numbers())
         if link.dims == (dim,):
@@ -62,7 +73,10 @@ class SamplingGeometry:
         return np.pad(steps, (0, size - len(steps)), constant_values=-1)
 
     def rows(self, dims: list[str]) -> "ObservationRows":
-        """Return a row for each combination of steps along these innermost dimensions, the last varying fastest."""
+        """Return the layout of a table with a row for each combination of steps along `dims`, the last varying fastest.
+
+        No dimension in `dims` may be nested in another of them; see `innermost`.
+        """
         steps: dict[str, np.ndarray] = {}
         shape = []
         for axis, dim in enumerate(dims):
@@ -77,9 +91,10 @@ class SamplingGeometry:
 
 
 class ObservationRows:
-    """The rows of a table that is made from a NetCDF file, seen as an array of this `shape`.
+    """Maps the rows of a table to indices along the dimensions of the NetCDF file that it is made from.
 
-    `steps` gives their index along each of the file's dimensions, by broadcasting.
+    The rows are the flattened elements of an array of this `shape`. `steps` maps a dimension's name to an array that
+    broadcasts to `shape`, and holds each row's index along that dimension.
     """
 
     def __init__(self, shape: list[int], steps: dict[str, np.ndarray]) -> None:
@@ -87,7 +102,7 @@ class ObservationRows:
         self.count = math.prod(shape)
 
     def spread(self, variable: Variable, values: np.ndarray) -> np.ndarray:
-        """Return a variable's value in each row, given its `values` in its own shape."""
+        """Return a flat array with the variable's value for each row, from `values`, which has the variable's shape."""
         cells = np.zeros((), np.int64)
         for dim, size in variable.sizes.items():
             cells = cells * size + self._steps.get(dim, 0)

@@ -1,4 +1,8 @@
-"""Keeps a NetCDF file's steps in time, depth or anything else from being pooled into one map unasked."""
+"""Keeps data from several times or depths of a NetCDF file from being pooled into one map unless the user asks.
+
+A "step" is one index along a dimension. A dimension's "labels" are the variables, such as time or depth, that tell its
+steps apart. The user "names" a variable, or gives it a role, by passing it to an option such as --time or --coords.
+"""
 
 from dataclasses import dataclass
 
@@ -23,7 +27,7 @@ class Steps:
     """Checks that the user has said what to do with each dimension of a NetCDF table other than x and y.
 
     Attributes:
-        variables: Those of the file that have a value in each row.
+        variables: The file's variables that have a value in each row of the table.
         declared: The names of the variables that the file declares to be coordinates.
         measured: The names of the variables that hold data.
         named: The names of the variables to which the user gave a role.
@@ -39,15 +43,19 @@ class Steps:
     features: str
 
     def _could_label(self, variable: Variable) -> bool:
-        """Return whether a variable is a time or a height.
+        """Return whether a variable is a time or a vertical coordinate, and so could label a dimension's steps.
 
-        A name such as pressure is not enough where it could be a measurement.
+        A variable of data with a name such as "pressure" could be a measurement. It counts as vertical only if its
+        `axis` attribute is Z, or the file holds profiles.
         """
         is_marked = variable.text("axis") == "Z" or "profile" in self.features
         return variable.is_time or (variable.is_vertical and (is_marked or variable.name not in self.measured))
 
     def _labels(self, dim: str) -> list[Variable]:
-        """Return the variables that tell a dimension's steps apart, best first. A depth cannot stand for a time."""
+        """Return the variables that tell the steps of `dim` apart: times first, and then declared coordinates.
+
+        If any is a time, vertical coordinates are left out, since naming a depth would still pool the times.
+        """
         along = [variable for variable in self.variables if dim in variable.dims]
         has_axis = any(variable.is_axis for variable in along)
         labels = [
@@ -78,15 +86,23 @@ class Steps:
         return several_steps(self.title, dim, self.layout.sizes[dim], remedy + other_remedy)
 
     def check_further(self, dims: list[str]) -> None:
-        """Refuse several steps along these dimensions, which x and y lack, unless a named variable tells them apart."""
+        """Raise `ValueError` if any of `dims` has several steps, and the user named no variable that tells them apart.
+
+        `dims` are the table's dimensions along which x and y do not vary, such as time in a stack of grids.
+        """
         for dim in dims:
             if self.layout.sizes[dim] != 1 and not self._is_named(dim):
                 raise self._error(dim)
 
     def check_moving(self, location: Location, sites: list[np.ndarray], are_targets: bool) -> None:
-        """Refuse or warn if x and y vary with a time that the user did not name, as along a track.
+        """Raise `ValueError` or warn if x and y vary with a time that the user did not name, as along a track.
 
-        Such steps are pooled only on request, and never if places recur. `sites` holds each row's x and y.
+        Ignoring that time treats all the rows as simultaneous. This is an error if each position occurs twice or more
+        on average. Otherwise it is allowed silently if the rows `are_targets` of prediction. For observations it draws
+        a warning, but on a track it is an error unless the user named x and y. A plain list of points that each have a
+        time always passes.
+
+        `sites` is [x, y], each with a value for every row.
         """
         x, y = location.x, location.y
         dims = [dim for dim in x.sizes | y.sizes if dim in x.varying | y.varying]

@@ -1,4 +1,8 @@
-"""Gives a NetCDF file's x and y their coordinate system, and brings them to its units."""
+"""Finds the coordinate system of a NetCDF file's x and y, and the factors that convert them to that system's units.
+
+A "location" is a `Location`: the two coordinate variables, those factors and the system. A "grid mapping" is the set of
+attributes by which the Climate and Forecast (CF) conventions describe a coordinate system.
+"""
 
 import copy
 import math
@@ -55,9 +59,9 @@ def plain_word(text: str) -> str:
 
 
 def _unit_size(variable: Variable, sizes: dict[str, float]) -> float | None:
-    """Return the size of a variable's unit from the table `sizes`, or None if it is not there.
+    """Return the size of a variable's unit, in metres or degrees, or None if the unit is not in `sizes`.
 
-    A unit may be a multiple, such as 100 km.
+    `sizes` maps regular expressions for the names of units to their sizes. A unit may be a multiple, such as 100 km.
     """
     units = _QUALIFIER.sub("", variable.text("units").lower())
     multiple = re.match(r"\d+\.?\d*(e[-+]?\d+)?", units)
@@ -67,7 +71,7 @@ def _unit_size(variable: Variable, sizes: dict[str, float]) -> float | None:
 
 
 def length_unit(variable: Variable) -> float | None:
-    """Return the metres in a NetCDF variable's unit, or None if that is not a length."""
+    """Return the length in metres of a NetCDF variable's unit, such as 1000 for km, or None if it is not a length."""
     return _unit_size(variable, _METRES)
 
 
@@ -141,7 +145,10 @@ def _with_origin_in_metres(mapping: dict[str, Any], x: Variable, y: Variable) ->
 
 
 def _without_system(x: Variable, y: Variable) -> Location:
-    """Return the location of an x and y that have no grid mapping, as far as their units tell it."""
+    """Return the `Location` of an x and y that have no usable grid mapping, inferring what it can from their units.
+
+    Degrees are taken as longitude and latitude, with a warning, and lengths as planar coordinates.
+    """
     title = x.title
     if is_rotated(x):
         raise ValueError(
@@ -168,7 +175,11 @@ def _without_system(x: Variable, y: Variable) -> Location:
 
 
 def by_x_and_y(x: Variable, y: Variable, mapping: dict[str, Any]) -> Location:
-    """Return the location of axes that are not marked as true longitude and latitude, under a grid `mapping`."""
+    """Return the `Location` of coordinates that the file does not mark as true longitude and latitude.
+
+    They are usually projected, or about a rotated pole. `mapping` holds the grid mapping's attributes, and may be
+    empty.
+    """
     system = _system(x.title, _with_origin_in_metres(mapping, x, y))
     if system is None or (system.lonlat and is_rotated(x) and not system.is_rotated):
         return _without_system(x, y)

@@ -41,9 +41,9 @@ _LONGEST = 20_000 * 365 * _DAY  # of a count from the epoch; far longer ones wou
 
 
 def _parts_of(units: str) -> re.Match[str]:
-    """Split units such as "days since 2001-01-31" into the unit and the fields of the epoch.
+    """Parse units such as "days since 2001-01-31" into a match with named groups: unit, year, month and so on.
 
-    An epoch that is not in CF's form, such as 2001/01/31, is read as a table's dates are.
+    An epoch that is not in the form of the CF conventions, such as 2001/01/31, is parsed like a date in a CSV file.
     """
     unit, _, epoch = units.partition(" since ")
     if not _UNITS.fullmatch(units) and re.search(r"\d{4}", epoch):
@@ -55,7 +55,7 @@ def _parts_of(units: str) -> re.Match[str]:
 
 
 def _epoch(parts: re.Match[str], calendar: str) -> Any:
-    """Return the moment from which times count, in UTC, as a date of cftime."""
+    """Return the moment from which times count, in UTC, as a `cftime.datetime`. `parts` comes from `_parts_of`."""
     hour, minute, second, zone_hours, zone_minutes = (
         float(parts[name] or 0) for name in ("hour", "minute", "second", "zone_hours", "zone_minutes")
     )
@@ -73,10 +73,14 @@ def _real_dates(epoch: Any, elapsed: np.ndarray) -> np.ndarray:
 
 
 def _model_dates(epoch: Any, elapsed: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return the real dates that have the same names as those of a model's calendar, and whether any had to move.
+    """Convert times in a climate model's calendar, such as 360_day, to real dates of the same year, month and day.
 
-    Where the model's February is the longer, its surplus days share the real month's last day with that day itself.
-    So times stay distinct and in order, and each has one date whichever file it is in.
+    The times are `elapsed` microseconds after `epoch`. Returns the dates as datetime64, and whether any had to be
+    shifted.
+
+    Where the model's February is longer than the real one, the real month's last day and the surplus days are squeezed
+    together into that last day. Times thus stay distinct and in order, and a time's date does not depend on which other
+    times its file holds.
     """
     moments = [epoch + datetime.timedelta(microseconds=count) for count in elapsed.tolist()]
     fields = [(m.year, m.month, m.daysinmonth, m.day, m.hour, m.minute, m.second, m.microsecond) for m in moments]
@@ -90,9 +94,9 @@ def _model_dates(epoch: Any, elapsed: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def _dates(variable: Variable, counts: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Return the dates of a variable's `counts` since its epoch, and notes for the user about them.
+    """Convert `counts`, in a time variable's units such as "days since 2001-01-31", to datetime64.
 
-    Raises `ValueError` if they give no dates.
+    Returns the dates and a list of warnings for the user. Raises `ValueError` if the conversion is not possible.
     """
     units, calendar = variable.text("units"), variable.text("calendar").lower()
     calendar, notes = _CALENDAR_ALIASES.get(calendar, calendar), []
@@ -130,7 +134,7 @@ def _dates(variable: Variable, counts: np.ndarray) -> tuple[np.ndarray, list[str
 def values_of(variable: Variable, tell: Callable[[str], object]) -> np.ndarray:
     """Return a NetCDF variable's numbers or text, with times as ISO 8601 text.
 
-    Any doubt about the times is passed to `tell`.
+    `tell` is called with a warning's message if times had to be adjusted, or could not be converted and stay numbers.
     """
     if not variable.is_numeric:
         texts = variable.texts()

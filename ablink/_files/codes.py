@@ -10,7 +10,10 @@ _NEIGHBORS = 10  # the distinct values near a code that show how the data are sp
 
 
 def _candidates(ordered: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Return the usual missing codes and fill values among sorted values, which their file stored as `dtype`."""
+    """Return those of the sorted values `ordered` that are common codes for missing, such as -9999 or 1e20.
+
+    `dtype` is the type in which the file stored the values, and to which the codes are rounded.
+    """
     codes = np.array(_CODES)
     if dtype.kind == "f":  # -999.9 is another number in single precision, and 99999999 cannot be written in it
         with np.errstate(over="ignore"):
@@ -22,9 +25,10 @@ def _candidates(ordered: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 def _evidence(code: float, count: int, ordinary: np.ndarray, counts: np.ndarray) -> str | None:
-    """Return in words why a `code` that occurs `count` times is unlike the column's other values, or else None.
+    """Return a phrase that says why the value `code` seems to stand for missing, or None if it looks like data.
 
-    Those values are `ordinary`, which is distinct and sorted, and they occur `counts` times.
+    `code` occurs `count` times in its column. `ordinary` holds the column's other distinct values, sorted, and `counts`
+    says how often each of those occurs.
     """
     gap, spread = max(ordinary[0] - code, code - ordinary[-1]), ordinary[-1] - ordinary[0]  # the gap is negative inside
     small = -10 < code < 100  # ordinary data hold these often, so they need more evidence

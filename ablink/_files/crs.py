@@ -22,8 +22,8 @@ class System(NamedTuple):
     Attributes:
         crs: A code or WKT, or None if no more is known than `lonlat` or `metres`.
         origin: The file or option that states it, for messages.
-        metres: The length of a unit of planar coordinates that have no `crs`.
-        of_covariate: Whether it is that of a raster that is sampled at the sites, and not the sites' own.
+        metres: The length in metres of one unit of the coordinates, if they are planar and have no `crs`.
+        of_covariate: Whether the system belongs to a covariate's raster, and not to the sites themselves.
     """
 
     crs: str | None
@@ -103,9 +103,10 @@ def _datum(crs: Any) -> str | None:
 
 
 def same(first: System, second: System, site: np.ndarray) -> bool:
-    """Return whether two coordinate systems mean the same place by the coordinates of `site`.
+    """Return whether two coordinate systems agree, in that the coordinates `site` denote the same point in both.
 
-    They must also be on one datum, as far as they say.
+    The tolerance is about a metre. Systems that name different datums never agree. If either has no `crs`, only their
+    kinds (planar, geographic or rotated) and any known units are compared.
     """
     if first.lonlat != second.lonlat:
         return False
@@ -135,9 +136,10 @@ def same(first: System, second: System, site: np.ndarray) -> bool:
 
 
 def agreed(systems: Iterable[System | None], site: np.ndarray) -> System | None:
-    """Return the one coordinate system that several sources state, and raise `ValueError` if they differ at `site`.
+    """Return the coordinate system that several files or options state, and raise `ValueError` if they disagree.
 
-    It is the first that names a CRS, or else the first that gives the sites' unit, or else None.
+    They are compared at the one point `site`. The result is the first system that names a CRS, or else the first that
+    is longitude and latitude or has a known unit of length, or else None.
     """
     known = sorted(filter(None, systems), key=lambda system: system.crs is None)
     stated = [system for system in known if not system.of_covariate]

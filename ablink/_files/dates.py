@@ -1,4 +1,7 @@
-"""Reads a file's column of dates block by block, with messages that name the command line's options."""
+"""Reads a file's column of dates block by block, with messages that name the command line's options.
+
+A date's "order" is that of its day, month and year, such as "dmy".
+"""
 
 import re
 import warnings
@@ -24,7 +27,11 @@ def _settle(orders: Sequence[str]) -> str:
 def read_dates(
     cells: Sequence[str], where: Callable[[int], str], stated: str | None = None, fallback: str | None = None
 ) -> Dates:
-    """Read dates as `parse_dates` does. `where` describes a row's cell, for messages."""
+    """Parse the texts `cells` as dates, by `parse_dates`, with error messages that suit the command line.
+
+    `where(row)` returns a description of that row's cell, for messages. `stated` is the order that the user gave, and
+    `fallback` the order to use if neither the user nor the cells settle it.
+    """
     wording = Wording(where, where, "mend it, or declare it with --missing", "write all the dates one way", _settle)
     return parse_dates(cells, wording, stated, fallback)
 
@@ -44,7 +51,10 @@ class DateColumn:
             yield ["" if cell in absent else cell for cell in texts]
 
     def _indexed_blocks(self) -> Iterator[tuple[list[str], dict[str, int]]]:
-        """Yield each block of texts, with the row of the column on which each of them first occurs in that block."""
+        """Yield each block of texts, with a dict from each distinct text to the first row of the block that holds it.
+
+        Rows are counted from the top of the whole column.
+        """
         start = 0
         for texts in self._blocks():
             first_rows: dict[str, int] = {}
@@ -69,9 +79,10 @@ class DateColumn:
         return 2 * numbers < count
 
     def read(self, stated: str | None, fallback: str | None) -> Dates:
-        """Return the column's dates, read in the `stated` order, or the one that the cells prove, or the `fallback`.
+        """Return the column's dates, in the order that the user `stated`, or else the cells imply, or else `fallback`.
 
-        One example of each day settles the order, so that a long column of distinct times is never all in memory.
+        The order is inferred from one cell for each distinct day, so that a long column of distinct times is never all
+        in memory as text.
         """
 
         def parse(first_rows: dict[str, int], order: str | None) -> tuple[Dates, dict[str, int]]:

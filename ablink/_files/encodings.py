@@ -48,7 +48,10 @@ def _with_plain_ends(text: str) -> str:
 
 
 class _Guesser:
-    """Decodes the blocks of a file that names no encoding, as UTF-8 or Windows-1252. It notes any `doubts`."""
+    """Decodes the blocks of a file of unknown encoding, as UTF-8 or Windows-1252.
+
+    `doubts` collects warnings for the user that the guess may be wrong, one of each kind.
+    """
 
     def __init__(self) -> None:
         self.doubts: dict[str, str] = {}
@@ -93,7 +96,7 @@ class Lines:
     """A text file's numbered lines. Each iteration reads the file anew, but each warning is given only once.
 
     Attributes:
-        bytes_read: How far the latest iteration has come.
+        bytes_read: How many of the file's bytes the latest iteration has read.
         unfinished_line: The number of the last line, once that is known to have no line end.
     """
 
@@ -147,7 +150,7 @@ class Lines:
             raise ValueError(f"cannot decode {title} ({reason}); name its encoding with --encoding") from None
 
     def _texts(self) -> Iterator[str]:
-        """Yield blocks of text with plain line ends, without the padding at the file's end."""
+        """Yield the file's text in blocks, with every line end as a line feed, and without trailing NULs or Ctrl-Zs."""
         held = ""  # the next block shows whether these characters are part of a line end, or padding
         for decoded in self._decoded():
             decoded = held + decoded.replace("\ufeff", "")

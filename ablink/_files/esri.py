@@ -1,4 +1,8 @@
-"""Reads the text of an Esri ASCII grid. GDAL would take any word for 0, and would not count the cells."""
+"""Reads the text of an Esri ASCII grid, a raster format with a header of keywords and then the cells' values.
+
+GDAL is not used for this, since it reads any non-numeric text as 0, and does not check the number of cells. A "word"
+here is any run of characters between blanks, and is usually a number.
+"""
 
 import io
 import math
@@ -56,7 +60,10 @@ class EsriGrid:
         self.shape = int(self._size("nrows")), int(self._size("ncols"))
 
     def _lines(self) -> Generator[tuple[int, list[str], bool], None, None]:
-        """Yield each line's number, its words, and whether a blank or a line end follows. Long lines come in pieces."""
+        """Yield (line number, words, whether whitespace follows the last word) for each line that is not blank.
+
+        A last word with no whitespace after it may be cut short. A very long line is yielded in several pieces.
+        """
         with io.TextIOWrapper(self._source.open(), "utf-8-sig", errors="replace") as file:
             line, unfinished = 1, ""
             while piece := file.readline(_PIECE):
@@ -70,7 +77,7 @@ class EsriGrid:
                 yield line, [unfinished], False
 
     def _entry(self, *keys: str) -> float:
-        """Return the header's number under the first of these keywords that it has."""
+        """Return the number that the header gives for the first of the keywords `keys` that is in the header."""
         key = next((key for key in keys if key in self._header), None)
         if key is None:
             raise ValueError(f"{self._title} is damaged or cut short: its header has no {keys[-1]}")
@@ -85,7 +92,10 @@ class EsriGrid:
         return value
 
     def corner_cell(self) -> str:
-        """Return the text of an Esri ASCII grid that has only this one's north-west cell."""
+        """Return the text of a one-cell Esri ASCII grid, placed and sized as this grid's north-west cell.
+
+        GDAL can find the georeferencing from this stand-in without reading the real cells.
+        """
         width, height = self._size("dx", "cellsize"), self._size("dy", "cellsize")
         west, south = (
             self._entry(f"{axis}llcenter", f"{axis}llcorner") - step / 2 * (f"{axis}llcenter" in self._header)
@@ -153,9 +163,10 @@ class EsriGrid:
         return np.ma.array(values, mask=np.isnan(values) | is_code).reshape(self.shape)
 
     def _check_counts(self, lengths: Counter[int]) -> None:
-        """Refuse a grid whose counts of values by line, `lengths`, do not match its header.
+        """Raise `ValueError` if the number of values does not match the header's rows and columns.
 
-        The format lets rows wrap anywhere. But if most lines hold one row, then any other is at fault.
+        `lengths` maps each line's number to how many values it holds. The format lets rows wrap anywhere. But if at
+        least half the lines hold exactly one row, a line of any other length is reported as damaged.
         """
         (rows, columns), count = self.shape, lengths.total()
         odd = [line for line, length in lengths.items() if length != columns]

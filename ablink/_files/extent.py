@@ -39,10 +39,11 @@ def row_bytes(request: Request) -> int:
 
 
 def is_cut_short(cell: str, above: Sequence[str]) -> bool:
-    """Return whether a file's last cell looks like only the start of one, as 12.3 does below 45.678 and 23.456.
+    """Return whether a column's last `cell` looks truncated, as 12.3 does below 45.678 and 23.456.
 
-    Its pattern of digits and letters must begin the pattern of a cell `above`, and equal none. That proves nothing
-    unless those cells keep to a few patterns.
+    A cell's pattern is its text with every digit replaced by 0 and without signs. The last cell looks truncated if its
+    pattern is a prefix of the pattern of a cell `above`, and equals none of their patterns. The result is False if the
+    cells above have too many different patterns for that to be evidence.
     """
     last, patterns = cell.strip().translate(_DIGITS_ALIKE), {text.strip().translate(_DIGITS_ALIKE) for text in above}
     regular = len(above) >= _CELLS_PER_PATTERN * len(patterns)

@@ -1,4 +1,8 @@
-"""Opens a file by what it holds, whatever its name, and picks the member, sheet, layer or band to read."""
+"""Opens a file in the format that its content shows, whatever its name, and picks the part of it to read.
+
+A "part" is a member of a zip file, a sheet, a layer, a band or a variable; the user names one as FILE:PART. The
+"wanted" columns, or columns "in use", are those that the user's options name.
+"""
 
 import re
 import warnings
@@ -31,7 +35,10 @@ _DATA_NAME = re.compile(
 
 
 class _FaultyRows(ValueError):
-    """A member names the columns in use but has a fault further on, so it must not be passed over for another."""
+    """A zip file's member has the wanted columns in its header, but a fault in its rows.
+
+    The fault must be reported, and the member not skipped in favour of another.
+    """
 
 
 def _several(source: Source, kind: str, names: list[str]) -> ValueError:
@@ -45,11 +52,13 @@ def _several(source: Source, kind: str, names: list[str]) -> ValueError:
 def _those_that_fit(
     source: Source, kind: str, names: list[str], read: Callable[[str], Part], lacking: str
 ) -> dict[str, Part]:
-    """Return by name what `read` gives for each part of a file that has what is wanted.
+    """Call `read` on each of the parts `names`, and return {name: result} for the parts on which it succeeds.
 
-    If none has, the error says what each is `lacking`.
-    A part that cannot be read might have been the one that was meant, so it draws a warning, unless it is a member
-    whose name says that it holds no data.
+    If it succeeds on none, the error reads "no <kind> of <file> <lacking>", where `kind` is a word such as "sheet" and
+    `lacking` a phrase such as "is a raster".
+
+    A part that merely lacks what is wanted is skipped silently. An unreadable part might be the one that the user
+    meant, so it draws a warning, unless it is a zip file's member without the suffix of a data file.
     """
     fitting: dict[str, Part] = {}
     faults: list[str] = []
@@ -101,7 +110,10 @@ def _the_one_that_fits(source: Source, kind: str, names: list[str], read: Callab
 
 
 def _starts_as_wanted_table(member: Source, request: Request) -> bool:
-    """Return whether a member is text that names the columns in use and has numbers side by side, unlike notes."""
+    """Return whether a zip file's member starts like the wanted table, and not like notes that describe it.
+
+    Its first bytes must be text that mentions every wanted column, and has two numbers with a delimiter between them.
+    """
     text = plain_name(member.head.decode(errors="replace"))
     wanted = set(re.findall(r"\w+", plain_name(" ".join(request.wanted))))
     has_rows = "\0" not in text and re.search(r"\d\"?[,;| ]\W*\d", text)
@@ -166,15 +178,15 @@ def _table(source: Source, request: Request, depth: int = 0) -> Table:
 
 
 def _checked(table: Table, request: Request) -> Table:
-    """Return the table, or raise `ValueError` unless each column that is requested can be found in it."""
+    """Return the table unchanged, after checking that it has every requested column. Raises `ValueError` if not."""
     table.indices(request)
     return table
 
 
 def _bands(source: Source, raster: Raster) -> list[int]:
-    """Return the indices of the raster's bands that the user chose, or else of all.
+    """Return the indices of the raster's bands that the user chose as FILE:BAND, or of all if none was chosen.
 
-    Names would not do, since bands may share one.
+    Indices are returned because several bands may have the same name.
     """
     if source.parts and source.parts[0].isdecimal() and source.parts[0] not in raster.bands:
         numbers = [str(band + 1) for band in range(len(raster.bands))]
@@ -191,7 +203,11 @@ def read_table(file: str, request: Request) -> Table:
 
 
 def _pick(source: Source, kind: str, names: list[str], name: str) -> int:
-    """Return the index of the only one of `names`, or else of the one that matches the covariate's `name`."""
+    """Return the index in `names` of the part to read for the covariate `name`.
+
+    It is the only part, or else the one part with the covariate's name; anything else is a `ValueError`. `kind` is the
+    word for a part in messages, such as "band".
+    """
     fitting = [k for k, other in enumerate(names) if len(names) == 1 or plain_name(other) == plain_name(name)]
     if len(fitting) != 1:
         raise _several(source, kind, names) if names else ValueError(f"{source.title} holds no raster")
@@ -207,7 +223,7 @@ def _as_raster(source: Source) -> Source:
 
 @contextmanager
 def open_raster(file: str, name: str) -> Iterator[tuple[Raster, int]]:
-    """Open the raster in FILE or FILE:PART, and provide it with the index of its band for the covariate `name`."""
+    """Open the raster in FILE or FILE:PART, and yield (raster, index of the band that holds the covariate `name`)."""
     source = source_of(file)
     with ExitStack() as stack:
         if format_of(source) == "zip":

@@ -25,7 +25,10 @@ _SHAPES = {"LineString": "lines", "Polygon": "polygons", "Point": "multipoints"}
 
 
 class _Feature(NamedTuple):
-    """A GeoJSON feature, as tuples. Its `place` is x, y and z, or the kind of shape that it has instead of a point."""
+    """One GeoJSON feature, with the `names` and `values` of its properties.
+
+    `place` is its point's (x, y, z), or a word such as "polygons" if its geometry is not a point.
+    """
 
     place: tuple[float, ...] | str
     names: tuple[str, ...]
@@ -33,7 +36,7 @@ class _Feature(NamedTuple):
 
 
 def _place(geometry: Any) -> tuple[float, ...] | str:
-    """Return the x, y and z of a GeoJSON point, with NaN for any that it lacks, or else the kind of its shape."""
+    """Return a GeoJSON point's (x, y, z), with NaN for any it lacks, or a word such as "lines" for other shapes."""
     if not geometry:
         return NOWHERE
     kind, position = geometry["type"].removeprefix("Multi"), geometry.get("coordinates") or []
@@ -108,7 +111,10 @@ def _system(title: str, crs: Any) -> System | None:
 
 
 def _contents(source: Source, request: Request) -> tuple[list[_Feature], list[dict[str, Any]]]:
-    """Return a GeoJSON file's features, and the other members of each collection of them."""
+    """Return a list of all a GeoJSON file's features, and a list with a dict for each FeatureCollection in it.
+
+    Each dict holds the collection's entries other than "features", such as "name" and "crs".
+    """
     features, collections = [], []
     for document in _Parser(source.title).documents(_text(source, request.encoding)):
         if isinstance(document, dict) and isinstance(document.get("features"), list):

@@ -1,4 +1,7 @@
-"""Finds what GDAL passes over in a GeoPackage: a last page that is cut short, and values that it would reinterpret."""
+"""Catches two faults in a GeoPackage that GDAL does not report: a truncated file, and values that GDAL would misread.
+
+A GeoPackage is an SQLite database, which is stored in pages of a fixed size.
+"""
 
 import re
 import sqlite3
@@ -17,7 +20,7 @@ _FAITHFUL = {"f": "'real', 'integer'", "i": "'integer'", "b": "'integer'"}
 
 
 def check_geopackage(source: Source) -> None:
-    """Refuse a file that ends within a page, the rest of which SQLite would fill with zeros."""
+    """Raise an error if the file's size is not a whole number of pages. SQLite would silently pad it with zeros."""
     page_size = int.from_bytes(source.head[16:18])
     if source.size % (page_size if page_size > 1 else 2**16):
         raise damaged(source.title, "it ends within one of its pages")
@@ -28,10 +31,10 @@ def _quoted(name: str) -> str:
 
 
 def geopackage_columns(path: Path, layer: str, about: dict[str, Any]) -> dict[str, Column]:
-    """Return by name, as stored, the columns that GDAL would reinterpret: dates, and any with a value of another type.
+    """Read directly from SQLite the columns of a `layer` that GDAL could misread, and return them by name.
 
-    SQLite lets a column hold any value. GDAL reads <0.5 among numbers as 0, and 01/11/21 as a day in 2001.
-    `about` is pyogrio's description of the layer.
+    These are the columns of dates, and any column with a value that is not of its declared type, which SQLite allows.
+    GDAL reads <0.5 among numbers as 0, and 01/11/21 as a day in 2001. `about` is pyogrio's description of the layer.
     """
     mode = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"  # which needs no writable folder
     order = f"ORDER BY {_quoted(about['fid_column'])}" if about.get("fid_column") else ""

@@ -28,7 +28,10 @@ _CACHE_BYTES = 2**27  # for GDAL's blocks; by default it takes a twentieth of th
 
 
 def _grid(title: str, file: Any, rows: int, columns: int) -> Grid:
-    """Return the grid of a rasterio dataset, with rising axes. A rotated grid, or none, is an error."""
+    """Return the `Grid` of the rasterio dataset `file`, with its cells' centres in increasing order along each axis.
+
+    Raises `ValueError` if the grid is rotated, or the file is not georeferenced.
+    """
     check_axes(title, rows, columns)
     width, shear_x, left, shear_y, height, top = tuple(file.transform)[:6]
     if file.transform.is_identity and not file.crs:
@@ -45,7 +48,11 @@ def _system(title: str, file: Any) -> System | None:
 
 
 def _raster(title: str, file: Any, shape: tuple[int, int], bands: list[int], read: Callable[..., np.ndarray]) -> Raster:
-    """Return a `Raster` of these bands of a rasterio dataset, whose unscaled values `read` gives."""
+    """Wrap the `bands`, counted from 0, of the rasterio dataset `file` as a `Raster` of `shape` (rows, columns).
+
+    `read(bands, rows, columns)` returns the stored values in two slices. The `Raster` applies each band's scale and
+    offset to them.
+    """
     descriptions, scales, offsets = file.descriptions, np.array(file.scales), np.array(file.offsets)
 
     def read_scaled(chosen: list[int], rows: slice, columns: slice) -> np.ndarray:
@@ -69,8 +76,8 @@ def _files_beside(path: Path, *names: str) -> list[Path]:
 def open_esri(source: Source) -> Iterator[Raster]:
     """Open an Esri ASCII grid as a `Raster`.
 
-    ablink reads the cells. The files beside the grid come in many dialects, so GDAL reads those, for a copy of the grid
-    that has one cell.
+    ablink reads the cells itself. The accompanying .prj and .aux.xml files come in many dialects, so GDAL reads those,
+    from a temporary folder in which a one-cell grid stands in for the real one.
     """
     rasterio, title, text = require("rasterio", "geotiff"), source.title, EsriGrid(source)
     with source.on_disk() as path, tempfile.TemporaryDirectory(prefix="ablink-") as folder, rasterio.Env():
@@ -159,9 +166,9 @@ def open_geotiff(source: Source) -> Iterator[Raster]:
 
 
 def profile(grid: Grid, bands: int) -> dict[str, Any]:
-    """Return rasterio's options for writing a map on this grid as GeoTIFF.
+    """Return rasterio's options for writing a GeoTIFF on this grid, with this number of `bands`.
 
-    It is BigTIFF if it could pass 4 GB, which compression hides from the default.
+    The file is BigTIFF if it could exceed 4 GB. GDAL's default does not foresee that for a compressed file.
     """
     (x, y), (width, height) = grid.axes, grid.steps
     west, north = grid.corner or (x[0] - width / 2, y[-1] + height / 2)
@@ -180,7 +187,10 @@ def profile(grid: Grid, bands: int) -> dict[str, Any]:
 
 
 def _flavour_that_keeps(rasterio: Any, crs: str, grid: Grid) -> str | None:
-    """Return the flavour of GeoTIFF keys that can hold this CRS, or None, by writing one cell and reading it back."""
+    """Return the first value of GDAL's option GEOTIFF_KEYS_FLAVOR under which a GeoTIFF preserves `crs`, or None.
+
+    Each value is tried by writing a one-cell file in memory and reading its coordinate system back.
+    """
     cell = Grid([axis[len(axis) // 2 :][:1] for axis in grid.axes], grid.steps)
     for flavour in _KEY_FLAVOURS:
         with rasterio.MemoryFile() as memory:
@@ -193,9 +203,10 @@ def _flavour_that_keeps(rasterio: Any, crs: str, grid: Grid) -> str | None:
 
 
 def write_geotiff(path: Path, grid: Grid, layers: dict[str, np.ndarray], crs: str | None) -> bytes | None:
-    """Write a GeoTIFF with a named band for each layer.
+    """Write a GeoTIFF with a named band for each of the `layers`, which hold a value for each cell of the `grid`.
 
-    Returns the bytes that must go in an .aux.xml file beside it if it cannot hold the CRS, and otherwise None.
+    If GeoTIFF cannot represent the coordinate system `crs`, returns the content of an .aux.xml file that states it, for
+    the caller to write beside the GeoTIFF. Otherwise returns None.
     """
     rasterio = require("rasterio", "geotiff")
     # In memory, since GDAL does not report every failure to write.

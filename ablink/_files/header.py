@@ -1,4 +1,8 @@
-"""Finds where a table starts in text or in a worksheet: below any titles, and with or without a header."""
+"""Finds where a table starts in text or in a worksheet: below any titles, and with or without a header.
+
+A "record" is a line's number and its cells. The "wanted" columns are those that the user asked for, by name or by
+number. The argument `blanks` says whether the cells are separated by whitespace.
+"""
 
 import re
 from collections import Counter
@@ -20,10 +24,11 @@ UNITS_SEARCHED = 1 + _SAMPLE  # the rows under a header that `without_units` loo
 
 
 class Header(NamedTuple):
-    """A candidate for a table's header.
+    """A candidate for a table's header, with the column `names` that it gives.
 
-    `line` is that of the names or, if they are not `present`, of the first row. Among the candidates under different
-    delimiters, the highest `score` wins.
+    `line` is the header's line number. If the table has no header, `present` is False, `line` is that of the first row,
+    and the names are "1", "2" and so on. `doubtful` says that the line could be a row of numbers instead. Among the
+    candidates under different delimiters, the highest `score` wins.
     """
 
     score: tuple[float, ...]
@@ -33,7 +38,10 @@ class Header(NamedTuple):
     doubtful: bool = False
 
     def announce(self, title: str, unit: str) -> None:
-        """Warn if the line that was taken as the header could be a row of numbers."""
+        """Warn if the line that was taken as the header could be a row of numbers.
+
+        In the message, `title` names the file, and `unit` is "line" or "row".
+        """
         if self.doubtful:
             warn(f"{title}: {unit} {self.line} is mostly numbers, but was taken as the header; if it is a row, add one")
 
@@ -57,9 +65,10 @@ def _distinct(names: list[str]) -> int:
 
 
 def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Header | None:
-    """Return as the header the record that names most of the wanted columns and best fits the rows below.
+    """Return as the header the record that holds the most names of wanted columns, or None if none holds any.
 
-    Numbers alone prove nothing, so the result is None if no record has a wanted word.
+    Ties go first to a record with as many cells as the rows below it. A record that matches only numbers, such as "2",
+    does not count, since it could be a row of data.
     """
     candidates = []
     for at, (line, cells) in enumerate(records):
@@ -74,7 +83,11 @@ def _by_names(records: Sequence[Record], request: Request, blanks: bool) -> Head
 
 
 def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[str]) -> bool:
-    """Return whether a first row of numbers is the header: of years, say, or a data frame's default labels."""
+    """Return whether the row of numbers `first` is really a header, given the rows `below` it.
+
+    It is if it holds a `wanted` name that cannot be a column's position, such as the year 2020. It also is if it counts
+    the columns from 0 or 1, as a data frame's default labels do, and most cells below are not whole numbers.
+    """
     numbers = [str(number) for number in range(len(first) + 1)]
     if wanted & set(first) - set(numbers[1:]):
         return True
@@ -83,9 +96,10 @@ def _is_numbered_header(first: list[str], below: list[list[str]], wanted: set[st
 
 
 def _by_shape(records: Sequence[Record], request: Request, blanks: bool) -> Header:
-    """Find a table's header without the help of names.
+    """Find a table's header from where its numbers start, for when no record holds the name of a wanted column.
 
-    The rows start where numbers do, and the header, if there is one, is the fullest line just above them.
+    The data start at the first row of numbers. Among the lines of the table's width just above it, the header is the
+    one with the most distinct names. If there is none, the result may say that no header is `present`.
     """
     plain = [record for record in records if not record[1][0].startswith("#")] or records
     width = Counter(len(cells) for _, cells in plain[: -_SAMPLE - 1 : -1]).most_common(1)[0][0]
@@ -122,12 +136,15 @@ def _by_shape(records: Sequence[Record], request: Request, blanks: bool) -> Head
 
 
 def find_header(records: Sequence[Record], request: Request, blanks: bool = False) -> Header:
-    """Return the header among a file's first records that are not empty. `blanks` says that blanks separate cells."""
+    """Return the best guess at a table's `Header`, given the first non-empty `records` of its file."""
     return _by_names(records, request, blanks) or _by_shape(records, request, blanks)
 
 
 def without_units(title: str, unit: str, records: list[Record], request: Request) -> list[Record]:
-    """Return the rows under a header, less any first ones that hold only units above the numbers, such as mg/kg."""
+    """Return the `records` below a header, without up to two leading rows that hold units, such as mg/kg.
+
+    Each row that is dropped draws a warning, in which `title` names the file and `unit` is "line" or "row".
+    """
     below = [cells for _, cells in records[1 : 1 + _SAMPLE]]
     missing = missing_words(request.missing)
 

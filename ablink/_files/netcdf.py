@@ -1,4 +1,8 @@
-"""Reads and writes NetCDF by the CF conventions."""
+"""Reads and writes NetCDF by the Climate and Forecast (CF) conventions.
+
+One dimension is "nested in" another if each of its entries belongs to one entry of the other, as readings belong to
+stations. A "map" is an xarray dataset of predictions.
+"""
 
 import errno
 import io
@@ -32,9 +36,10 @@ _UNIT_NAMES = {"metre": "m", "kilometre": "km", "US survey foot": "US_survey_foo
 
 
 class NetCDF:
-    """A NetCDF file's variables over an x and y, which may be a grid's axes, a curved grid, stations or tracks.
+    """An open NetCDF file, whose variables can be read as a table or as a raster.
 
-    `names` lists the variables that hold numbers at those places.
+    The data may lie on a rectangular or curvilinear grid, at stations or along tracks. `names` lists the numeric
+    variables of data that have x and y coordinates.
     """
 
     def __init__(self, title: str, variables: list[Variable], attrs: dict[str, Any]) -> None:
@@ -72,7 +77,7 @@ class NetCDF:
         return set(self._layout.reach(variable.dims))
 
     def _varying_reach(self, variable: Variable) -> set[str]:
-        """Return those of a variable's dimensions, and of the ones they are nested in, whose length is not 1."""
+        """Return the dimensions that `_reach` gives for a variable, without those of length 1."""
         return {dim for dim in self._reach(variable) if self._layout.sizes[dim] != 1}
 
     def raster(self, name: str) -> Raster:
@@ -98,9 +103,11 @@ class NetCDF:
         return Raster(self._title, [name], *regular, location.system, read, block)
 
     def _leading(self, names: list[str], named: set[str]) -> list[Variable]:
-        """Return the variables whose dimensions set the table's rows.
+        """Return the variables, among `names`, whose dimensions determine the table's rows.
 
-        They are those that the user `named`, or else those with the fewest dimensions that need a further name.
+        They are those that the user `named`, apart from times. If there are none, they are the variables with the
+        fewest dimensions, preferring those that vary along every dimension of what the user did name. Each dimension
+        beyond those of x and y would oblige the user to name a variable for it.
         """
         variables = [self._variables[name] for name in names]
         if in_use := [variable for variable in variables if variable.name in named and not variable.is_time]:
@@ -113,14 +120,17 @@ class NetCDF:
         return [variable for variable in variables if self._varying_reach(variable) == fewest]
 
     def _is_beside(self, variable: Variable, plane: list[str]) -> bool:
-        """Return whether any data vary both along this variable's dimensions and along the `plane` of x and y."""
+        """Return whether some variable of data spans both the dimensions of `variable` and those of x and y, `plane`.
+
+        Dimensions of length 1 are ignored.
+        """
         dims = variable.varying | {dim for dim in plane if self._layout.sizes[dim] != 1}
         return any(dims <= self._reach(self._variables[name]) for name in self.names)
 
     def table(self, names: list[str], request: Request) -> Table:
-        """Return the file as a table, with a row for each valid cell or each reading.
+        """Return the file as a table, with a row for each grid cell that has a value, or for each reading.
 
-        `names` are the variables that become its first columns, which the user may give by number.
+        The variables `names` become the table's first columns, in that order, so the user may refer to them by number.
         """
         layout, variables = self._layout, self._variables
         named = {name for name in variables if plain_name(name) in request.names}
@@ -182,13 +192,16 @@ class NetCDF:
 
 
 def _grid_dimensions(location: Location) -> tuple[str, str] | None:
-    """Return the dimensions of x and of y if each varies along one of its own, and otherwise None."""
+    """Return the names of x's dimension and y's, or None unless each varies along just one and the two differ."""
     x_dims, y_dims = location.x.varying, location.y.varying
     return (min(x_dims), min(y_dims)) if len(x_dims) == len(y_dims) == 1 and x_dims != y_dims else None
 
 
 def _grid(axes: list[np.ndarray], system: System | None) -> tuple[Grid, tuple[bool, bool]] | None:
-    """Return the grid with these axes, and whether each falls in the file; None unless both are monotonic."""
+    """Return the `Grid` with the `axes` [x, y], and a pair of flags for whether x and y decrease in the file.
+
+    The result is None unless each axis has several values and is strictly monotonic.
+    """
     x, y = (axis.ravel() for axis in axes)
     if system and system.lonlat:
         x = np.unwrap(x, period=360)
@@ -199,7 +212,10 @@ def _grid(axes: list[np.ndarray], system: System | None) -> tuple[Grid, tuple[bo
 
 
 def _open_store(source: Source, path: Path) -> Any:
-    """Return xarray's undecoded view of a file. Its `open_dataset` would load axes and text, however large."""
+    """Open a NetCDF file as an xarray backend store, which neither decodes nor loads its variables.
+
+    `xarray.open_dataset` is avoided because it loads axes and text, however large they are.
+    """
     backends = require("xarray", "netcdf").backends
     if not source.head.startswith(b"CDF"):
         require("h5netcdf", "netcdf")
@@ -237,7 +253,10 @@ def open_netcdf(source: Source) -> Iterator[NetCDF]:
 
 
 def _with_rotated_axes(dataset: Any, crs: Any) -> Any:
-    """Return a map with its axes named as CF does for a rotated pole, and the true longitude and latitude too."""
+    """Return the dataset with its axes lon and lat renamed rlon and rlat, as CF names them about a rotated pole.
+
+    The true longitude and latitude, computed from the pyproj `crs`, are added as the coordinates lon and lat.
+    """
     true_attrs = {name: dataset[name].attrs.copy() for name in ("lon", "lat")}
     dataset = dataset.rename(lon="rlon", lat="rlat")
     rlat, rlon = require("xarray", "netcdf").broadcast(dataset["rlat"], dataset["rlon"])
@@ -251,7 +270,10 @@ def _with_rotated_axes(dataset: Any, crs: Any) -> Any:
 
 
 def _with_crs(dataset: Any, text: str) -> Any:
-    """Return a map's dataset with the CRS in `text` as its CF grid mapping, and with axes to match."""
+    """Return the dataset with the coordinate system `text`, a code or WKT, recorded as its CF grid mapping.
+
+    Projected axes get that system's units, and axes about a rotated pole are renamed.
+    """
     crs = require("pyproj", "netcdf").CRS.from_user_input(text)
     if not crs.is_geographic:
         axis = crs.axis_info[0]

@@ -13,11 +13,14 @@ _OTHER = {".": ",", ",": "."}
 
 
 class Numeral(str):
-    """A number that its file stored as a number, among text. Its decimal mark is a point, whatever the others'."""
+    """A cell of a text column that its file stored as a number, as a worksheet can.
+
+    Its decimal mark is always a point, whichever mark the column's other cells use.
+    """
 
 
 def _number_pattern(decimal: str) -> re.Pattern[str]:
-    """Return the pattern of a number with this `decimal` mark, whose thousands may be set apart."""
+    """Return a regular expression for a number with this `decimal` mark, with or without thousands separators."""
     mark, spacer = re.escape(decimal), f"[{_OTHER[decimal]}{_SPACERS}]"
     grouped = rf"[1-9]\d{{0,2}}(?:{spacer}\d{{3}})+(?:{mark}\d*)?"
     return re.compile(rf"[-+\u2212]?(?:(?:\d+(?:{mark}\d*)?|{mark}\d+)(?:[eE][-+]?\d+)?|{grouped})", re.ASCII)
@@ -33,7 +36,10 @@ _PLAIN_CHARACTERS = {decimal: re.compile(rf"[-+0-9eE {decimal}]*") for decimal i
 
 
 def missing_words(declared: Sequence[str]) -> frozenset[str]:
-    """Return the usual and the `declared` words for missing, to compare with stripped and case-folded cells."""
+    """Return the set of texts that mean a missing value: the usual ones, and those that the user `declared`.
+
+    A cell must be stripped and case-folded before it is looked up in the set.
+    """
     return MISSING_WORDS | {word.strip().casefold() for word in declared}
 
 
@@ -43,16 +49,21 @@ def looks_numeric(cell: str) -> bool:
 
 
 def readings(cell: str) -> list[str]:
-    """Return the decimal marks under which a cell with a mark is a number: one for 0.125, and both for 1.125."""
+    """Return the decimal marks, of "." and ",", under which a cell's text is a valid number.
+
+    0.125 gives ["."], and 1.125 gives both, since its point could separate thousands. A cell with neither gives [].
+    """
     if "." not in cell and "," not in cell:
         return []
     return [decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
 
 
 def proven_mark(blocks: Iterable[Sequence[str]]) -> str | None:
-    """Return the decimal mark of the first cell that can be read only one way.
+    """Return the decimal mark of the first cell that is a number under one mark only, as 0.125 is and 1.125 is not.
 
-    The result is None if there is no such cell, or if it looks like a stray.
+    `blocks` holds a column's cells, in pieces. The result is None if there is no such cell. It is also None if more
+    cells contain the other mark, since that cell may be a slip, unless a cell with the other mark as its thousands
+    separator confirms it.
     """
     mark, cells_with = None, dict.fromkeys(_OTHER, 0)
     for cells in blocks:

@@ -1,4 +1,7 @@
-"""Writes predictions as CSV, NetCDF or GeoTIFF."""
+"""Writes predictions as CSV, NetCDF or GeoTIFF.
+
+`layers` maps the name of each predicted quantity, such as the mean, to its values at the targets of prediction.
+"""
 
 import gzip
 import io
@@ -41,7 +44,11 @@ def output_format(path: Path) -> str:
 
 
 def _as_text(cell: str) -> str:
-    """Return a cell as a CSV field, with an apostrophe before what a spreadsheet would run or turn into a number."""
+    """Return a cell as a CSV field, quoted if it holds a separator.
+
+    A cell that starts with =, +, - or @ gets a leading apostrophe, so that a spreadsheet does not evaluate it as a
+    formula. Negative numbers are exempt.
+    """
     if _FORMULA.match(cell) and not (cell.lstrip().startswith("-") and looks_numeric(cell)):
         cell = f"'{cell}"
     return '"' + cell.replace('"', '""') + '"' if _SEPARATORS.search(cell) else cell
@@ -53,9 +60,10 @@ def _in_blocks(values: np.ndarray) -> Iterator[str]:
 
 
 def _passed_through(cells: Cells, index: int, in_use: bool) -> Iterable[str]:
-    """Return the CSV fields of an input column.
+    """Return the CSV fields with which column `index` of the input is copied to the output.
 
-    It becomes plain numbers if it is in use, or if a decimal point would misread it.
+    Numbers are rewritten with a decimal point and no thousands separators if the column's decimal mark is a comma, or
+    if the model uses the column as numbers (`in_use`). Other cells keep their text.
     """
     column = cells.table.columns[index]
     if isinstance(column, np.ndarray):
@@ -71,9 +79,9 @@ def _passed_through(cells: Cells, index: int, in_use: bool) -> Iterable[str]:
 
 
 def _text_into(raw: Any, name: str) -> io.TextIOWrapper:
-    """Return a text stream into a binary file, compressed if `name` ends in .gz.
+    """Return a UTF-8 text stream that writes to the binary file `raw`, through gzip if `name` ends in .gz.
 
-    A gzip header holds that name, not the scratch file's.
+    `name` is the output's final name. The gzip header records it, and not the name of the temporary file `raw`.
     """
     packed = gzip.GzipFile(name, "wb", fileobj=raw) if name.lower().endswith(".gz") else raw
     return io.TextIOWrapper(packed, encoding="utf-8", newline="")

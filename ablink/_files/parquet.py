@@ -53,7 +53,7 @@ def _joined(pieces: list[Column]) -> Column:
 
 
 class _Deferred(Sequence[str]):
-    """A column that is not in use, and so is read only if its cells are asked for, as when they are passed through."""
+    """A column that the model does not use, and that is read only when needed, as for copying it to the output."""
 
     def __init__(self, length: int, read: Callable[[], Column]) -> None:
         self._length, self._read = length, read
@@ -73,7 +73,10 @@ class _Deferred(Sequence[str]):
 
 
 class _ClosedBetweenReads(io.RawIOBase):
-    """A source as a stream that holds no file open, since a folder may have more parts than a process may open."""
+    """A binary stream over a `Source` that reopens the file for each read, and closes it again.
+
+    A folder may hold more Parquet files than a process may have open at once.
+    """
 
     def __init__(self, source: Source) -> None:
         self._source, self._position = source, 0
@@ -94,7 +97,10 @@ class _ClosedBetweenReads(io.RawIOBase):
 
 
 class Part:
-    """One Parquet file, of which only the footer has been read. `keys` are the columns that its folders give it."""
+    """One Parquet file of a table, of which only the footer, which holds the metadata, has been read.
+
+    `keys` maps the names of further columns to their constant values, which come from folder names such as year=2020.
+    """
 
     def __init__(self, source: Source, keys: dict[str, str]) -> None:
         self._types, parquet = require("pyarrow", "parquet").types, require("pyarrow.parquet", "parquet")
@@ -118,7 +124,7 @@ class Part:
         self.names = [*self._schema.names, *self.keys]
 
     def _has_dictionary(self, name: str) -> bool:
-        """Return whether a column is stored as its distinct texts, which then need not be copied for each row."""
+        """Return whether a column is dictionary-encoded, so that rows with equal text can share one string."""
         return name not in self.geo.get("columns", ()) and all(
             chunk.path_in_schema == name and chunk.has_dictionary_page and "DELTA" not in str(chunk.encodings)
             for chunk in self._stored[name]
@@ -138,7 +144,10 @@ class Part:
         return values * _BYTES_PER_TEXT + 3 * sum(chunk.total_uncompressed_size for chunk in chunks)
 
     def arrays(self, name: str, occurrence: int = 0) -> list[Any]:
-        """Read and return a column's Arrow arrays. `occurrence` counts the earlier columns of the same name."""
+        """Read the column `name`, and return it as a list of consecutive Arrow arrays.
+
+        If several columns have that name, `occurrence` says which is meant, counting from 0.
+        """
         with unreadable_as_error(self.title, "Parquet"):
             stored = self._file.read([name], use_threads=False)
             values = stored.column(stored.schema.get_all_field_indices(name)[occurrence])
@@ -148,7 +157,10 @@ class Part:
         return values.chunks
 
     def pieces(self, name: str, occurrence: int) -> list[Column]:
-        """Return a column in consecutive pieces. `occurrence` counts the earlier columns of the same name."""
+        """Read the column `name`, and return it as consecutive pieces, each an array of numbers or a list of texts.
+
+        If several columns have that name, `occurrence` says which is meant, counting from 0.
+        """
         if name in self.keys:
             return [[self.keys[name]] * self.rows]
         with unreadable_as_error(self.title, "Parquet"):
@@ -156,7 +168,10 @@ class Part:
 
 
 def _located(table: Table, geometry: list[Any], about: dict[str, Any]) -> Table:
-    """Return the table with the coordinates in the Arrow arrays `geometry`, which GeoParquet's `about` describes."""
+    """Return the table with coordinates from a GeoParquet column of geometries, if those are points.
+
+    `geometry` holds the column's Arrow arrays, and `about` is its entry in the file's GeoParquet metadata.
+    """
     crs = about.get("crs", WGS84)  # absent means longitude and latitude, and null means unknown
     if crs:
         require("pyproj", "parquet")

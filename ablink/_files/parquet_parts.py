@@ -17,16 +17,19 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _partition_keys(path: PurePath) -> dict[str, str]:
-    """Return the columns that a path's folders, such as year=2020, stand for.
+    """Return {column: value} for each folder in a path that is named like year=2020.
 
-    They are text, since 007 may be a name.
+    The values stay text, since one such as 007 may be a label and not a number.
     """
     pairs = (folder.split("=", 1) for folder in path.parts[:-1] if "=" in folder)
     return {unquote(name): "" if value == _NULL_PARTITION else unquote(value) for name, value in pairs}
 
 
 def zipped_parts(archive: Archive) -> list[str]:
-    """Return the members of a zipped folder of Parquet parts, known by their names; none for any other zip file."""
+    """Return the names of a zip file's members, in order, if they are the Parquet files of one table, or else [].
+
+    Such files are recognised by names like part-0.parquet.
+    """
     if any({"_delta_log", "_temporary"} & set(path.parts) for path in archive.paths.values()):
         return []
     names = [name for name in archive.names if not archive.paths[name].name.startswith("_")]
@@ -67,7 +70,7 @@ def _part_files(folder: Path) -> Iterator[Source]:
 def read_parquet_folder(folder: Path, request: Request) -> Table:
     """Return the one table that Spark, Dask or Arrow wrote as a folder of Parquet files.
 
-    They may lie in a folder for each value of a column.
+    The files may be partitioned into subfolders with names such as year=2020, which then supply a column.
     """
     title = str(folder)
     if (folder / "_delta_log").is_dir():  # it keeps the files of deleted rows

@@ -21,7 +21,10 @@ class _NotPoints(ValueError):
 
 
 def _point(wkb: bytes | None) -> tuple[float, ...]:
-    """Return the x, y and z of a point in well-known binary, or of a multipoint of one, with NaN for any it lacks."""
+    """Return the (x, y, z) of a point in well-known binary (WKB), with NaN for any coordinate that it lacks.
+
+    A multipoint that holds a single point counts as that point. Any other geometry raises `_NotPoints`.
+    """
     if not wkb:
         return NOWHERE
     order = "<" if wkb[0] else ">"
@@ -38,7 +41,10 @@ def _point(wkb: bytes | None) -> tuple[float, ...]:
 
 
 def with_shapes(table: Table, kind: str) -> Table:
-    """Return the table with a remark that its shapes of this `kind` give no coordinates, though other columns may."""
+    """Return the table with a `remark`, for error messages, that it holds shapes such as "polygons" and not points.
+
+    `kind` is the word for the shapes. They give no coordinates, but the user may still name columns that do.
+    """
     return replace(table, remark=f"; it holds {kind}, not points: save their centroids, or name columns with --coords")
 
 

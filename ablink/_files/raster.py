@@ -20,10 +20,10 @@ class Raster:
     """An open raster: named bands of values on a grid, which are read on demand.
 
     Attributes:
-        falling: Whether the file stores x, and y, from high to low.
-        read: From bands' indices, and slices of rows and columns as they are stored, to masked values with the shape
-            (bands, rows, columns).
-        block: The rows and columns that the file compresses together, and so are best read together.
+        falling: Two flags, for whether the file stores x and y in decreasing order.
+        read: A function of a list of bands' indices, a slice of rows and a slice of columns, both in the file's order.
+            It returns a masked array of shape (bands, rows, columns).
+        block: The shape (rows, columns) of the tiles that the file compresses, each of which is best read whole.
     """
 
     title: str
@@ -36,13 +36,13 @@ class Raster:
 
     @property
     def system(self) -> System | None:
-        """The raster's coordinate system, marked as a covariate's, which the sites may or may not share."""
+        """The raster's coordinate system, or None, flagged `of_covariate` since it need not be that of the sites."""
         return self.stated_system and self.stated_system._replace(of_covariate=True)
 
     def sample(self, band: int, coords: np.ndarray, lonlat: bool) -> np.ndarray:
-        """Return a band's value in the cell that holds each site, masked for sites outside the raster.
+        """Return a band's value in the cell that holds each site of `coords`, masked for sites outside the raster.
 
-        Only the windows that hold sites are read.
+        The raster is read in rectangular windows, and only those that hold sites are read.
         """
         cells = self.grid.locate(coords, lonlat)
         inside = np.flatnonzero((cells >= 0).all(axis=1))
@@ -76,7 +76,7 @@ class Raster:
 
 
 def check_size(title: str, cells: int, bands: int) -> None:
-    """Refuse to read a raster of so many cells and bands, if that is past the limit on sites or on memory."""
+    """Raise an error if a raster has more `cells` than the limit on sites, or its `bands` would not fit in memory."""
     size = cells * (50 + 20 * bands)
     if cells > MAX_SITES:
         raise ValueError(
@@ -87,7 +87,10 @@ def check_size(title: str, cells: int, bands: int) -> None:
 
 
 def check_axes(title: str, *lengths: int) -> None:
-    """Refuse a raster whose axes alone are too long to hold, even though few of its cells might be read."""
+    """Raise `ValueError` if any of a raster's sides, whose `lengths` are in cells, is longer than `MAX_AXIS`.
+
+    The coordinates along each axis are held in memory even when few cells are read.
+    """
     if max(lengths) > MAX_AXIS:
         raise ValueError(
             f"{title} has {max(lengths):,} cells along one side, which is past the limit of {MAX_AXIS:,}; its cells "

@@ -1,4 +1,7 @@
-"""Splits lines of text into records of cells, and finds the quotes that were left open."""
+"""Splits delimited text into records, and detects quotes that were never closed.
+
+A record is the cells of one row. It takes one line, or several if a quoted cell holds line ends.
+"""
 
 import csv
 import re
@@ -19,7 +22,7 @@ class TooManyFields(NoSuchColumn):
 
 @contextmanager
 def long_cells() -> Iterator[None]:
-    """Lift the csv module's own limit on a cell, which is too short for an outline in WKT."""
+    """Lift the csv module's limit on a cell's length within a `with` block. A polygon as text (WKT) can exceed it."""
     limit = csv.field_size_limit(_LONGEST_CELL)
     try:
         yield
@@ -28,7 +31,10 @@ def long_cells() -> Iterator[None]:
 
 
 def check_fields(title: str, number: int, line: str, delimiter: str) -> None:
-    """Refuse a line with too many fields before it is split, which would take twenty times its size."""
+    """Raise `TooManyFields` if a line has more than `MOST_FIELDS` fields. `number` is its line number.
+
+    The line is not split, since that could take twenty times its size in memory.
+    """
     if line.count(delimiter) < MOST_FIELDS:
         return
     if '"' in line:
@@ -43,12 +49,13 @@ def check_fields(title: str, number: int, line: str, delimiter: str) -> None:
 def records(
     title: str, lines: Iterable[Line], delimiter: str, are_rows: Callable[[str, str], bool] | None = None
 ) -> Iterator[Record]:
-    """Yield the line number and the cells of each record of delimited text that is not empty.
+    """Yield (number of the first line, cells) for each record of delimited text that is not empty.
 
     Call it within `long_cells`.
 
-    A quoted cell may run over several lines. With `are_rows`, it is an error if the quote never closes, or if
-    `are_rows` finds that the record's first line and a later one are both rows of the table.
+    A quoted cell may run over several lines. `are_rows(first, later)` tests whether two lines of one record each look
+    like a whole row of the table. If it is given, `ValueError` is raised when that test finds rows that a stray quote
+    has joined, or when a quote never closes.
     """
     start = 0  # the first line of the record that is being read, and 0 between records
 

@@ -1,4 +1,7 @@
-"""Finds what GDAL passes over in a Shapefile: files that end early or do not match, and text among numbers."""
+"""Catches faults in a Shapefile that GDAL does not report: truncated or mismatched files, and text among numbers.
+
+A Shapefile is several files: the .shp holds the shapes, the .shx their index, and the .dbf their table of attributes.
+"""
 
 import re
 import struct
@@ -21,9 +24,10 @@ def _beside(path: Path, suffix: str) -> Path | None:
 
 
 def _fields_at(path: Path, layout: str, offset: int = 0) -> tuple:
-    """Unpack a `struct` layout at an offset in a file.
+    """Return the values that the `struct` format `layout` unpacks from a file, starting at byte `offset`.
 
-    Bytes past the file's end are read as ones, so that a lost header states more than there is.
+    Bytes past the file's end are read as 0x01. A truncated header then declares a length greater than the file's, and
+    so fails the check of its length.
     """
     with path.open("rb") as file:
         file.seek(offset)
@@ -31,7 +35,10 @@ def _fields_at(path: Path, layout: str, offset: int = 0) -> tuple:
 
 
 def _check_end(title: str, file: Path, length: int, last_record: int, record_size: int) -> None:
-    """Refuse a file that is shorter than `length` bytes, or whose last record is zeros, as after a broken download."""
+    """Raise an error if a file is shorter than `length` bytes, or its last record is zeros, as after a broken download.
+
+    That record starts at byte `last_record`, and has `record_size` bytes; a size of 0 skips the test for zeros.
+    """
     if (size := file.stat().st_size) < length:
         raise damaged(title, f"its {file.suffix} file has {size:,} bytes, fewer than its header states")
     if record_size and not any(_fields_at(file, f"{record_size}B", last_record)):
@@ -39,9 +46,9 @@ def _check_end(title: str, file: Path, length: int, last_record: int, record_siz
 
 
 def _count_of_shapes(title: str, shapes: Path, index: Path) -> int:
-    """Check the .shp and .shx files, and return their number of shapes.
+    """Check that the .shp file `shapes` and the .shx file `index` are whole, and return the number of shapes.
 
-    They count lengths and offsets in pairs of bytes.
+    Both formats state lengths and offsets in units of two bytes.
     """
     shapes_length, index_length = (2 * _fields_at(file, ">24xI")[0] for file in (shapes, index))
     count = (index_length - _SHAPES_HEADER) // _INDEX_ENTRY
@@ -69,9 +76,9 @@ def check_shapefile(title: str, path: Path) -> None:
 
 
 def dbase_columns(path: Path, names: list[str]) -> dict[str, Column]:
-    """Return by name, as text, a Shapefile's columns of numbers or dates that hold other text, such as <0.5 or 1,5.
+    """Return the .dbf file's numeric or date columns that hold a malformed cell, such as <0.5 or 1,5, as text by name.
 
-    GDAL would keep only a part of such a cell.
+    GDAL would keep only a part of such a cell. `names` lists all the file's columns, in order.
     """
     if not (attributes := _beside(path, ".dbf")) or not names:
         return {}

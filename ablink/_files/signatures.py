@@ -88,7 +88,10 @@ _FOREIGN_BUNDLES = [
 
 
 def foreign(title: str, name: str, remedy: str) -> NoSuchColumn:
-    """Return the error for a format that ablink does not read. Another member of an archive may still be read."""
+    """Return the error for the file `title`, whose format, `name`, ablink does not read. `remedy` says what to do.
+
+    The error is a `NoSuchColumn`, so that a search through a zip file goes on to the next member.
+    """
     return NoSuchColumn(f"{title} is {name}, which ablink does not read; {remedy}")
 
 
@@ -101,7 +104,7 @@ def foreign_bundle(title: str, files: list[str]) -> NoSuchColumn | None:
 
 
 def _without_mark(head: bytes) -> bytes:
-    """Return a file's first bytes without any byte order mark, and as UTF-8 if that marked them as UTF-16."""
+    """Return a file's first bytes without any byte order mark, converted to UTF-8 if the mark was that of UTF-16."""
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return head.decode("utf-16", "replace").encode()
     return head.removeprefix(codecs.BOM_UTF8)

@@ -1,4 +1,8 @@
-"""Opens a file that the user named, unpacks it if it is compressed, and notes which part of it was asked for."""
+"""Opens a file that the user named, unpacks it if it is compressed, and notes which part of it was asked for.
+
+A "part" is a member of a zip file, a sheet, a layer or a band, which the user names as FILE:PART. A file's "companions"
+are the files that libraries look for beside it, such as a Shapefile's .dbf.
+"""
 
 import io
 import os
@@ -78,11 +82,11 @@ class Source:
     """An input file's bytes, which may be on disk, in memory, or unpacked into a scratch folder.
 
     Attributes:
-        title: The file, for messages.
-        path: Its name, and also its place unless it has `content`.
-        parts: The names of a member, sheet, layer or band within it.
+        title: What to call the file in messages.
+        path: The file's path. If there is `content`, this gives only the name, and need not exist on disk.
+        parts: The names that the user gave after colons, to choose a member, sheet, layer or band within it.
         content: What was unpacked or piped: the bytes, or a file in the `scratch` folder.
-        companions: Gives the files that belong with it, if they are not those beside `path`.
+        companions: A function that returns its companions, or None if they are to be sought beside `path`.
     """
 
     title: str
@@ -119,9 +123,10 @@ class Source:
 
     @contextmanager
     def on_disk(self, suffix: str | None = None) -> Iterator[Path]:
-        """Provide a path to the file for libraries that need one, with its companions beside it and any given `suffix`.
+        """Yield a path to the file on disk, with its companions beside it, for libraries that cannot read a stream.
 
-        It has no character that a library could take for more than a part of a name.
+        The path ends in `suffix`, if that is given, and avoids characters such as ; ! and ?, which GDAL would interpret
+        as in a URL. If the file's own path will not do, the files are linked or copied into a temporary folder.
         """
         path, suffix = self.path.absolute(), suffix or self.path.suffix
         is_plain = all(re.fullmatch(f"[{_PLAIN_CHARACTERS}]+", name) for name in path.parts[1:])
@@ -161,7 +166,7 @@ class Source:
             raise Unreadable(f"cannot unpack {self.title} into a temporary folder (TMPDIR): {error}") from None
 
     def unpacked(self) -> "Source":
-        """Return the source without any layers of gzip, xz or bz2."""
+        """Return the source decompressed, repeatedly if need be, until it is no longer gzip, xz or bz2."""
         source = self
         for _ in range(MOST_LAYERS):
             if (decompressor := decompressor_for(source.head)) is None:
@@ -172,9 +177,9 @@ class Source:
         raise too_many_layers(self.title)
 
     def chosen(self, kind: str, names: Sequence[str]) -> list[str]:
-        """Return those of a file's parts, `names`, that the user asked for by name or by number from 1, or else all.
+        """Return those of the file's parts, `names`, that match the user's FILE:PART, or all if no part was given.
 
-        `kind` is the word for a part in messages, such as "sheet".
+        PART is a name, or a position counted from 1. `kind` is the word for a part in messages, such as "sheet".
         """
         if not self.parts:
             return list(names)
@@ -193,7 +198,11 @@ def too_many_layers(title: str) -> Unreadable:
 
 
 def path_and_parts(text: str) -> tuple[Path, tuple[str, ...]]:
-    """Split FILE:PART into the file's path and the names of parts within it, unless a file has that very name."""
+    """Split "FILE:PART:..." into the file's path and a tuple of the names of parts within it.
+
+    A file's name may itself hold colons, so the path is the longest prefix that names an existing file. If none does,
+    it is the whole text.
+    """
     pieces = text.split(":")
     for count in range(len(pieces), 0, -1):
         path = Path(":".join(pieces[:count]))

@@ -23,7 +23,10 @@ def plain_name(name: str) -> str:
 
 
 def texts_of(column: Column) -> Sequence[str]:
-    """Return a column's cells as text. A number has the fewest digits that give it back in its own type."""
+    """Return a column's cells as text, with "" for missing numbers.
+
+    A number is written with the fewest digits that read back as the same value in the column's dtype.
+    """
     if not isinstance(column, np.ndarray):
         return column
     values = np.ma.getdata(column)
@@ -38,7 +41,10 @@ def text_blocks(column: Column) -> Iterator[Sequence[str]]:
 
 
 def iso_texts(times: np.ndarray, zone: str = "") -> list[str]:
-    """Return an array of datetime64 as ISO 8601 texts that end in `zone`, to the second unless it is finer."""
+    """Return an array of datetime64 as ISO 8601 texts, with the suffix `zone`, such as "Z", and with "" for NaT.
+
+    Fractions of a second are written only if some time has one. An array of whole days is written as dates alone.
+    """
     known = ~np.isnat(times)
     if times.dtype != "M8[D]" and np.all(times[known] == times[known].astype("M8[s]")):
         times = times.astype("M8[s]")
@@ -49,9 +55,9 @@ def iso_texts(times: np.ndarray, zone: str = "") -> list[str]:
 class Request:
     """The columns that the user wants from a file, and the options for reading it.
 
-    Each of `wanted` is a column, or several with commas between them.
-
-    The columns `unless_located` are wanted too, if the file has no coordinates of its own.
+    Each item of `wanted` is a column's name or number, or several of those with commas between them. `unless_located`
+    lists, in the same way, columns of coordinates that are needed only if the file has no coordinates of its own, as a
+    raster has. `missing` lists the user's words and numbers for a missing value.
     """
 
     wanted: Sequence[str] = ()
@@ -62,7 +68,10 @@ class Request:
 
     @cached_property
     def names(self) -> set[str]:
-        """Every column name that the request could mean, as a `plain_name`. A name may itself hold commas."""
+        """The set of all column names that the request could mean, each normalised by `plain_name`.
+
+        A name may itself hold commas, so "a,b" gives "a", "b" and "a,b".
+        """
         lists = [text.split(",") for text in (*self.wanted, *self.unless_located)]
         runs = (pieces[start:end] for pieces in lists for end in range(len(pieces) + 1) for start in range(end))
         return {plain_name(",".join(run)) for run in runs} - {""}
@@ -81,12 +90,12 @@ class Table:
     """The cells of an input file, by column.
 
     Attributes:
-        title: The file, for messages.
+        title: What to call the file in messages.
         places: Each row's number in the file, counted in `unit`s: lines, rows, features or cells.
-        coords: The columns that hold the file's own coordinates, in its `system`.
+        coords: The names of the columns that hold the file's own coordinates, in the coordinate system `system`.
         value: The column to model if none is named.
-        grid: The cells of a raster, whose valid ones are the rows.
-        remark: Worth knowing when a column cannot be found.
+        grid: The grid, if the file is a raster. The rows are then the cells that have a value.
+        remark: A hint to append to the error message when a column cannot be found.
     """
 
     title: str
@@ -136,14 +145,18 @@ class Table:
         raise NoSuchColumn(f"{self.title} has no column {name!r}; {self.listing}")
 
     def label(self, name: str) -> str:
-        """Return what to call a column from here on: a number gives way to the column's own name, if that is unique."""
+        """Return the name by which to refer to the column that the user gave as `name`.
+
+        If `name` is a column's number, this is the column's heading, provided that is unique. Otherwise it is `name`.
+        """
         heading = self.names[self.index(name)]
         return heading if heading and not self.has(name) and len(self._named(heading)) == 1 else name
 
     def split(self, text: str, elsewhere: Sequence[str] = ()) -> list[str]:
-        """Return the labels of the columns in a list with commas. A comma that is part of a name stays there.
+        """Split a comma-separated list of columns' names or numbers, and return the `label` of each column.
 
-        Names that are found `elsewhere` pass as they are.
+        A comma that is part of a column's name does not split it. Names that are listed in `elsewhere` need not be
+        columns of this table, and are returned unchanged.
         """
         pieces, labels = text.split(","), []
         whole = all(self.has(piece.strip()) for piece in pieces)
@@ -166,9 +179,10 @@ class Table:
         return replace(self, names=[*names, name], columns=[*self.columns, column])
 
     def with_coords(self, axes: Sequence[np.ndarray], system: System | None) -> "Table":
-        """Return the table with the file's own coordinates, `axes`, as its last columns.
+        """Return the table with the file's own coordinates appended as columns, and recorded in `coords` and `system`.
 
-        They are not added if columns of their usual names hold them already.
+        `axes` holds x, y and perhaps z, each with a value for every row. No columns are added if the table already has
+        these very values under the standard names, such as x and y, or lon and lat.
         """
         names = [*axis_names(2, bool(system and system.lonlat)), "z"][: len(axes)]
         twins = [[self.columns[k] for k in self._named(name)] for name in names]

@@ -1,4 +1,8 @@
-"""Reads delimited text and Geo-EAS files as a stream, and finds their delimiter, header and rows."""
+"""Reads delimited text and Geo-EAS files as a stream, and finds their delimiter, header and rows.
+
+Geo-EAS is the plain-text table format of geostatistical programs such as GSLIB. A "record" is the cells of one row,
+which takes several lines if a quoted cell holds line ends.
+"""
 
 import re
 from array import array
@@ -33,7 +37,11 @@ _COMMENTS_SEARCHED = 100  # at each end of the comments that open a file
 
 
 def _head(lines: Iterable[Line]) -> list[Line]:
-    """Return the lines that may hold the header: fewer if they are long, but enough to show the table's shape."""
+    """Return a file's first non-blank lines, among which its header will be sought.
+
+    Up to `SEARCHED` lines are taken after any opening comments. Fewer are taken if they are very long, but still enough
+    to show how many columns the table has.
+    """
     filled = (line for line in lines if line[1].strip())
     first_comments: list[Line] = []
     last_comments: deque[Line] = deque(maxlen=_COMMENTS_SEARCHED)
@@ -76,7 +84,11 @@ def _find_dialect(title: str, head: list[Line], request: Request, delimiters: Se
 
 
 def _filled(empty: Table, rows: Iterable[Record], width: int, lines: Lines, request: Request) -> Table:
-    """Return a table that had only its names, filled with these rows of `width` cells as they come from `lines`."""
+    """Return a copy of the table `empty`, which has column names but no rows, that holds `rows` of `width` cells.
+
+    `lines` is the stream from which the rows are being parsed. It tells how many bytes have been read, and whether the
+    last line has no line end, in which case a last cell that looks truncated draws a warning.
+    """
     store, places, block_start = BlockStore(), array("q"), 0
     block: list[list[str]] = []
     for line, cells in rows:
@@ -142,7 +154,10 @@ def _read_geo_eas(title: str, lines: Lines, request: Request) -> Table | None:
 
 
 def _read_rows(lines: Lines, header: Header, empty: Table, request: Request) -> Table:
-    """Return a table that had only its names, filled with the rows of delimited text from its `header` on."""
+    """Return a copy of the table `empty`, which has column names but no rows, with the rows of delimited `lines`.
+
+    Reading starts at the line of the `header`. Comments, rows of units and repeats of the header are skipped.
+    """
     title, separator, width = empty.title, empty.delimiter, len(empty.names)
     in_use = empty.indices(request)
     below = islice(lines, header.line - 1, None)
@@ -214,7 +229,10 @@ def _has_digits(cell: str) -> bool:
 
 
 def _are_rows(separator: str, width: int, in_use: list[int], first: str, later: str) -> bool:
-    """Return whether two lines of one record look like rows of their own, which a stray quote must have joined."""
+    """Return whether the lines `first` and `later` of one record each look like a whole row, joined by a stray quote.
+
+    Both must have at least `width` cells, and `later` must have a digit in a column whose index is `in_use`.
+    """
     row = later.split(None if separator == " " else separator, width)
     if len(row) < width or not any(_has_digits(row[k]) for k in in_use):
         return False

@@ -1,6 +1,6 @@
-"""Checks that a TIFF file is whole.
+"""Checks that a TIFF file is not truncated.
 
-GDAL passes over a mask or a tag that lies beyond the file's end, and notices lost cells only if it reads them.
+GDAL silently ignores a mask or a tag that lies beyond the file's end, and notices lost cells only if it reads them.
 """
 
 from typing import BinaryIO

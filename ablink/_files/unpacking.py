@@ -31,14 +31,18 @@ class DamagedStream(Exception):
 
 
 def decompressor_for(head: bytes) -> Callable[[], Any] | None:
-    """Return the maker of incremental decompressors for a file with this `head`; None unless it is gzip, xz or bz2."""
+    """Return a function that makes an incremental decompressor for a file whose first bytes are `head`.
+
+    The result is None unless the file is gzip, xz or bz2.
+    """
     return next((maker for signature, maker in _DECOMPRESSORS.items() if re.match(signature, head)), None)
 
 
 def decompressed(file: BinaryIO, size: int, new_decompressor: Callable[[], Any]) -> Blocks:
-    """Yield the unpacked blocks of every stream in a compressed file of `size` bytes. Only zeros may pad them.
+    """Yield (unpacked block, fraction of the file read so far) for a compressed file of `size` bytes.
 
-    The standard library's own readers of bz2 and xz take a damaged later stream for the end of the file.
+    The file may hold several compressed streams end to end, with nothing but zero bytes between or after them. The
+    standard library's readers of bz2 and xz are avoided, since they take a damaged later stream for the file's end.
     """
     step = min(max(size // 4096, 32), 2**16)  # small steps tell how much input has been used
     decompressor = None
@@ -61,7 +65,7 @@ def decompressed(file: BinaryIO, size: int, new_decompressor: Callable[[], Any])
 
 
 def check_unpacked_size(title: str, size: float) -> None:
-    """Refuse to unpack more bytes than could be read afterwards."""
+    """Raise an error if the file `title`, which unpacks to `size` bytes, would be too large to read into memory."""
     check_memory(size, f"{title}, once unpacked,", "take a smaller part of it, or unpack it yourself first")
 
 
@@ -82,7 +86,10 @@ def _within_limits(title: str, blocks: Blocks) -> Iterator[tuple[bytes, float]]:
 
 
 def stored(title: str, blocks: Blocks, scratch_file: Callable[[], Path]) -> bytes | Path:
-    """Return a short stream's bytes, or the path of a new scratch file that holds a long one."""
+    """Collect the `blocks` of a stream, and return its bytes if it is short, or else the path of a file that holds it.
+
+    `scratch_file()` gives the path for that temporary file. A stream too large for memory or disk is an error.
+    """
     start, remaining = bytearray(), _within_limits(title, blocks)
     for block, _ in remaining:
         start += block

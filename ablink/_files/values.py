@@ -1,4 +1,4 @@
-"""Makes a table's column of values that each have a type of their own, as in JSON, SQLite or a worksheet."""
+"""Builds a table's column from Python values whose types may differ by row, as in JSON, SQLite or a worksheet."""
 
 import datetime
 import json

@@ -26,9 +26,10 @@ _BYTES_PER_FEATURE, _BYTES_PER_NUMBER, _BYTES_PER_TEXT = 300, 16, 70  # rough co
 
 
 def _column(values: np.ndarray, stored: str) -> Column:
-    """Return a field that pyogrio read as a table's column.
+    """Convert the `values` of one field, as pyogrio read them, to a table's column.
 
-    Whole numbers and flags arrive as floats if any is null, so `stored` says what they were.
+    `stored` names the field's dtype in the file. It is needed because pyogrio returns integers and booleans as floats
+    if any is null.
     """
     if values.dtype.kind == "M":
         return iso_texts(values)
@@ -44,7 +45,7 @@ def _column(values: np.ndarray, stored: str) -> Column:
 
 
 class VectorFile:
-    """An open file of features. `names` lists its layers."""
+    """An open GeoPackage, Shapefile or Esri JSON file. `names` lists its layers, each a table of geometries."""
 
     def __init__(self, title: str, path: Path) -> None:
         self._pyogrio = require("pyogrio", "vector")
@@ -54,7 +55,10 @@ class VectorFile:
         self.names = [name for name in names if name != "layer_styles"]  # QGIS keeps its styles there
 
     def _stored_columns(self, layer: str, about: dict[str, Any]) -> dict[str, Column]:
-        """Return the columns that are read without GDAL, by name; none if a Shapefile repeats a name."""
+        """Read directly from the file the columns of a `layer` that GDAL could misread, and return them by name.
+
+        `about` is pyogrio's description of the layer. The result is empty for a Shapefile with two columns of one name.
+        """
         names = list(map(str, about["fields"]))
         if about["driver"] == "ESRI Shapefile" and len(set(names)) == len(names):
             return dbase_columns(self._path, names)
@@ -86,7 +90,10 @@ class VectorFile:
 
 @contextmanager
 def open_vector(source: Source, kind: str) -> Iterator[VectorFile]:
-    """Open a file in one of the `VECTOR_SUFFIXES`, once it is seen to be as long as it says."""
+    """Open a file as a `VectorFile`. `kind` is its format, a key of `VECTOR_SUFFIXES`.
+
+    A Shapefile or GeoPackage is first checked for truncation.
+    """
     suffix = source.path.suffix if source.path.suffix.lower() in (".dbf", ".shx") else VECTOR_SUFFIXES[kind]
     if kind == "GPKG" and source.head[68:70] != b"GP":  # another SQLite database, such as SpatiaLite's
         suffix = ".sqlite"

@@ -1,4 +1,8 @@
-"""Reads the sheets of Excel and OpenDocument workbooks."""
+"""Reads the sheets of Excel and OpenDocument workbooks.
+
+The library calamine parses them, in a subprocess with limited memory that runs `sheet_reader` and is called "the
+reader" here.
+"""
 
 import os
 import pickle
@@ -35,7 +39,7 @@ def _protected(title: str) -> Unreadable:
 
 
 class Workbook:
-    """A workbook that is open in a process of `sheet_reader`, which may use `budget` bytes."""
+    """An open workbook, read by a subprocess that may use `budget` bytes of memory. `names` lists its worksheets."""
 
     def __init__(self, title: str, path: Path, budget: float) -> None:
         self._title, self._budget = title, budget
@@ -78,7 +82,10 @@ class Workbook:
         raise Unreadable(f"cannot read {title} as {kind}: {reason}; it may be damaged or cut short")
 
     def _too_large(self, title: str, complaint: str) -> Unreadable:
-        """Return the error for a sheet that is past the budget, with the size that calamine asked for if it said."""
+        """Return the error for a sheet that needs more memory than the reader's budget.
+
+        `complaint` is the reader's error output. The message quotes the size that calamine asked for, if that is in it.
+        """
         asked = re.search(r"(\d+) (bytes|cells)", complaint)
         size = int(asked[1]) * (_CALAMINE_CELL if asked[2] == "cells" else 1) if asked else 0
         need = f"about {size / 1e9:,.1f}" if size > self._budget else f"over {self._budget / 1e9:,.1f}"
@@ -117,7 +124,7 @@ class Workbook:
 
 
 def _checked_size(title: str, archive: Archive) -> int:
-    """Return the unpacked bytes of a workbook's parts that hold cells.
+    """Return the total unpacked size, in bytes, of the members of a zipped workbook that hold its cells.
 
     Their checksums are tested here, since calamine does not test them.
     """
@@ -131,7 +138,7 @@ def _checked_size(title: str, archive: Archive) -> int:
 
 @contextmanager
 def open_workbook(source: Source, archive: Archive | None) -> Iterator[Workbook]:
-    """Open a workbook, which is an `archive` unless it is in the old format of Excel."""
+    """Open a file as a `Workbook`. `archive` is the file opened as a zip file, or None for the old .xls format."""
     require("python_calamine", "excel")
     if archive:
         size = _checked_size(source.title, archive)
