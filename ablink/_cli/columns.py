@@ -1,4 +1,9 @@
-"""Assigns a file's columns to their roles in a model. The roles are stored with a fit, and read back to predict."""
+"""Assigns a file's columns to their roles in a model. The roles are stored with a fit, and read back to predict.
+
+A role is what a column is used for: a coordinate, the response, a covariate, or one of the `ROW_ROLES`, which are time,
+replicates, errors, trials and exposure. `cells` is a file's table, with methods that read a column as numbers, dates or
+classes.
+"""
 
 from dataclasses import asdict, dataclass, replace
 from itertools import compress
@@ -51,8 +56,9 @@ def _labels(cells: Cells, name: str) -> np.ndarray:
 class Roles:
     """The names of the columns that hold a model's coordinates, response (`value`), covariates, time and so on.
 
-    `levels` lists each categorical covariate's classes; the first is the baseline. The time is `dated` unless it is
-    plain numbers, and `date_order` is the order of day, month and year that the fit's file or options settled.
+    `levels` lists each categorical covariate's classes; the first is the baseline. `dated` says whether the time column
+    holds dates and not plain numbers. `date_order`, such as "dmy", is the order of day, month and year in the fit's
+    dates, as found in its file or given by an option.
     """
 
     coords: list[str]
@@ -88,7 +94,10 @@ class Roles:
 
     @property
     def beside_plane(self) -> list[str]:
-        """The names of the height's column and the `row_columns`: what a 2-D grid lacks, apart from covariates."""
+        """The names of the columns, other than covariates, for which a 2-D grid of targets has no values.
+
+        They are the third coordinate and the columns of the `ROW_ROLES`, where the fit has them.
+        """
         return [*self.coords[2:], *self.row_columns.values()]
 
     def is_in(self, role: str, name: str) -> bool:
@@ -96,10 +105,11 @@ class Roles:
         return role in self.row_columns and plain_name(self.row_columns[role]) == plain_name(name)
 
     def renamed(self, coords: list[str], covariates: list[str], **columns: Any) -> "Roles":
-        """Return the roles under another file's names for the columns. `columns` gives new names by role.
+        """Return a copy of the roles with the columns' names replaced by those that another file uses.
 
-        If `covariates` is empty they keep their names, except that one which is also a coordinate or has another role
-        takes that column's new name.
+        `coords` and `covariates` list new names in the fit's order, and `columns` gives new names by role, such as
+        time="date". If `covariates` is empty, the covariates keep their names, except that one which is also a
+        coordinate or has another role takes that column's new name.
         """
         for option, new, old in (
             ("--coords", coords, self.coords),

@@ -41,7 +41,10 @@ AHEAD: dict[Any, tuple[Any, ...]] = {
 
 
 class _FirstCompilation(event.Listener):
-    """A listener that announces the first compilation of a kernel, and with `ahead` starts the second process."""
+    """A listener to Numba's events, which tells the user when the first kernel starts to be compiled.
+
+    If `ahead` is true, it then also starts the second process, which compiles kernels that the fit will need later.
+    """
 
     def __init__(self, ahead: bool) -> None:
         self._ahead, self._said = ahead, threading.Lock()
@@ -74,7 +77,8 @@ class _FirstCompilation(event.Listener):
 def attended(ahead: bool) -> Iterator[None]:
     """Within this block, the first compilation of a kernel tells the user why the run is slow.
 
-    With `ahead` it also starts a second process that compiles the kernels in `AHEAD`. That ends with the block.
+    If `ahead` is true, it also starts a second process, which compiles the kernels in `AHEAD` before the fit needs
+    them. That process is stopped when the block ends.
     """
     listener, thresholds = _FirstCompilation(ahead), gc.get_threshold()
     gc.set_threshold(100_000)  # the compiler makes millions of objects, and collecting them takes seconds

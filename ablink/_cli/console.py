@@ -15,7 +15,10 @@ from ablink._results.result import Result
 
 @contextmanager
 def forgiving_streams() -> Iterator[None]:
-    """Within this block, printing works without a console, and escapes what the console's code page lacks."""
+    """Within this block, printing does not fail if there is no console, or if its encoding lacks a character.
+
+    Such a character is printed as an escape sequence.
+    """
     with ExitStack() as stack:
         for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
             if stream is None:
@@ -39,7 +42,8 @@ def tell(message: str) -> None:
 def warning_printer() -> Callable[..., None]:
     """Return a replacement for `warnings.showwarning` that prints each warning once.
 
-    A command may predict twice, for its scores and its plot. Those warnings differ only in a count or a percentage.
+    A command may predict twice, for its scores and for its plot, and so repeat a warning with another count or
+    percentage. Warnings that differ only in that way count as the same.
     """
     shown: set[str] = set()
 
@@ -64,7 +68,10 @@ def print_json(report: dict[str, Any]) -> None:
 
 
 def print_summary(result: Result) -> None:
-    """Print a result's summary in the command line's words, without the warnings, which were printed already."""
+    """Print a result's summary, with Python's arguments reworded as command-line options.
+
+    Its warnings are left out, since they were printed when they arose.
+    """
     lines = [line for line in result.summary().splitlines() if not line.startswith("Warning: ")]
     print(with_options("\n".join(lines)))
 

@@ -13,7 +13,11 @@ from ablink._files.table import Column, Table, plain_name, texts_of
 
 
 def tell_of_empty_cells(table: Table, roles: Roles, supplied: Collection[str]) -> None:
-    """Say that a raster's empty cells get no prediction. `supplied` names the columns that options give."""
+    """Tell the user if the targets' `table` is a raster with empty cells, since those get no prediction.
+
+    The message suggests --fill if every covariate is known at those cells, by being a coordinate or one of the columns
+    in `supplied`, which --raster and --set give.
+    """
     if table.unit != "cell":
         return
     # Without a grid the number of cells is unknown, but the rows keep their numbers in the file.

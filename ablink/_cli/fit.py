@@ -25,7 +25,10 @@ from ablink._support.errors import listed, require
 
 
 def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
-    """Return each row's group in the column `name`, numbered in order of first appearance, or -1 if it has none."""
+    """Return a group number for each of `rows`, where rows with the same label in the column `name` form a group.
+
+    Groups are numbered from 0 in order of first appearance, and a row whose label is missing gets -1.
+    """
     labels = cells.classes(cells.table.label(name))
     numbers: dict[str | None, int] = {None: -1}
     groups = np.array([numbers.setdefault(labels[row], len(numbers) - 1) for row in rows.tolist()])
@@ -35,9 +38,11 @@ def _groups(cells: Cells, name: str, rows: np.ndarray) -> np.ndarray:
 
 
 def _held_out(share: float | None, groups: np.ndarray, roles: Roles, X: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows to hold out: a `share` of the `groups`, evenly spaced from the first.
+    """Return a mask of the rows to hold out for validation, which are those in a fraction `share` of the groups.
 
-    A group stays in if a class of a categorical covariate would otherwise have no row left to fit.
+    `groups` holds each row's group number, and the chosen numbers are evenly spaced from 0. A group is not held out if
+    that would leave a class of a categorical covariate in `X` with no row to fit. With a `share` of None, no row is
+    held out.
     """
     if share is None:
         return np.zeros(len(X), bool)
@@ -94,7 +99,10 @@ def _save_report(result: Result, label: str, path: Path, reworded: Callable[[obj
 
 
 def _coords_and_value(table: Table, arguments: argparse.Namespace) -> tuple[list[str], str]:
-    """Return the names of the coordinates' and the response's columns, from the options or else the file's own."""
+    """Return the names of the coordinates' columns, and the name of the response's column.
+
+    They come from --coords and --value, or else from the file, if its format says which columns they are.
+    """
     rasters = [name for name, _ in arguments.raster]
     coords = table.split(arguments.coords, rasters) or list(table.coords[:2])
     value = arguments.value or table.value

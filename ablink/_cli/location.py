@@ -35,9 +35,10 @@ def sites_of(cells: Cells, coords: Sequence[str]) -> np.ndarray:
 
 
 def file_system(cells: Cells, coords: Sequence[str]) -> System | None:
-    """Return the file's coordinate system if the columns `coords` hold its built-in coordinates, perhaps rounded.
+    """Return the coordinate reference system that the file states, if it applies to the columns named `coords`.
 
-    Otherwise the file says nothing about those columns, and this returns None.
+    It applies if those columns equal, up to rounding, the coordinates that the file's format itself defines, such as
+    its points' geometry. Otherwise this returns None, or raises if they are those coordinates swapped.
     """
     table = cells.table
     if table.system is None or len(coords) < 2:
@@ -52,7 +53,10 @@ def file_system(cells: Cells, coords: Sequence[str]) -> System | None:
 
 
 def _is_projected(system: System) -> bool:
-    """Return whether a system is a map projection. A local engineering grid is not: small numbers are usual there."""
+    """Return whether a coordinate system is a map projection, in which values that look like degrees are suspect.
+
+    A local engineering grid does not count, since small coordinates are usual there.
+    """
     return system.crs is not None and not system.lonlat and not system.crs.startswith("ENGCRS")
 
 

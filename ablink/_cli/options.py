@@ -86,10 +86,11 @@ def open_cells(
     unless_located: Sequence[str] = (),
     supplied: Collection[str] = (),
 ) -> Cells:
-    """Read the command's file, and return its cells.
+    """Read the command's input file, and return it as `Cells`: a table whose columns can be parsed on demand.
 
-    Each of `wanted` is a comma-separated list of columns. The file need not have those that a raster gives, or whose
-    plain names are in `supplied`. The columns `unless_located` are wanted if it has no coordinates of its own.
+    Each string in `wanted` is a comma-separated list of the columns to read. The file need not have a column that
+    --raster gives, or whose name, as normalised by `plain_name`, is in `supplied`. The columns in `unless_located` are
+    wanted only if the file's format does not itself define coordinates.
     """
     supplied = {*supplied, *(plain_name(name) for name, _ in arguments.raster)}
     lists = [",".join(piece for piece in text.split(",") if plain_name(piece) not in supplied) for text in wanted]

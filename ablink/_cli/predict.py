@@ -21,7 +21,7 @@ from ablink._support.errors import listed, warn
 
 
 def _arranged(targets: TargetTable, rows: np.ndarray, kind: str, lonlat: bool) -> Arrangement:
-    """Return how these rows of the targets are laid out in a NetCDF or GeoTIFF file, as `kind` says.
+    """Return the layout of these `rows` of the targets in the output file, whose format `kind` is NetCDF or GeoTIFF.
 
     It raises if the file is a GeoTIFF and the targets are not one map on a regular 2-D grid.
     """

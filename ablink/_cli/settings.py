@@ -1,4 +1,9 @@
-"""Builds the constant columns that options of `ablink predict` give, such as one time for all the targets."""
+"""Builds the constant columns that options of `ablink predict` give, such as one time for all the targets.
+
+A column's plain name is its name with case and spacing normalised. A role is what a column is used for, and the
+`ROW_ROLES` are time, replicates, errors, trials and exposure. Each has an option, such as --time, whose text is either
+a column's name or a constant.
+"""
 
 import argparse
 import math
@@ -23,7 +28,10 @@ Settings = dict[str, str]
 
 
 def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
-    """Return the values of --set by their columns' plain names. A role's word, such as time, also names its column."""
+    """Return the text of each VALUE in the options --set NAME=VALUE, keyed by the plain name of its column.
+
+    NAME is the column's own name, or a word for its role, such as time or height.
+    """
     words = {"z": roles.height, "height": roles.height, "replicate": roles.replicates}
     columns = roles.row_columns | {word: name for word, name in words.items() if name}
     columns |= {plain_name(name): name for name in roles.covariates + roles.beside_plane}
@@ -31,9 +39,10 @@ def settings_of(arguments: argparse.Namespace, roles: Roles) -> Settings:
 
 
 def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str, str], dict[str, str]]:
-    """Sort the text of --time, --errors and the other `ROW_ROLES` into names of columns and possible constants.
+    """Return the texts of --time, --errors and the other roles' options, as two dicts keyed by role.
 
-    Returns two dicts by role, in that order. `names_column` settles a possible constant once the file is open.
+    The first holds the texts that are names of columns, and the second those that may be constants. Once the file is
+    open, `names_column` decides whether a text in the second names a column after all.
     """
     names: dict[str, str] = {}
     values: dict[str, str] = {}
@@ -52,7 +61,10 @@ def role_options(arguments: argparse.Namespace, saved: Saved) -> tuple[dict[str,
 
 
 def names_column(table: Table, role: str, text: str) -> bool:
-    """Return whether an option's `text` names a column of the table, or in a table of sites gives its number."""
+    """Return whether the `text` of the option for `role` refers to a column of the table, and so is not a constant.
+
+    It does if it is a column's name or, unless the table is a grid, a column's position counted from 1.
+    """
     if table.has(text):
         return True
     if table.grid or not (text.isdecimal() and 1 <= int(text) <= len(table.names)):
@@ -62,7 +74,7 @@ def names_column(table: Table, role: str, text: str) -> bool:
 
 
 def tell_if_assumed(dates: Dates, name: str) -> None:
-    """Tell the user if the dates in the column `name` were ambiguous, and so were read in the fit's order."""
+    """Tell the user if the order of day, month and year in the column `name` was ambiguous, so the fit's was used."""
     if dates.assumed:
         console.tell(f"Reading the dates in {name} in the fit's order, {dates.order}; --date-order changes that.")
 
@@ -89,7 +101,10 @@ def _constant(name: str, value: str, cells: Cells, roles: Roles) -> Column:
 
 
 def add_constants(cells: Cells, roles: Roles, names: list[str], settings: Settings) -> None:
-    """Add a constant column to `cells` for each of `names` that is in `settings`. Raises if a grid lacks another."""
+    """Add a constant column to `cells` for each of `names` that has a value in `settings`.
+
+    Raises if the targets are a grid and one of `names` has neither such a value nor an existing column.
+    """
     for name in names:
         if (value := settings.get(plain_name(name))) is not None:
             cells.add(name, _constant(name, value, cells, roles))

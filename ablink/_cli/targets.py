@@ -1,4 +1,8 @@
-"""Builds the targets of `ablink predict`, with their covariates and other columns, from a file, raster or grid."""
+"""Builds the targets of `ablink predict`, with their covariates and other columns, from a file, raster or grid.
+
+Targets are the sites at which to predict, and `saved` describes the data of the saved fit. `roles` says which columns
+hold the coordinates, covariates, time and so on. A column's plain name is its name with case and spacing normalised.
+"""
 
 import argparse
 import copy
@@ -49,7 +53,10 @@ def _supplied(arguments: argparse.Namespace, roles: Roles) -> set[str]:
 
 
 def _check_supplied(arguments: argparse.Namespace, roles: Roles, settings: Settings, on_grid: bool) -> None:
-    """Raise if --set or --raster names a column that it cannot give, or if both give the same one."""
+    """Raise if --set or --raster names a column that the fit does not use, or if both name the same column.
+
+    It also raises if --set gives a covariate while the targets are not `on_grid`.
+    """
     non_covariates = [name for name in roles.beside_plane if name not in roles.covariates]
     known = set(map(plain_name, roles.covariates + non_covariates))
     rasters = {plain_name(name) for name, _ in arguments.raster}
@@ -74,7 +81,12 @@ def _with_height(coords: list[str], roles: Roles) -> list[str]:
 
 
 def _target_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
-    """Return the names of the targets' coordinates: the file's built-in ones, or else those that the fit had."""
+    """Return the names of the columns of `table` that hold the targets' coordinates.
+
+    They are the coordinates that the file's format itself defines, if it has any, and otherwise the columns with the
+    fit's names. The fit's names also win if the file has them and the fit has no coordinate reference system.
+    `supplied` holds the plain names of the columns that options give.
+    """
     coords, height = saved.roles.coords[:2], saved.roles.height
     # A fit that knows no system may have been made from the columns of these names, and not from the geometry.
     located = bool(table.coords) and bool(saved.crs or not all(map(table.has, coords)))
@@ -86,9 +98,10 @@ def _target_coords(table: Table, saved: Saved, supplied: set[str]) -> list[str]:
 
 
 def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
-    """Raise if a fit's column has a number for its name, and this file would take that number as a position.
+    """Raise if the fit used a column whose name is a number, such as "2020", and `table` has no column of that name.
 
-    Such a name comes from a year, or from a file without a header. The names in `elsewhere` are not read from the file.
+    The number would otherwise be taken as a column's position. Such a name comes from a year, or from a file without a
+    header. The names in `elsewhere` are not read from the file, and so are not checked.
     """
     options = {"coords": roles.coords, "covariates": roles.covariates}
     options |= {role: [name] for role, name in roles.row_columns.items() if role not in MEASURES}
@@ -102,9 +115,10 @@ def _check_named_alike(table: Table, roles: Roles, elsewhere: set[str]) -> None:
 
 
 def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]) -> tuple[Cells, Roles]:
-    """Read the file of targets, and return its cells and the roles under its own names for the columns.
+    """Read the file of targets, and return its table and the fit's roles, renamed to match the file's columns.
 
-    The roles in `unsure` have an option that may be a constant, so the file need not have a column for them.
+    `unsure` is keyed by the roles whose option, such as --time, may be a constant and not a column's name. The file
+    need not have a column for those.
     """
     roles, supplied = saved.roles, _supplied(arguments, saved.roles)
     elsewhere = supplied | set(map(plain_name, (*roles.coords, *roles.row_columns.values())))
@@ -122,7 +136,10 @@ def _in_file(arguments: argparse.Namespace, saved: Saved, unsure: dict[str, str]
 
 
 def _on_grid(arguments: argparse.Namespace, saved: Saved, rasters: Rasters) -> tuple[Cells, Roles]:
-    """Return a table of the cells' centres in a new grid, or else in the first raster's, and the columns' roles."""
+    """Return a table with a target at the centre of each cell of a grid, and the roles of the table's columns.
+
+    The grid is the one that --grid, --spacing or --bounds asks for, or else that of the first of the `rasters`.
+    """
     names = [name.strip() for name in arguments.coords.split(",") if name.strip()]
     roles = saved.roles.renamed(_with_height(names, saved.roles) or saved.roles.coords, [])
     if wants_new_grid(arguments):
@@ -172,8 +189,8 @@ def _check_degrees(system: System | None, saved: Saved) -> None:
 def _with_measures_at_hand(arguments: argparse.Namespace, roles: Roles, table: Table, settings: Settings) -> Roles:
     """Return `roles` with the columns of errors, trials and exposure set to None where the targets do not use them.
 
-    One that is set to a constant stays. Otherwise --latent drops all three; without it, errors and trials are dropped
-    if neither an option nor the table supplies them.
+    A column that has a constant value in `settings` is always kept. Apart from that, --latent drops all three. Without
+    --latent, the exposure is kept, and errors and trials are dropped if neither an option nor the table supplies them.
     """
     unused: dict[str, Any] = {}
     for role in MEASURES:

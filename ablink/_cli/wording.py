@@ -1,4 +1,7 @@
-"""Rewords the library's messages for the command line, with options for arguments and a file's lines for rows."""
+"""Rewords the library's messages for the command line.
+
+Python's arguments become options, and the indices of an array's rows become positions in the user's file.
+"""
 
 import re
 import warnings
@@ -29,9 +32,10 @@ def with_options(text: str) -> str:
 
 @contextmanager
 def speaking_of(table: Table, rows: np.ndarray) -> Iterator[Callable[[object], str]]:
-    """Within this block, errors and warnings about arrays of these rows name the file's lines, features or cells.
+    """Within this block, reword warnings and `ValueError`s so that they refer to the user's file and options.
 
-    It yields the function that rewords them, for other text.
+    The arrays in use hold these `rows` of `table`. Where a message lists indices into those arrays, it gives the file's
+    line, feature or cell numbers instead. Yields the function that does the rewording, for use on other text.
     """
 
     def in_file(match: re.Match[str]) -> str:

@@ -37,9 +37,10 @@ def squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def standard_axes(information: np.ndarray) -> np.ndarray:
-    """Return columns that are each one standard deviation along a principal axis of an information matrix.
+    """Return a matrix whose columns are the principal axes of an information matrix, each one standard deviation long.
 
-    A little is added to each curvature, so that no column is longer than `LARGEST_SD`.
+    A column is an eigenvector divided by the square root of its eigenvalue. A little is first added to each eigenvalue,
+    so that no column is longer than `LARGEST_SD`.
     """
     curvatures, directions = np.linalg.eigh(information)
     return directions / np.sqrt(np.maximum(curvatures, 0) + LARGEST_SD**-2)

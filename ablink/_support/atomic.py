@@ -51,9 +51,10 @@ def replacing(path: StrPath) -> Iterator[Path]:
 
 
 def write_bytes(path: StrPath, image: bytes) -> None:
-    """Write a file's whole contents atomically.
+    """Write the bytes `image` as the whole contents of the file `path`, atomically.
 
-    This serves libraries that build a file in memory, because they would crash or keep silent on a full disk.
+    Some libraries crash or report nothing when the disk is full, so they build their file in memory, and this writes
+    it.
     """
     with replacing(path) as scratch:
         scratch.write_bytes(image)

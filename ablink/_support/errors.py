@@ -20,7 +20,10 @@ class Singular(ValueError):
 
 
 class BadKeywords(TypeError, ValueError):
-    """A call's parameters are not the model's. It is a `TypeError` too, as for any function's keywords."""
+    """The error for a call whose keyword arguments do not match the model's parameters.
+
+    It is both a `ValueError` and a `TypeError`, which is what Python raises for any function's wrong keywords.
+    """
 
 
 def warn(message: str) -> None:

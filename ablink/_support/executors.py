@@ -32,7 +32,11 @@ def dask_key() -> str:
 
 
 def run_tasks(function: Callable[[Any, Any], Result], tasks: Sequence[Task], executor: Any) -> Iterator[Result]:
-    """Yield `function(shared, argument)` for each task, in order. Each shared object travels to a worker once."""
+    """Yield `function(shared, argument)` for each pair (shared, argument) in `tasks`, in order.
+
+    With an `executor` of None, the tasks run in this process. `shared` is a large object that several tasks may use,
+    and it is sent to a worker only once.
+    """
     check_executor(executor)
     if executor is None:
         yield from (function(*task) for task in tasks)
@@ -59,7 +63,8 @@ def _is_thread_pool(executor: Any) -> bool:
 def _submit_in_batches(function: Callable[[Any, Any], Any], tasks: Sequence[Task], executor: Any) -> list[Any]:
     """Submit one batch of tasks for each worker, and return the futures.
 
-    A plain executor cannot hold data, but pickle sends a shared object only once a batch.
+    A `concurrent.futures` executor cannot keep data on its workers. But a batch is pickled as a whole, so an object
+    that its tasks share is sent only once.
     """
     workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
     # Threads share memory, so theirs stay small enough to be cancelled.
@@ -78,7 +83,8 @@ def _run_one(function: Callable[[Any, Any], Result], argument: Any, shared: Any)
 def _submit_to_dask(function: Callable[[Any, Any], Any], tasks: Sequence[Task], client: Any) -> list[Any]:
     """Submit each task to Dask, and return the futures.
 
-    Shared data is a task's result and not scattered, so that Dask can restore it when a worker is lost.
+    Each object that tasks share is made the result of a task of its own, and is not sent by `client.scatter`, so that
+    Dask can restore it when a worker is lost.
     """
 
     def submit(call: Callable[..., Any], *dependencies: Any) -> Any:

@@ -27,11 +27,11 @@ _MOST_COMPRESSION = 20
 
 
 class _Unreadable(ValueError):
-    """A fault in a file whose message is complete, so `reading` adds nothing to it."""
+    """An error about a file whose message is already complete, so that `reading` passes it on without a prefix."""
 
 
 def _digest_line(stream: BinaryIO) -> bytes:
-    """The line that a file with these contents should begin with."""
+    """Return the line that the file should begin with: a label, and the SHA-256 digest of all the bytes after it."""
     digest = hashlib.sha256()
     stream.seek(_DIGEST_LINE_BYTES)
     while block := stream.read(2**20):
@@ -56,12 +56,15 @@ def writing(path: StrPath, kind: str, version: int) -> Iterator[Any]:
 
 
 def write_array(group: Any, name: str, array: np.ndarray) -> None:
-    """Store an array with a Fletcher checksum, which protects the readers that ignore the file's digest."""
+    """Store an array in an HDF5 group with a Fletcher checksum, which protects programs that ignore the digest."""
     group.create_dataset(name, data=array, fletcher32=array.size > 0 and array.ndim > 0)
 
 
 def _check_digest(stream: BinaryIO) -> bool:
-    """Whether the file has a digest. It is an error if that is wrong, or if the file is not plain HDF5 either."""
+    """Return True if the file begins with a correct digest, and False if it is plain HDF5 without one.
+
+    Raises a `ValueError` if the digest is wrong, or if the file begins in neither way.
+    """
     first = stream.read(_DIGEST_LINE_BYTES)
     if first.startswith(_HDF5_SIGNATURE):
         return False
@@ -73,7 +76,11 @@ def _check_digest(stream: BinaryIO) -> bool:
 
 
 def _arrays_in(file: Any) -> list[Any]:
-    """All the file's datasets. It is an error if a link or a dataset leads elsewhere, as none of ablink's does."""
+    """Return all the datasets in an HDF5 file.
+
+    Raises a `ValueError` if the file has a soft or external link, a second name for an object, or a dataset that is
+    stored in another file. ablink writes none of those.
+    """
     import h5py
 
     names: list[bytes] = []
@@ -92,7 +99,10 @@ def _arrays_in(file: Any) -> list[Any]:
 
 
 def _check_sizes(arrays: list[Any], path: StrPath) -> None:
-    """Refuse arrays that are past the limits or are not all there, from their headers alone."""
+    """Raise if the HDF5 datasets `arrays` are too large to load, or declare more data than the file at `path` holds.
+
+    Only their headers are read.
+    """
     # HDF5 reads a whole chunk at a time, and a chunk can be larger than its array.
     sizes = [max(array.size or 0, math.prod(array.chunks or ())) * array.dtype.itemsize for array in arrays]
     declared, held = sum(sizes), Path(path).stat().st_size
@@ -117,9 +127,10 @@ def _check_sizes(arrays: list[Any], path: StrPath) -> None:
 
 @contextmanager
 def reading(path: StrPath, kind: str, newest: int, digest_from: float = math.inf) -> Iterator[Any]:
-    """Open a file of this kind. Whatever is wrong with it, inside the block too, is a `ValueError`.
+    """Yield an HDF5 file, open for reading, after checking it and that its "format" attribute equals `kind`.
 
-    `newest` is the last format version that the caller can read. Versions from `digest_from` on must have a digest.
+    Any fault in the file is raised as a `ValueError`, even one that is met inside the caller's block. `newest` is the
+    last format version that the caller can read. Versions from `digest_from` on must have a digest.
     """
     import h5py
 

@@ -32,7 +32,7 @@ def _left_under_ulimit() -> float:
 
 
 def _in_use(field: str) -> int:
-    """The bytes that Linux reports under this name for this process, and 0 on other systems."""
+    """Return the bytes of memory under `field`, such as "VmSize", in Linux's /proc/self/status; 0 on other systems."""
     try:
         status = Path("/proc/self/status").read_bytes()
     except OSError:
@@ -58,7 +58,10 @@ def fits_in_memory(size: float) -> bool:
 
 
 def check_memory(size: float, job: str, remedy: str) -> None:
-    """Refuse a `job` that needs `size` bytes if there are not so many, and say which limit it is past."""
+    """Raise a `ValueError` if `size` bytes exceed the memory that this process may use.
+
+    The message names the `job` and the limit that it exceeds, and ends with the advice in `remedy`.
+    """
     if fits_in_memory(size):
         return
     memory = machine_memory()

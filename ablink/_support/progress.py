@@ -20,9 +20,9 @@ class _Silent:
 
 @functools.cache
 def _bar_class() -> type:
-    """A tqdm that leaves the process as it was.
+    """Return a subclass of tqdm's progress bar that has no lasting side effects on the process.
 
-    The usual one leaves a monitor thread behind, and its lock fixes the start method of `multiprocessing`.
+    tqdm's own class leaves a monitor thread running, and its lock fixes the start method of `multiprocessing`.
     """
     from tqdm.std import TqdmDefaultWriteLock, tqdm
 

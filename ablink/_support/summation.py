@@ -1,7 +1,7 @@
 """Pairwise summation along a fixed tree, so that rounding does not depend on which thread or worker adds which terms.
 
 The terms are the leaves of one binary tree, in which node k is the sum of nodes 2k and 2k + 1. A worker that has some
-of the leaves adds them as far as they go, and a run of leaves comes down to a few nodes.
+of the leaves computes every node that depends only on those. Consecutive leaves thus reduce to a few partial sums.
 """
 
 import operator
@@ -23,7 +23,11 @@ def leaves(count: int) -> range:
 
 
 def subtotals(nodes: Iterable[tuple[int, Summand]]) -> Subtotals:
-    """Add up nodes, in any order, wherever both halves of a sum are among them."""
+    """Return the partial sums, keyed by node number, that remain after adding all the siblings among `nodes`.
+
+    `nodes` yields pairs (node number, value), in any order. Whenever nodes 2k and 2k + 1 are both present, they are
+    replaced by their sum, node k.
+    """
     unpaired: Subtotals = {}
     for node, term in nodes:
         while (sibling := unpaired.pop(node ^ 1, None)) is not None:

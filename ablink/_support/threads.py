@@ -29,9 +29,10 @@ def _most_threads() -> int:
 
 
 def thread_count() -> int:
-    """Numba's setting for this thread, within any `thread_limit`, read without starting a threading layer.
+    """Return how many threads a parallel call from this thread may use: Numba's setting, capped by `thread_limit`.
 
-    Starting one fixes the start method of `multiprocessing`, and kills forked children that run parallel code.
+    The setting is read without starting one of Numba's threading layers. Starting one fixes the start method of
+    `multiprocessing`, and kills forked children that run parallel code.
     """
     try:
         numba.threading_layer()

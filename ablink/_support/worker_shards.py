@@ -1,6 +1,7 @@
 """Pieces of data that a Dask cluster's workers hold between calls, and that are sent again if a worker is lost.
 
-They are scattered. A task's result would be restored by Dask itself, but only because the scheduler keeps a copy.
+The pieces are sent by `client.scatter`. If they were the results of tasks, Dask would restore lost ones itself, but
+only because its scheduler would keep a copy of all the data.
 """
 
 import concurrent.futures
@@ -26,9 +27,9 @@ _PATIENCE = 2.0  # seconds before asking whether a worker still runs
 
 
 class _Parcel:
-    """A wrapper that makes a piece travel as one pickle.
+    """A wrapper that makes Dask send a piece of data to a worker as a single pickle.
 
-    Dask would send its arrays as views of a message, which need not be aligned.
+    Otherwise the piece's arrays would arrive as views into a network message, which need not be aligned in memory.
     """
 
     def __init__(self, piece: Any, size: int = 0) -> None:
@@ -38,7 +39,7 @@ class _Parcel:
         return _unpickled_parcel, (pickle.dumps(self.piece, protocol=5),)
 
     def __sizeof__(self) -> int:
-        """Dask goes by this when it weighs moving data or spilling it to disk."""
+        """Return the piece's size in bytes, which Dask uses to decide whether to move it or spill it to disk."""
         return self._size
 
 
@@ -52,7 +53,10 @@ def _unpack_and_call(function: Callable[[list[Any]], Result], threads: int, parc
 
 
 def _running(client: Any) -> dict[str, int]:
-    """Return each running worker's threads by address. One that is paused or retiring takes no data or tasks."""
+    """Return each running worker's number of threads, keyed by its address.
+
+    A worker that is paused or retiring is left out, since it takes no data or tasks.
+    """
     workers = client.scheduler_info(n_workers=-1)["workers"]
     return {address: worker["nthreads"] for address, worker in workers.items() if worker["status"] == "running"}
 
@@ -67,8 +71,8 @@ def _worker_threads(client: Any) -> dict[str, int]:
 class WorkerShards:
     """Pieces of data that are kept spread evenly over a Dask cluster's current workers.
 
-    `split` lists the parts to cut for workers with given numbers of threads. `make` gives a part's piece whenever that
-    must be sent, so the client keeps no copy.
+    `split(threads)` takes each worker's number of threads, and returns a list of parts, each of which describes one
+    piece. `make(part)` builds that piece whenever it must be sent, so the client keeps no copy.
     """
 
     def __init__(self, client: Any, split: Callable[[list[int]], Sequence[Any]], make: Callable[[Any], Any]) -> None:
@@ -79,7 +83,10 @@ class WorkerShards:
         self._lock = threading.Lock()
 
     def map(self, function: Callable[[list[Any]], Result]) -> list[Result]:
-        """Return `function` of groups of pieces. Every piece enters one result, and results come in no set order."""
+        """Call `function` on the workers, each time with a list of pieces, and return the results in no set order.
+
+        Every piece contributes to exactly one result.
+        """
         results: list[Result] = []
         with self._lock:
             threads = _worker_threads(self._client)
@@ -117,7 +124,10 @@ class WorkerShards:
         self._futures.pop(index).release()
 
     def _send_missing(self, workers: list[str]) -> Exception | None:
-        """Even out the pieces over the present workers, moving few. Returns what stopped that, if anything did."""
+        """Send each piece that no current worker holds, and move as few others as will even out the `workers`' loads.
+
+        Returns the exception if a worker could not be reached, and otherwise None.
+        """
         loads = dict.fromkeys(workers, 0)
         fair, extra = divmod(len(self._parts), len(workers))
         for index, address in list(self._homes.items()):
@@ -147,7 +157,12 @@ class WorkerShards:
     def _call(
         self, function: Callable[[list[Any]], Result], threads: dict[str, int], waiting: set[int], results: list[Result]
     ) -> Exception | None:
-        """Give each worker a few tasks, whose pieces then stop `waiting`. Returns why any was lost."""
+        """Run `function` on the pieces whose indices are in `waiting`, as a few tasks on each worker that holds some.
+
+        When a worker's tasks finish, their results are appended to `results` and their pieces are removed from
+        `waiting`. Returns the exception if any worker's tasks were lost, and otherwise None. `threads` gives each
+        worker's number of threads by address.
+        """
         from distributed import KilledWorker
 
         held: dict[str, list[int]] = {}
@@ -174,7 +189,10 @@ class WorkerShards:
     def _submit(
         self, function: Callable[[list[Any]], Result], pieces: list[Any], address: str, threads: int
     ) -> list[Any]:
-        """Start one worker's tasks, in one message. Each takes a run of its pieces, and a share of its threads."""
+        """Submit the tasks that apply `function` to the `pieces` on the worker at `address`, and return their futures.
+
+        They are sent in one message. Each task takes some consecutive pieces, and a share of the worker's `threads`.
+        """
         count = min(len(pieces), TASKS_PER_THREAD * threads)
         runs = [pieces[k * len(pieces) // count : (k + 1) * len(pieces) // count] for k in range(count)]
         call = partial(_unpack_and_call, function, math.ceil(threads / count))
@@ -184,8 +202,8 @@ class WorkerShards:
     def _results(self, tasks: list[Any], address: str) -> list[Any]:
         """Wait for one worker's tasks, and return their results.
 
-        If that worker has stopped running they count as lost, whatever Dask makes of them, and `CancelledError` is
-        raised.
+        If the worker at `address` stops running before they finish, this raises `CancelledError`, whatever state Dask
+        reports for the tasks.
         """
         while True:
             try:

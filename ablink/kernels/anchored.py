@@ -4,13 +4,15 @@ Those thetas are the anchors. A site's weights, and likewise its log-variance, a
 
     origin + sum over k of coefficient[k] * direction[k]
 
-where the origin and the directions, together its `terms`, are fixed combinations of the site's anchor solutions. A
-network gives the coefficients, once for each bin of similar sites. Sites come in tiles of TILE that share a bin, in
-single precision with one site to a SIMD lane. A tile's `features` are its log-variance terms, then for each column of
-values the terms of its kriging residual.
+where the origin and the directions, together called `terms` here, are fixed linear combinations of the site's solutions
+at the anchors. A network gives the coefficients, once for each bin of similar sites. A bin is `served` at a theta if
+the network may be used for it there. A tile is TILE sites of one bin, stored in single precision with one site to a
+SIMD lane. A tile's `features` are the origin and directions of its log-variances, and then those of its kriging
+residuals for each column of values.
 
-`outputs` is the network's, (thetas, tiles of bins, outputs, TILE). It holds the coefficients, their log-gates, and from
-format 2 the predicted error: the log of the divergence from exact kriging that the network expects at a site.
+`outputs` is the network's output, (thetas, tiles of bins, outputs, TILE). It holds the coefficients, and then a
+log-gate for each: the log of a factor that multiplies it. Networks of file format 2 or later add the predicted error:
+the log of the divergence from exact kriging that the network expects at a site.
 """
 
 import math
@@ -39,9 +41,14 @@ def fill_inputs(
 ) -> None:  # fmt: skip
     """Fill the network's `inputs` (thetas, tiles of bins, inputs, TILE) for each theta and bin.
 
-    `totals` (thetas, bins) gets the variance of signal plus noise, and `served` whether the network is valid there. A
-    theta starts with phi, nu and r, and with known errors ends with sigma2. `limits` are the low and high scale / phi,
-    and then r, of the training. A bin is a row of `_networks.bins.bin_table`.
+    A row of `thetas` starts with phi, nu and r, and ends with sigma2 if the model `has_errors`, that is, known
+    measurement errors. A row of `bins` comes from `_networks.bins.bin_table`. It holds the scale (the RMS distance to
+    the first neighbours), two numbers that give the noise variance, the gap (the nearest neighbour's distance over the
+    scale), and the grade of spread (how much the noise varies around a site). `limits` holds the lowest and highest
+    scale / phi, and then the lowest and highest r, on which the network was trained.
+
+    Two more arrays, both (thetas, bins), are filled: `totals` with the variance of signal plus noise, and `served` with
+    whether the network is valid for that theta and bin.
 
     With r now the signal's share of that total, the ten inputs are: log(scale / phi); log nu; the log-odds of r; the
     log of the semivariance at the bin's scale, and the noise's share of it; `rough_variogram` at that scale; the log of
@@ -81,8 +88,8 @@ def fill_inputs(
 def apply_gates(outputs: np.ndarray, allowed: np.ndarray, served: np.ndarray) -> bool:
     """Multiply each coefficient in `outputs` by the exponential of its log-gate, in place.
 
-    It also clears `served` (thetas, bins) wherever the predicted error is not below `allowed` (bins,), and returns
-    whether every entry is still served.
+    It also sets `served` (thetas, bins) to False wherever the network's predicted error is not below the bin's limit in
+    `allowed` (bins,). Returns whether all of `served` is still True.
     """
     half, complete = outputs.shape[2] // 2 * TILE, True
     for start in range(0, outputs.size, outputs.shape[2] * TILE):
@@ -98,10 +105,10 @@ def apply_gates(outputs: np.ndarray, allowed: np.ndarray, served: np.ndarray) ->
 
 @helper
 def _mix(terms: np.ndarray, at: int, stride: int, coefficients: np.ndarray, first: int, count: int) -> tuple[Any, Any]:
-    """Return a tile's origin plus its `count` directions times their coefficients, as two vectors.
+    """Return origin + sum of coefficient * direction for one tile, as two SIMD vectors that each hold half its sites.
 
-    The origin is at `at` in the flattened `terms`, each direction is `stride` further on, and the coefficients start at
-    `first`.
+    The origin starts at index `at` of the flattened `terms`, and the `count` directions follow at intervals of
+    `stride`. Their coefficients start at index `first` of `coefficients`, and lie TILE apart.
     """
     low, high = load(terms, at), load(terms, at + LANES32)
     for k in range(count):
@@ -128,12 +135,16 @@ def segment_sums(
     columns: int,
     backwards: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the likelihood's sums for each theta, over the `segments` whose bin is `served` at that theta.
+    """Return the two sums over sites that make the likelihood at each theta, leaving out bins that are not `served`.
 
-    With v a site's conditional variance and e its residuals, those are the sums of log v, (thetas,), and of e e' / v,
-    as lower triangles (thetas, columns, columns). A segment is a row (bin, first tile, end tile, sites), and
-    `backwards` visits the last first. A single theta's sums are kept apart by segment until the end, so that the
-    direction cannot change their rounding.
+    With v a site's conditional variance and e its kriging residuals for the `columns` of values, they are the sum of
+    log v, (thetas,), and the sum of e e' / v, as lower triangles (thetas, columns, columns). The first
+    `variance_directions` coefficients in `outputs` belong to the log-variance, and the rest to the residuals. `totals`
+    comes from `fill_inputs`.
+
+    A segment is a short run of one bin's tiles, and its row of `segments` is (bin, first tile, end tile, number of
+    sites). With `backwards`, the segments are visited in reverse. If there is only one theta, each segment's sums are
+    kept apart until the end, so that the order of the visits cannot change the rounding.
     """
     coefficients, alone = outputs.reshape(outputs.size), outputs.shape[0] == 1
     directions, span = outputs.shape[2] // 2 - variance_directions, SEGMENT_TILES * TILE
@@ -209,11 +220,11 @@ def project(
     terms: np.ndarray, slots: np.ndarray, neighbors: np.ndarray, values: np.ndarray, columns: int, work: np.ndarray,
     features: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the last rows of `features` with the terms of the kriging residuals, for each column of `values`.
+    """Fill the last rows of `features` with the origin and directions of the kriging residuals of each column.
 
-    `terms` (tiles, 1 + directions, m, TILE) are those of the weights. With z the neighbours' values, the residual's
-    origin is the site's value less origin . z, and each direction is -direction . z. `slots` holds each lane's site, or
-    -1 for an empty lane.
+    `terms` (tiles, 1 + directions, m, TILE) holds the origin and directions of the kriging weights. With z the
+    neighbours' entries in one of the first `columns` of `values`, the residual's origin is the site's value less origin
+    . z, and each of its directions is -direction . z. `slots` holds each lane's site, or -1 for an empty lane.
     """
     tiles, count, m, _ = terms.shape
     for tile in range(tiles):
@@ -240,9 +251,11 @@ def mix_terms(
     terms: np.ndarray, bins: np.ndarray, slots: np.ndarray, outputs: np.ndarray, skip: int, work: np.ndarray,
     mixed: np.ndarray,
 ) -> None:  # fmt: skip
-    """Mix `terms` (tiles, 1 + directions, width, TILE) into `mixed` (sites, width), for the first theta.
+    """Fill `mixed` (sites, width) with each site's origin + sum of coefficient * direction, at the first theta.
 
-    `bins` holds each tile's bin, and the coefficients are those after the first `skip`.
+    `terms` (tiles, 1 + directions, width, TILE) holds the origins and directions of `width` quantities, such as a
+    site's m weights. Their coefficients follow the first `skip` coefficients in `outputs`. `bins` holds each tile's
+    bin, and `slots` each lane's site, or -1 for an empty lane.
     """
     coefficients = outputs.reshape(outputs.size)
     tiles, count, width, _ = terms.shape

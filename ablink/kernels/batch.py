@@ -21,9 +21,10 @@ BLOCK = 256  # pairs that are looked up together; their keys stay in the first-l
 def number_pairs(members: np.ndarray, holders: np.ndarray, pairs: np.ndarray, ends: np.ndarray) -> int:
     """Number the distinct pairs of points that occur among the sites' `members` (sites, size), and return the count.
 
-    `holders` is the argsort of the flattened `members`. Each row of `pairs` is a site's strict lower triangle, and gets
-    its pairs' numbers times LANES64. Row k of `ends` gets the two points of pair k. Pair 0, which is counted, stands
-    for all the pairs with padding.
+    `holders` is the argsort of the flattened `members`. A site's row of `pairs` has an entry for each pair of its
+    members, in the order of a strict lower triangle, and is filled with those pairs' numbers times LANES64. Row k of
+    `ends` is filled with the two points of pair k. Number 0 is shared by all the pairs that include the padding -1, and
+    is included in the count.
     """
     sites, size = members.shape
     numbers, count = np.zeros(members[holders[-1] // size, holders[-1] % size] + 1, np.int64), 1
@@ -49,7 +50,11 @@ def number_pairs(members: np.ndarray, holders: np.ndarray, pairs: np.ndarray, en
 @helper
 def _find_keys(lags: np.ndarray, block: int, metric: np.ndarray, axes: int, spans: np.ndarray, term: int,
                keys: np.ndarray, rests: np.ndarray) -> None:  # fmt: skip
-    """Fill `keys` and `rests` with the places in a term's table of one block's squared distances, |metric @ lag|^2."""
+    """Find where the squared distances |metric @ lag|^2 of one `block` of pairs fall in a term's table of cubics.
+
+    The table holds one minus the correlation as a piecewise cubic, and row `term` of `spans` locates it. For each pair,
+    `keys` gets the integer that selects the cubic, and `rests` the argument at which to evaluate it.
+    """
     low, high = steps.key_bounds(spans, term)
     for k in range(0, BLOCK, _L):
         square = splat64(0.0)
@@ -68,10 +73,12 @@ def _find_keys(lags: np.ndarray, block: int, metric: np.ndarray, axes: int, span
 def covariances(
     lags: np.ndarray, metrics: np.ndarray, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, lanes: np.ndarray
 ) -> None:
-    """Fill `lanes` (pairs, lanes) with each pair's covariance at each theta. Lanes past the last theta repeat it.
+    """Fill `lanes` (pairs, lanes) with the covariance of each pair of points, with one theta in each SIMD lane.
 
-    `lags` (blocks, axes, BLOCK) holds the differences of the pairs' points. `metrics` is (thetas, terms, axes, axes),
-    `sills` is (thetas, terms), and `spans` has a row for each theta and term, as in `neighborhood.py`.
+    Spare lanes repeat the last theta. `lags` (blocks, axes, BLOCK) holds the difference between each pair's two points.
+    `metrics` (thetas, terms, axes, axes) scales those differences, and `sills` (thetas, terms) holds the terms'
+    variances. `spans` has a row for each theta and term, which locates its table of correlations in `cubics`, as
+    `neighborhood.py` describes.
     """
     count, terms, axes = metrics.shape[:3]
     keys, rests, rows = np.empty(BLOCK, np.int64), np.empty(BLOCK), np.empty(_L * BLOCK)
@@ -109,9 +116,10 @@ def whiten(
 ) -> None:  # fmt: skip
     """Fill `whitened` (thetas, columns + 1, sites), from site `first` on, with standardised kriging residuals.
 
-    Each is a residual over its conditional sd. The last column gets the conditional variances, and a singular site gets
-    NaN. `pairs` comes from `number_pairs` and `lanes` from `covariances`. `diagonal` (points, lanes) has the points'
-    variances, and `values` is (points, columns, lanes).
+    For each column of `values` (points, columns, lanes), that is the site's kriging residual divided by its conditional
+    sd. The extra last column gets the conditional variance. A site whose covariance matrix is singular gets NaN.
+    `pairs` comes from `number_pairs` and `lanes` from `covariances`, and `diagonal` (points, lanes) holds the points'
+    variances.
     """
     width, columns = members.shape[1] - 1, values.shape[1]
     stride = (width + 1) * _L

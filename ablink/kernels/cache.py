@@ -22,7 +22,7 @@ _ROOM_NEEDED = 2**22  # bytes: about what the kernels of a default fit take
 
 
 class _CheckedFiles:
-    """A kernel's cache files: one for each signature and processor, which starts with a digest of its contents."""
+    """A kernel's cache files, one for each signature and processor. Each starts with a hash that reveals damage."""
 
     def __init__(self, folder: str, stem: str) -> None:
         self._folder, self._stem = Path(folder), stem
@@ -83,7 +83,7 @@ def enable_caching(dispatcher: Any) -> str | None:
 
 
 def obstacle_to_saving(dispatcher: Any) -> str | None:
-    """Return why newly compiled kernels cannot be saved, or None if a trial write shows that there is room."""
+    """Return the reason why newly compiled kernels cannot be saved to disk, or None if a trial write succeeds."""
     if (folder := dispatcher.stats.cache_path) is None:
         return "no cache folder is writable"
     try:

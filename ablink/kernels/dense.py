@@ -10,10 +10,10 @@ from ablink.kernels.simd import LANES64, fma, load, splat64, total
 
 @kernel
 def factor_grams(log_determinants: np.ndarray, grams: np.ndarray) -> None:
-    """Replace each lower triangle of `grams` (thetas, k, k) by its L D L' factors, with log D on the diagonal.
+    """Factorise each symmetric matrix in `grams` (thetas, k, k) as L D L', in place, using only its lower triangle.
 
-    Where a matrix is not positive definite, or its entry of `log_determinants` (thetas,) is not finite, the factor
-    becomes 0 and that entry infinity.
+    L is stored below the diagonal, and log D on it. If a matrix is not positive definite, or its theta's entry of
+    `log_determinants` (thetas,) is not finite, the matrix is set to 0 and that entry to infinity.
     """
     size = grams.shape[1]
     for t in range(grams.shape[0]):
@@ -84,7 +84,7 @@ def inverse_root(matrix: np.ndarray, inverse: np.ndarray) -> float:
 
 @kernel
 def row_products(left: np.ndarray, right: np.ndarray, lower: bool, products: np.ndarray) -> None:
-    """Fill `products` with left @ right.T; with `lower`, only a little more than its lower triangle."""
+    """Fill `products` with left @ right.T. With `lower`, only its lower triangle is sure to be filled."""
     rows, columns, width = left.shape[0], right.shape[0], left.shape[1]
     whole = width // LANES64 * LANES64
     for i in range(0, rows, 4):

@@ -1,8 +1,12 @@
 """Integrates a family's likelihood for expectation propagation, and takes the leapfrog steps of HMC on its field.
 
-A row's log-likelihood is l(t) = y t - size b(t), with b(t) = log(1 + exp(t)), at a shifted linear predictor t. An
-infinite size stands for Poisson's l(t) = y t - b(t), with b(t) = exp(t). `_data/families.py` puts each family in this
-form.
+A data row with the count y has the log-likelihood l(t) = y t - size b(t), with b(t) = log(1 + exp(t)), where t is its
+shifted linear predictor. For a binomial, the size is the number of trials. An infinite size stands for Poisson's l(t) =
+y t - b(t), with b(t) = exp(t). `_data/families.py` puts each family in this form.
+
+The state of Hamiltonian Monte Carlo (HMC) is one vector: a whitened value of the latent field for each of n sites, and
+then p regression coefficients. A `System` holds the arrays that define the state's posterior density, and the energy is
+minus the log of that density.
 """
 
 import math
@@ -78,7 +82,10 @@ def _peak(y: float, size: float, mean: float, variance: float, hint: float) -> t
 
 @helper
 def _add_node(sums: np.ndarray, weight: float, offset: float, slope: float) -> None:
-    """Add one quadrature node to the weighted `sums` of 1, offset, offset^2, slope and offset * slope."""
+    """Add one quadrature node's `weight` times 1, offset, offset^2, slope and offset * slope to `sums[:5]`.
+
+    `offset` is the node's t less the t at the centre of the quadrature, and `slope` is l'(t) less its value there.
+    """
     sums[0] += weight
     sums[1] += weight * offset
     sums[2] += weight * offset * offset
@@ -90,10 +97,11 @@ def _add_node(sums: np.ndarray, weight: float, offset: float, slope: float) -> N
 def _add_side(
     y: float, size: float, centre: float, away: float, variance: float, step: float, sums: np.ndarray
 ) -> None:
-    """Add to `sums` the quadrature nodes at centre + k * step, for k = 1, 2, ..., until their weights are negligible.
+    """Add to `sums` the quadrature nodes on one side of `centre`, for integrals of exp(l(t)) N(t; mean, variance).
 
-    Weights are relative to the centre's, and the log-likelihood's slope at the centre is subtracted from theirs. `away`
-    is the centre less the normal's mean. `sums[5]` gets the weighted sum of b(t).
+    The nodes are t = centre + k * step, for k = 1, 2, ..., until their weights are negligible. A node's weight is that
+    integrand divided by its value at the centre, and `away` is centre - mean. `sums[:5]` gets the weighted sums of
+    `_add_node`, in which the slope is l'(t) - l'(centre), and `sums[5]` the weighted sum of b(t).
     """
     top, top_slope, _ = _terms(y, size, centre)
     for node in range(1, _MOST_NODES):
@@ -108,9 +116,10 @@ def _add_side(
 
 @helper
 def _add_binary_side(sign: float, centre: float, away: float, variance: float, step: float, sums: np.ndarray) -> None:
-    """Add the nodes of `_add_side` for a single binomial trial, with `sign` = 2 y - 1. It leaves out `sums[5]`.
+    """Add to `sums` the quadrature nodes on one side of `centre`, as `_add_side` does, for a 0 or 1 response y.
 
-    One trial can need hundreds of nodes, so here running products replace every exponential.
+    `sign` is 2 y - 1, and the sum of b(t) in `sums[5]` is not updated. Such a response can need hundreds of nodes, so
+    here running products replace the exponentials at each node.
     """
     against, growth = math.exp(-sign * centre), math.exp(-sign * step)
     normal, top = 1 + against, against / (1 + against)
@@ -159,7 +168,12 @@ def tilt(
 
 @helper
 def _add_coefficients(table: np.ndarray, count: int, state: np.ndarray, values: np.ndarray) -> None:
-    """Add (c, 1) @ `table` to the first `count` of `values`, where c is the coefficients at the end of `state`."""
+    """Add the regression coefficients' contribution, c @ table[:-1] + table[-1], to `values[:count]` in place.
+
+    c is the p coefficients, which are the last p entries of the HMC `state`. `table` is (p + 1, count): a row for each
+    coefficient, and then a row of constants. It gives their effect on the linear predictors, or on the field's kriging
+    residuals under the prior.
+    """
     p = table.shape[0] - 1
     for k in range(p + 1):
         coefficient = state[state.shape[0] - p + k] if k < p else 1.0
@@ -169,7 +183,11 @@ def _add_coefficients(table: np.ndarray, count: int, state: np.ndarray, values: 
 
 @helper
 def _add_products(table: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> None:
-    """Add `table[:-1] @ values` to the coefficients' entries of `gradient`: the transpose of `_add_coefficients`."""
+    """Add `table[:-1] @ values` to the last p entries of `gradient`, which belong to the regression coefficients.
+
+    This is the chain rule through `_add_coefficients`: `table` (p + 1, count) is the same, and `values` holds the
+    energy's derivatives with respect to the quantities to which that function added.
+    """
     p, count = table.shape[0] - 1, table.shape[1]
     whole = count - count % _L
     for k in range(p):
@@ -186,9 +204,10 @@ def _energy(
     neighbors: np.ndarray, nodes: np.ndarray, system: System, state: np.ndarray, wanted: bool, work: Any,
     gradient: np.ndarray,
 ) -> float:  # fmt: skip
-    """Fill `gradient` with that of minus the log-density of a `System` at `state`, and return that energy.
+    """Return the energy, or minus the log-density, of `system` at `state`, and fill `gradient` with its gradient.
 
-    Unless the energy is `wanted`, it lacks the likelihood's part, which saves a logarithm for each row.
+    If `wanted` is False, only the gradient is complete: the returned energy lacks the likelihood's part, which saves a
+    logarithm for each data row. `nodes` gives each data row's site, and `work` is three scratch arrays.
     """
     (y, sizes, (weights, precisions), (factor, sds), innovations, predictors), (field, pulls, rows) = system, work
     n, m, energy = neighbors.shape[0], np.uint64(neighbors.shape[1]), 0.0
@@ -244,12 +263,12 @@ def leapfrog(
 ) -> float:  # fmt: skip
     """Take `steps` leapfrog steps of Hamiltonian Monte Carlo, which update `state`, `momentum` and `gradient` in place.
 
-    Returns the energy U at the last state: minus the log-density, without its constants. With no steps, it only
-    evaluates that and the gradient. U is split into |state|^2 / 2 and the rest. The first part is integrated exactly,
-    as a rotation of state and momentum by `angle` radians a step, so `gradient` is only that of the rest.
+    Returns the energy U at the final state: minus the log-density, without its constants. With no steps, it only
+    evaluates U and the gradient. U is split into |state|^2 / 2 and a remainder. The first part is integrated exactly,
+    as a rotation of state and momentum by `angle` radians a step, so `gradient` is that of the remainder alone.
 
-    The density is that of the `last` system, or with `gradually` turns into it from the `first` along the way.
-    `neighbors` is (sites, m), and `nodes` gives each data row's site.
+    The density is the one that `last` defines. With `gradually`, the log-density instead changes linearly over the
+    steps, from that of `first` to that of `last`. `neighbors` is (sites, m), and `nodes` gives each data row's site.
     """
     size, cos, sin, energy = state.shape[0], math.cos(angle), math.sin(angle), 0.0
     work, part = (np.empty(size), np.empty(size), np.empty(nodes.shape[0])), np.empty(size)

@@ -7,8 +7,13 @@ the vector g = dC u, which the code calls its pull. The conditional variance v a
 
 and the site adds dw1' g2[N] / v + dv1 dv2 / (2 v^2) to the information between two changes.
 
-The directions of change are the nugget; then each term's sill, nu, and log of the squared scaled distance; then, for
-each row (term, a, b) of `pairs`, adding the product of the scaled offsets along a and b to that square.
+Derivatives are taken in these directions, in order: the nugget; each term's sill (its variance), nu, and log of the
+squared scaled distance; and, for each row (term, a, b) of `pairs`, a change that adds the product of the scaled offsets
+along axes a and b to that term's squared distance.
+
+Each SIMD lane holds one site, so a vector has one number for each of several sites. `width` is the number of
+neighbours, rounded up to an even number, and a row of a flat array is `width + 1` vectors. `neighborhood.py` describes
+the workspace `work`.
 """
 
 import math
@@ -39,10 +44,10 @@ def _fill_with_slopes(
     metrics: np.ndarray, cubics: np.ndarray, nu_cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, sill: float,
     width: int, work: np.ndarray, starts: np.ndarray, slopes: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the covariances below the diagonal of `work`, and keep their ingredients in `slopes`.
+    """Fill the covariance matrix in `work` below its diagonal, and store the correlations' derivatives in `slopes`.
 
-    Those are four vectors for each term and pair of sites: one minus the correlation, and its derivatives with respect
-    to nu, to log x and to x, where x is the squared scaled distance.
+    `slopes` gets four vectors for each term and pair of sites: one minus the correlation, and its derivatives with
+    respect to nu, to log x and to x, where x is the squared scaled distance. `sill` is the sum of the terms' `sills`.
     """
     stride, at = (width + 1) * _L, 0
     rests, squares, keys = (width + steps.RESTS) * stride, (width + steps.SQUARES) * stride, steps.KEYS * stride
@@ -72,9 +77,10 @@ def _fill_with_slopes(
 def _pull_term(
     slopes: np.ndarray, at: int, share: float, u: np.ndarray, width: int, pulls: np.ndarray, first: int
 ) -> None:
-    """Fill three rows of `pulls`, from `first` on, with dC u for one term's sill, nu and log squared distance.
+    """Compute dC u for three changes to one term: in its sill, in its nu, and in the log of its squared distances.
 
-    The term's `slopes` start at `at`, and `share` is its sill.
+    The results fill three rows of `pulls`, from index `first` on. The term's part of `slopes`, which
+    `_fill_with_slopes` made, starts at index `at`, and `share` is the term's sill.
     """
     stride, zero = (width + 1) * _L, splat64(0.0)
     second, third, whole = first + stride, first + 2 * stride, zero
@@ -104,7 +110,8 @@ def _pull_pair(
 ) -> None:  # fmt: skip
     """Fill the row of `pulls` at `first` with dC u for a change in one term's metric, along the axes a and b.
 
-    The change adds the product of the scaled offsets along those axes to each squared distance.
+    The change adds the product of the scaled offsets along those axes to each squared distance. The term's part of
+    `slopes` starts at index `at`, and `share` is the term's sill.
     """
     stride = (width + 1) * _L
     x, y = (width + steps.SCALED + a) * stride, (width + steps.SCALED + b) * stride
@@ -137,9 +144,10 @@ def _store_four(rows: np.ndarray, at: int, stride: int, four: tuple[Any, Any, An
 def _four_dots(
     rows: np.ndarray, first: int, stride: int, other: np.ndarray, at: int, step: int, count: int
 ) -> tuple[Any, Any, Any, Any]:
-    """Return the dot products of four rows, from `first` and `stride` apart, with one other, in each lane.
+    """Return the dot products of each of four sequences in `rows` with one sequence in `other`, lane by lane.
 
-    The other is `count` vectors of `other`, from `at` and `step` apart.
+    A sequence is `count` SIMD vectors. Sequence k of `rows` is contiguous, and starts at index `first + k * stride`.
+    The vectors of `other` start at index `at`, and lie `step` apart.
     """
     a = b = c = d = splat64(0.0)
     for j in range(count):
@@ -151,7 +159,11 @@ def _four_dots(
 
 @helper
 def _solve_four(pulls: np.ndarray, first: int, width: int, work: np.ndarray, moves: np.ndarray) -> None:
-    """Fill four rows of `moves` with the weights' derivatives, by solving those of `pulls` against the factor."""
+    """Compute the kriging weights' derivatives, dw = inverse(C[N, N]) g[N], for four directions of change at once.
+
+    The four vectors g are the rows of `pulls` from index `first` on, and the results fill the same rows of `moves`.
+    `work` holds the L D L' factorisation of C.
+    """
     stride = (width + 1) * _L
     for i in range(width):
         a, b, c, d = _four_dots(moves, first, stride, work, i * stride, _L, i)
@@ -166,7 +178,7 @@ def _solve_four(pulls: np.ndarray, first: int, width: int, work: np.ndarray, mov
 
 @helper
 def _add_to(sums: np.ndarray, index: int, a: Any, b: Any) -> None:
-    """Add a * b to the vector with this `index` in `sums`."""
+    """Add a * b, lane by lane, to SIMD vector number `index` of the flat array `sums`."""
     store(sums, index * _L, fma(a, b, load(sums, index * _L)))
 
 
@@ -193,12 +205,14 @@ def differentiate(
 ) -> float:
     """Compute the likelihood's sums and their derivatives over the sites from `first_site` on.
 
-    Returns the smallest pivot met. The arguments are mostly those of `vecchia.condition`. `nu_cubics` is the derivative
-    of `cubics` with respect to nu, and `noise_slopes` that of the points' noise with respect to the nugget.
+    Returns the smallest pivot of the factorisations, which is near zero if a covariance matrix is singular. The
+    arguments are mostly those of `vecchia.condition`. `nu_cubics` is the derivative of the correlation tables `cubics`
+    with respect to nu, and `noise_slopes` that of the points' noise variances with respect to the nugget.
 
-    With v a site's conditional variance and e its residuals, `log_determinants` (1 + directions,) gets the sum of log
-    v, and then its derivative in each direction. `grams` (1 + directions, columns, columns) gets the same for e e' / v,
-    once each matrix is added to its transpose. `information` (directions, directions) gets its lower triangle.
+    With v a site's conditional variance and e its kriging residuals, `log_determinants` (1 + directions,) gets the sum
+    of log v, and then its derivative in each direction. `grams` (1 + directions, columns, columns) gets the same for e
+    e' / v, except that the caller must add each matrix to its transpose. `information` (directions, directions) gets
+    the lower triangle of the Fisher information.
     """
     count, m = neighbors.shape
     width, terms, directions, size = m + m % 2, sills.shape[0], information.shape[0], grams.shape[1]

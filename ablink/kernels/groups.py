@@ -18,10 +18,12 @@ def merge_groups(
     order: np.ndarray, nearest_earlier: np.ndarray, axes: Axes, children: np.ndarray, centres: np.ndarray,
     boxes: np.ndarray, scatters: np.ndarray,
 ) -> None:  # fmt: skip
-    """Undo a max-min `order`: from its last point on, each point's group joins that of its `nearest_earlier` point.
+    """Build the nested groups, by merging the points in the reverse of their max-min `order`.
 
-    The first n rows of `centres` hold the points. This fills its other rows, `children`, each group's bounding box as
-    the kd-tree holds them, and the `scatters`: the mean squared distance of a group's points from its centre.
+    Each point starts as a group, and in its turn its group joins that of its `nearest_earlier` point. On entry, the
+    first n rows of `centres` hold the points. This fills the other rows with the merged groups' centroids, and fills
+    `children`, the groups' bounding `boxes` (laid out as in `tree.py`), and `scatters`: the mean squared distance of
+    each group's points from its centroid.
     """
     count = order.shape[0]
     latest, sizes = np.empty(count, np.int32), np.empty(2 * count - 1)
@@ -59,13 +61,17 @@ def _group_of(entry: int) -> int:
 
 @helper
 def _nearness(boxes: np.ndarray, group: int, target: Position, axes: Axes, tolerance: float) -> float:
-    """Return one over the squared distance from the target to the group's box, a distance of at least `tolerance`."""
+    """Return 1 / d^2, where d is the distance from the target to the group's bounding box, or `tolerance` if larger."""
     return 1.0 / max(box_distance2(boxes, group, target, axes), tolerance * tolerance)
 
 
 @helper
 def _split_widest(children: np.ndarray, groups: np.ndarray, widths2: np.ndarray, held: int) -> int:
-    """Put the two halves of the widest of the groups in its place. Returns where that is, or -1 if all are points."""
+    """Replace the widest of `groups[:held]` by its two children, and shift the later entries along by one.
+
+    `widths2` holds each group's squared ratio of its radius to its distance from the target; the caller must set it for
+    the children. Returns the first child's position, or -1 if every group is a single point.
+    """
     at, widest = -1, np.float32(-1.0)
     for j in range(held):
         if widths2[j] > widest and groups[j] > children.shape[0]:
@@ -85,9 +91,10 @@ def nearest_groups(
 ) -> None:  # fmt: skip
     """Fill `neighbors` (targets, m) with disjoint groups, roughly the nearest first, and pad it with -1.
 
-    A group's width is its RMS radius over its distance from the target. The search takes the nearest group that is no
-    wider than the first of `widths`, then the next that is no wider than the second, and so on. Then, until it holds m,
-    it splits its widest group, or with none to split takes the next nearest.
+    A group's width is its RMS radius divided by its distance from the target. The search takes the nearest group that
+    is no wider than `widths[0]`, then the nearest remaining one that is no wider than `widths[1]`, and so on. After the
+    last of `widths`, and until it has m groups, it splits the widest group that it has taken; if all are single points,
+    it takes the next nearest group. `children`, `boxes` and `scatters` come from `merge_groups`.
     """
     count, m, least = children.shape[0] + 1, neighbors.shape[1], widths.shape[0]
     unseen, widths2 = np.empty(count, np.int64), np.empty(m, np.float32)

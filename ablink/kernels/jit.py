@@ -1,8 +1,9 @@
 """Defines `kernel` and `helper`, the decorators through which the kernels are compiled and cached.
 
-Numba takes compiled code for fresh while the kernel's own file is unchanged, though the code also holds helpers and
-constants from other files. It names its cache files after the function's qualified name, so a kernel's is prefixed
-with all else that its code depends on.
+Numba reuses a kernel's cached code as long as the kernel's own source file is unchanged, though that code also holds
+helpers and constants from other files. Numba names its cache files after the function's qualified name. So each
+kernel's name is prefixed with everything else that its code depends on: a hash of all the kernels' sources, the SIMD
+width, and whether bounds are checked.
 """
 
 import contextlib
@@ -55,7 +56,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, and that allocates nothing.
 
-    Under `njit` it would be compiled again for each constant that it is called with, and would count its arrays'
-    references. Both add seconds to the first run.
+    This uses `register_jitable`. Under `njit`, the function would be compiled again for each constant that it is called
+    with, and would count references to its arrays. Both add seconds to the first run.
     """
     return register_jitable(**_HELPER_OPTIONS)(function)

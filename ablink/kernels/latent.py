@@ -2,8 +2,9 @@
 
 Vecchia's prior precision is Q = (I - A)' diag(d) (I - A), where row i of A holds site i's weights on its neighbours,
 and d is one over the conditional variances. (I - A) f is called the innovations of a field f. The pseudo-observations
-add a diagonal, `added`. An incomplete factorisation gives Q + diag(added) approximately the same form, on the same
-neighbours, so the `prior` and the `posterior` are each a `Factor`.
+add their precisions, `added`, to the diagonal. An incomplete factorisation gives Q + diag(added) approximately the same
+form, on the same neighbours, so the `prior` and the `posterior` are each a `Factor`: the pair (weights of A, d). The
+evidence is the marginal likelihood, with the field integrated out.
 
 Sites are numbered so that neighbours come earlier. Each row of `neighbors` (n, m) ascends, and is padded in front with
 site 0 and a weight of 0.
@@ -28,7 +29,7 @@ Factor = tuple[np.ndarray, np.ndarray]
 def ancestors_first(neighbors: np.ndarray, order: np.ndarray) -> None:
     """Fill `order` with the sites, each after all its `neighbors` (n, m), which are padded with -1.
 
-    Otherwise the sites keep their sequence, which is kind to the processor's cache.
+    As far as that allows, the sites keep their present order, which makes good use of the processor's cache.
     """
     n, m = neighbors.shape
     seen, path, done = np.zeros(n, np.int64), np.empty(n, np.int64), 0
@@ -50,10 +51,11 @@ def ancestors_first(neighbors: np.ndarray, order: np.ndarray) -> None:
 
 @kernel
 def find_slots(neighbors: np.ndarray, first: int, slots: np.ndarray) -> None:
-    """Fill `slots` (sites, m (m - 1) / 2), which locates each pair of a site's neighbours in the factor.
+    """Fill `slots` (sites, m (m - 1) / 2) with the column in which the factor stores each pair of a site's neighbours.
 
-    For the sites from `first` on, a pair's entry is the position of its earlier member among the later one's
-    neighbours. If it is not among them, the entry is a spare slot from m on. Here `neighbors` is padded with -1.
+    The rows are for the sites from `first` on. A pair is stored in the row of its later member, and its column is the
+    position of the earlier member among the later one's neighbours. If it is not among them, the pair gets one of the
+    SPARE_SLOTS columns from m on, which are no part of the factor. Here `neighbors` is padded with -1.
     """
     m = neighbors.shape[1]
     where = np.empty(neighbors.shape[0] + 1, np.int16)
@@ -81,8 +83,9 @@ def factorise(
 ) -> int:
     """Fill `posterior` with the incomplete factor of Q + diag(added), by eliminating sites from the last to the first.
 
-    Returns how many pivots had to be raised, by dropping updates that would take over half of the prior's precision.
-    `work` (n, m + SPARE_SLOTS + 1) holds what the later sites have added to each row of Q, with the diagonal last.
+    If the updates from later sites would reduce a site's pivot by more than half of its prior precision, they are
+    dropped. Returns the number of sites at which that happened. `slots` comes from `find_slots`. `work` (n, m +
+    SPARE_SLOTS + 1) accumulates what the later sites add to each row of Q, with the diagonal entry last.
     """
     (n, m), (weights, precisions), (factor, pivots) = neighbors.shape, prior, posterior
     work[:] = 0.0
@@ -134,8 +137,9 @@ def _times_block(
 def invert(neighbors: np.ndarray, slots: np.ndarray, posterior: Factor, covariances: np.ndarray) -> None:
     """Fill `covariances` (n, m + SPARE_SLOTS + 1) with each site's posterior covariances with its neighbours.
 
-    The spare slots get 0, and the last column the site's variance. This inverse on the factor's pattern is the exact
-    derivative of the log-determinant that `factorise` gives.
+    Those fill the first m columns. The next SPARE_SLOTS columns get 0, and the last gets the site's own variance. These
+    entries of the inverse precision, computed only where the factor has entries, are the exact derivative of the
+    log-determinant that `factorise` gives. `slots` comes from `find_slots`.
     """
     (n, m), (factor, pivots) = neighbors.shape, posterior
     covariances[0], product = 0.0, np.empty(m)
@@ -155,8 +159,9 @@ def sensitivities(
 ) -> None:  # fmt: skip
     """Fill `slopes` with the log-evidence's derivatives with respect to the prior's weights and log-precisions.
 
-    They are (sites, m) and (sites,), for the sites from `first` on. `covariances` comes from `invert`. The columns of
-    `fields` (n, k) are the posterior mean, and any directions of variance that `covariances` leaves out.
+    `slopes` is a pair of arrays, (sites, m) for the weights and (sites,) for log d, for the sites from `first` on.
+    `covariances` comes from `invert`. One column of `fields` (n, k) is the posterior mean. Any others are vectors u
+    whose outer products u u' make up the posterior covariance that `covariances` leaves out.
     """
     m, (weights, precisions), (factor, pivots), (by_weight, by_log) = neighbors.shape[1], prior, posterior, slopes
     gap, product = np.empty(m), np.empty(m)
@@ -181,10 +186,11 @@ def sensitivities(
 def mean_change(
     neighbors: np.ndarray, prior: Factor, other: Factor, slopes: Factor, mean: np.ndarray, change: np.ndarray
 ) -> float:
-    """Return the first-order change in the log-evidence for a small step from the `prior` to an `other`.
+    """Return the first-order change in the log-evidence when the `prior` is replaced by a nearby prior, `other`.
 
-    `slopes` comes from `sensitivities`. `change` (n,) gets dK Q mean, where dK is the step's change in the prior
-    covariance. That is the working variate of the average information.
+    `slopes` comes from `sensitivities`, and `mean` (n,) is the field's posterior mean. `change` (n,) gets dK Q mean,
+    where dK is the change in the prior covariance. That vector is the "working variate" from which the average
+    information, an approximation to the Fisher information, is computed.
     """
     (n, m), (weights, precisions), (moved, rescaled), (by_weight, by_log) = neighbors.shape, prior, other, slopes
     forces, rise = np.zeros(n), 0.0
@@ -209,7 +215,7 @@ def mean_change(
 
 @helper
 def _weighted(near: np.ndarray, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
-    """Return the sums of `values` (n, lanes) at the sites `near`, under the weights `first` and under `second`."""
+    """Return `first @ values[near]` and `second @ values[near]` as two SIMD vectors. `values` is (n, lanes)."""
     one = other = splat64(0.0)
     for a in range(near.shape[0]):
         value = load(values, near[a] * _L)
@@ -222,10 +228,11 @@ def _pulled_back(
     neighbors: np.ndarray, weights: np.ndarray, factor: np.ndarray, sds: np.ndarray, pulls: np.ndarray,
     forces: np.ndarray,
 ) -> None:  # fmt: skip
-    """Replace `forces` (n, lanes) by R' (forces + (I - A)' pulls), which is their value in whitened coordinates.
+    """Replace `forces` (n, lanes) by R' (forces + (I - A)' pulls), which is a gradient in whitened coordinates.
 
-    A holds the prior's `weights`. R = inverse(I - factor) diag(sds) is the posterior's root, which turns whitened
-    values into a field.
+    On entry, `forces` is a gradient with respect to the field, and `pulls` one with respect to its innovations. A holds
+    the prior's `weights`, and `factor` the posterior's. R = inverse(I - factor) diag(sds) turns whitened values into a
+    field, and R R' is the approximate posterior covariance.
     """
     for i in range(neighbors.shape[0] - 1, -1, -1):
         pull = load(pulls, i * _L)
@@ -243,9 +250,10 @@ def solve(
 ) -> float:  # fmt: skip
     """Solve (Q + diag(added)) x = `right` by conjugate gradients, with the `posterior` factor as the preconditioner.
 
-    `right`, `solution` and `innovations` are (n, lanes), with one system in each lane. `solution` starts as a guess,
-    and `innovations` gets (I - A) x. Returns what is left of the squared error, in posterior sds and summed over the
-    lanes. It stops when that reaches `tolerance`, or after `most` iterations.
+    `right`, `solution` and `innovations` are (n, lanes), with one linear system in each SIMD lane. `solution` holds a
+    first guess, and is overwritten with x; `innovations` gets (I - A) x. Returns the remaining squared error of x,
+    measured in posterior sds and summed over the lanes. The iterations stop when that falls to `tolerance`, or after
+    `most` of them.
     """
     n, (weights, precisions), (factor, pivots) = neighbors.shape[0], prior, posterior
     sds, zero, tiny = 1 / np.sqrt(pivots), splat64(0.0), splat64(1e-200)

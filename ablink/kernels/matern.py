@@ -4,8 +4,9 @@ The Matérn is a gamma mixture of Gaussian correlations. With x = (d / phi)^2,
 
     1 - K = integral of  u^nu exp(-u) / Gamma(nu) * (1 - exp(-x / 4u))  over log u.
 
-The trapezoid rule in log u, with four nodes to a doubling, is exact to rounding. A doubling of x only shifts
-those nodes, so the Gaussians' cubics are fitted once, and an octave of any table is a weighted sum of them.
+The trapezoid rule in log u, with four nodes for each doubling of u, is exact to rounding. An octave is an interval over
+which x doubles. Doubling x only shifts the nodes, so piecewise cubics are fitted to the Gaussians once, on one octave,
+and every octave of the table for any nu is a weighted sum of those cubics.
 """
 
 import functools
@@ -35,9 +36,10 @@ TERMS = _GAUSSIANS + 3
 
 @functools.cache
 def mixture_cubics() -> np.ndarray:
-    """Return the cubics for 1 <= x < 2 of which every table is a weighted sum, as flattened (blocks, TERMS, 4 vectors).
+    """Return the coefficients of the piecewise cubics on 1 <= x < 2 of which every table is a weighted sum.
 
-    They are those of one minus each Gaussian correlation, and then of x, x^2 and x^3.
+    They approximate TERMS functions: one minus each Gaussian correlation, and then x, x^2 and x^3. The array is
+    flattened from (blocks, TERMS, 4 * LANES64), where a block holds the four coefficients of LANES64 adjacent pieces.
     """
     chebyshev = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     starts = 1 + np.arange(CUBICS_PER_OCTAVE) / CUBICS_PER_OCTAVE
@@ -65,8 +67,10 @@ def scratch_size(first_octave: int, octaves: int) -> int:
 def fill_table(nu: float, first_octave: int, cubics: np.ndarray, scratch: np.ndarray, table: np.ndarray) -> None:
     """Fill `table` (2 + octaves * CUBICS_PER_OCTAVE, 4) with the cubics of 1 - K, from x = 2^first_octave on.
 
-    An octave is a doubling of x. A row holds a cubic's coefficients, the constant first, in the rest of x's mantissa
-    that `simd.split_bits` gives. The first row is 0 and the last 1, for any x outside. `cubics` is `mixture_cubics()`.
+    An octave is a doubling of x. Each row holds the coefficients of one cubic piece, the constant first. The cubic's
+    argument is what remains of x's mantissa after the leading bits that select the row; see `simd.split_bits`. The
+    first row is the constant 0 and the last the constant 1, for any x below or above the table's range. `cubics` is
+    `mixture_cubics()`.
     """
     octaves = (table.shape[0] - 2) // CUBICS_PER_OCTAVE
     first_node = _NODES_PER_OCTAVE * (first_octave - 2) - _SATURATED

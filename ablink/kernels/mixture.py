@@ -20,15 +20,18 @@ def mixture_moments(
     moments: np.ndarray,
     normals: np.ndarray,
 ) -> None:
-    """Fill `moments` (4, targets) with the mean, sd, skewness and excess kurtosis of equally weighted normals.
+    """Fill `moments` (4, targets) with the mean, sd, skewness and excess kurtosis of an equal mixture of normals.
 
-    Each component's kriged columns and log-variance are the `blend` (solved, components) of those in `kriged` (solved,
-    targets, p + 1) and `log_variances` (solved, targets). With x its first p columns and y its last,
+    There is one normal for each component, or posterior draw. Kriging was done at only a few "solved" draws. It gave
+    `log_variances` (solved, targets), and `kriged` (solved, targets, p + 1), whose first p columns x belong to the
+    covariates and whose last column y to the response. A component's x, y and log-variance are weighted sums of those,
+    with the weights in `blend` (solved, components). Its normal has
 
         mean = y - x . beta
         variance = exp(log-variance + log-factor) + noise + target's noise + |x @ beta_root|^2
 
-    `betas` is (p, components) and `beta_roots` is (p, p, components). `normals` (2, components, targets) gets the
+    `log_factors` and `noise` are (components,), and `target_noise` is (targets,). `betas` is (p, components), and
+    `beta_roots` (p, p, components) holds square roots of beta's covariance. `normals` (2, components, targets) gets the
     components' means and variances, unless it is empty.
     """
     count, p = blend.shape[1], betas.shape[0]

@@ -1,7 +1,8 @@
 """Runs the forward pass of a multi-layer perceptron in single precision, with one input to a SIMD lane.
 
-Inputs and outputs come in tiles: (tiles, features, TILE). In `parameters`, a layer is a run of blocks of four
-units, each (1 + inputs, 4) with the biases first; `sizes` gives the layers' widths, rounded up to those blocks.
+Inputs and outputs are arrays (tiles, features, TILE), where a tile is a batch of TILE cases. The flat array
+`parameters` holds the layers in turn. A layer is stored in blocks of four units, each of shape (1 + inputs, 4) with the
+biases first. `sizes` gives the number of inputs, and then the layers' widths, rounded up to multiples of four.
 """
 
 from typing import Any
@@ -35,7 +36,7 @@ def forward(
 ) -> None:
     """Fill `outputs` with the perceptron's values at `inputs`. Every layer but the last has the `activation`.
 
-    `work` holds two tiles of the widest layer, and one row more.
+    `work` is flat scratch space, of length (2 * the widest layer's width + 1) * TILE.
     """
     half = (work.shape[0] - TILE) // 2
     work = work[-np.int64(work.ctypes.data) % REGISTER_BYTES // 4 :]  # so that no vector straddles two cache lines

@@ -3,13 +3,14 @@
 In order they are `gather_offsets`, `fill_diagonal`, `fill_covariances`, `factor` and `solve_weights`. A point is a row
 of up to five axes, padded to a multiple of four. `width` is the number of neighbours, rounded up to an even one.
 
-The workspace `work` is rows of `width + 1` vectors: the covariance matrix's lower triangle, which becomes its factor,
-with the target last and three empty rows for the register blocks to run into; then the rows that are named below.
-`starts` is the workspace of integers.
+The workspace `work` is a flat array of rows, each of `width + 1` SIMD vectors. The first rows hold the lower triangle
+of the covariance matrix of the neighbours and, last, the target; it is factorised in place. Three empty rows follow,
+since the factorisation takes four rows at a time and may overrun. Then come the rows named by the constants PRESENT to
+SPARE. `starts` is a second workspace, of integers.
 
-A term's covariance at an offset h is sill * K(x), with x = |metric @ h|^2. Its row of `spans` (first row, first key,
-rows) locates its table of 1 - K in `cubics`. The leading bits of x are the key that picks a cubic, and the rest of them
-are that cubic's argument.
+A term's covariance at an offset h is sill * K(x), where K is the Matérn correlation and x = |metric @ h|^2. `cubics`
+holds tables of 1 - K as piecewise cubics, and the term's row of `spans` (first row, first key, number of rows) locates
+its table. The leading bits of x are the key that picks a cubic, and the remaining bits are that cubic's argument.
 """
 
 from typing import Any
@@ -42,7 +43,10 @@ _L = LANES64
 
 
 def workspace_sizes(m: int) -> tuple[int, int]:
-    """Return the lengths of `work` and `starts` for m neighbours. Both must start as zeros, and serve only this m."""
+    """Return the lengths that the workspaces `work` and `starts` need for m neighbours.
+
+    Both must be created as zeros, and must not be reused with another m.
+    """
     width = m + m % 2
     return ((width + SPARE) * (width + 1) + 4) * _L, 4 * (width + 1) * _L
 
@@ -52,10 +56,11 @@ def gather_offsets(
     points: np.ndarray, columns: int, targets: np.ndarray, neighbors: np.ndarray, scales: np.ndarray, block: int,
     axes: int, work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
-    """Store in `work` the neighbours' offsets from the targets from `block` on, times the targets' `scales`.
+    """Store in `work` each neighbour's offset from its target, multiplied by the target's entry of `scales`.
 
-    It also marks which neighbours are present, and stores in `starts` where their rows of points and of values begin.
-    Lanes past the last target repeat it.
+    The targets are those from index `block` on, one to a lane, and spare lanes repeat the last target. It also marks in
+    `work` which neighbours are not padding. In `starts` it stores where each neighbour's row begins in the flattened
+    `points`, and in a flattened array of values with so many `columns`.
     """
     count, m = neighbors.shape
     width = m + m % 2
@@ -92,9 +97,10 @@ def gather_offsets(
 def spread(
     base: float, factor: float, values: np.ndarray, width: int, starts: np.ndarray, into: np.ndarray, at: int, step: int
 ) -> None:
-    """Store base + factor * values[neighbour] for each neighbour, as vectors in `into` from `at` and `step` apart.
+    """Store base + factor * values[point] in `into`, for the point that is each of the current targets' neighbours.
 
-    `values` may have one entry for all the points.
+    The SIMD vector for neighbour j goes to index `at + j * step`. The neighbours are those that `gather_offsets` left
+    in `starts`. `values` has an entry for each point, or a single entry that all the points share.
     """
     indices = INDICES * (width + 1) * _L
     if values.shape[0] == 1:
@@ -137,7 +143,10 @@ def scale_offsets(metrics: np.ndarray, term: int, width: int, work: np.ndarray) 
 
 @helper
 def key_bounds(spans: np.ndarray, term: int) -> tuple[Any, Any]:
-    """Return the lowest and highest squared distance that one term's table may be asked for, each in every lane."""
+    """Return the bounds to which a squared distance is clipped before it is looked up in one term's table.
+
+    They are two SIMD vectors, the lower and the upper, each with the same number in every lane.
+    """
     first_key = spans[term, 1]
     return key_floor(first_key, MANTISSA_BITS), key_floor(first_key + spans[term, 2] - 1, MANTISSA_BITS)
 
@@ -148,8 +157,9 @@ def find_keys(
 ) -> None:
     """Split the squared distances in the matrix's row i into the keys that pick cubics, and those cubics' arguments.
 
-    The squares are first clipped to `low` and `high`. This is a pass of its own, so that the keys reach the address
-    units through memory and not lane by lane.
+    The keys go to the KEYS row of `starts`, and the arguments to the RESTS row of `work`. The squared distances are
+    first clipped to `low` and `high`, and with `keep_squares` are stored in the SQUARES row. This is a separate pass so
+    that the look-ups can read the keys from memory, and need not extract them from a vector lane by lane.
     """
     stride = (width + 1) * _L
     x, rests, keys = (width + SCALED) * stride, (width + RESTS) * stride, KEYS * stride
@@ -188,7 +198,10 @@ def _fill_term(
     width: int, axes: int, cubics: np.ndarray, spans: np.ndarray, term: int, share: Any, sill: Any, first: bool,
     work: np.ndarray, starts: np.ndarray,
 ) -> None:  # fmt: skip
-    """Subtract `share` * (1 - K) for one term below the matrix's diagonal. The `first` term starts from `sill`."""
+    """Subtract one term's semivariance, `share` * (1 - K), from the covariance matrix's entries below the diagonal.
+
+    `share` is that term's sill. If it is the `first` term, the entries start from `sill`, the sum of all the sills.
+    """
     stride = (width + 1) * _L
     rests, shift = (width + RESTS) * stride, 4 * (spans[term, 0] - spans[term, 1])
     low, high = key_bounds(spans, term)
@@ -219,9 +232,11 @@ def fill_covariances(
 
 @helper
 def _inverse_pivot(pivot: Any, present: Any, smallest: Any) -> tuple[Any, Any]:
-    """Return one over a pivot, and the `smallest` pivot so far among the neighbours that are present.
+    """Return 1 / `pivot` for one neighbour in the L D L' factorisation, and the running minimum `smallest`, updated.
 
-    A neighbour that is absent, or that the nearer ones determine, gets an inverse of zero and so a weight of zero.
+    `present` is 0 in the lanes where the neighbour is only padding, and those lanes leave the minimum unchanged.
+    Padding gets an inverse of zero, and so a kriging weight of zero. So does a neighbour whose pivot is negligible
+    because the nearer neighbours determine its value.
     """
     zero = splat64(0.0)
     inverse = where_above(pivot, splat64(SMALLEST_PIVOT), present / pivot, zero)
@@ -232,8 +247,9 @@ def _inverse_pivot(pivot: Any, present: Any, smallest: Any) -> tuple[Any, Any]:
 def factor(width: int, work: np.ndarray) -> Any:
     """Factorise the covariance matrix in `work` as L D L', in place, and return each lane's smallest pivot.
 
-    It works in 4 x 2 register blocks, and stores 1 / D in the INVERSE row. A row holds L D until its own pivot is
-    reached, and L from then on. No square root holds up the next column.
+    The pivots are the entries of D, and 1 / D is stored in the INVERSE row. The matrix is taken in blocks of 4 rows by
+    2 columns, which fit in registers. A row holds L D until its own pivot is reached, and L from then on. Unlike a
+    Cholesky factorisation, this takes no square root for which the next column would have to wait.
     """
     stride = (width + 1) * _L
     present, inverse = (width + PRESENT) * stride, (width + INVERSE) * stride
@@ -286,7 +302,10 @@ def factor(width: int, work: np.ndarray) -> Any:
 
 @helper
 def _store_pair(work: np.ndarray, at: int, first: Any, second: Any, below: Any) -> None:
-    """Store a row's entries in two adjacent columns, after eliminating the first column from the second."""
+    """Store two adjacent entries of a row during `factor`: `first` at index `at`, then `second - first * below`.
+
+    That eliminates the first column from the second. `below` is the entry of L just below the first column's diagonal.
+    """
     store(work, at, first)
     store(work, at + _L, fnma(first, below, second))
 

@@ -1,7 +1,8 @@
 """Orders points by exact max-min distance, on the kd-tree: each is the farthest from all those before it.
 
-Every node holds its farthest unplaced point, so the root holds the next one. Placing a point changes only
-nodes that are nearer to it than their own farthest distance: about log n of them on average.
+A point is "placed" once it is in the order. Each node of the tree records which of its unplaced points is farthest from
+all the placed ones, so the root records the next point. Placing a point changes only the nodes that are nearer to it
+than their recorded distance: about log n of them on average.
 """
 
 import math
@@ -14,7 +15,10 @@ from ablink.kernels.tree import Axes, box_distance2, distance2, position
 
 @helper
 def _beats(distance: float, label: int, other: float, other_label: int, tolerance: float) -> bool:
-    """Return whether a point is farther than the other, or is tied within `tolerance` and has the smaller label."""
+    """Return whether a point at `distance` comes before one at the distance `other` in the max-min order.
+
+    The larger distance wins. If the two are within `tolerance`, the point with the smaller label wins.
+    """
     return (distance > other + tolerance) | ((distance >= other - tolerance) & (label < other_label))
 
 

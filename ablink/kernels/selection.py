@@ -1,7 +1,8 @@
 """Chooses neighbours greedily under a sum of terms: each is the one that most reduces the target's variance.
 
 That is a pivoted Cholesky factorisation of the candidates' covariance (Huan and others, arXiv 2307.11648). Here the
-SIMD lanes hold the candidates of one target.
+SIMD lanes hold the candidates of one target. Its `pool` lists its distinct candidates as indices of points, and a slot
+is a position in the pool.
 """
 
 import math
@@ -20,7 +21,10 @@ _TIED, _NOTHING = 1e-5, 1e-8  # shares of a gain, and of the target's variance, 
 
 @helper
 def _distinct(candidates: np.ndarray, seen: np.ndarray, pool: np.ndarray) -> int:
-    """Fill the `pool` with the first distinct candidates; returns how many. `seen` is a hash table of 2^k entries."""
+    """Copy the distinct non-negative `candidates` into `pool`, in order until it is full, and return their number.
+
+    `seen` is scratch space for a hash table, and its length is a power of two.
+    """
     seen[:], count = -1, 0
     for candidate in candidates:
         at = (candidate * _SCATTER >> 16) & (seen.shape[0] - 1)
@@ -54,7 +58,10 @@ def _covariances(
     scaled: np.ndarray, slot: int, count: int, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray,
     rests: np.ndarray, keys: np.ndarray, into: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `into` with the covariances between the point in one `slot` of `scaled` and those in the first `count`."""
+    """Fill `into` with the covariances between the point in one `slot` and the points in the first `count` slots.
+
+    `scaled` holds the points' coordinates, from `_scale_offsets`. `rests` and `keys` are scratch space.
+    """
     terms, axes, stride = scaled.shape
     for term in range(terms):
         low, high = key_bounds(spans, term)
@@ -78,7 +85,11 @@ def _covariances(
 
 @helper
 def _less_explained(factor: np.ndarray, step: int, slot: int, count: int) -> None:
-    """Subtract from row `step` of the Cholesky `factor` what earlier rows explain of its covariances with `slot`."""
+    """Condition the covariances in row `step` of the Cholesky `factor` on the neighbours chosen before, in place.
+
+    That row holds the covariances of the candidate in `slot` with the first `count` candidates. This subtracts
+    factor[k, slot] * factor[k] from it, for each earlier row k.
+    """
     stride = factor.shape[1]
     for j in range(0, count, _BLOCK):
         at = step * stride + j
@@ -96,10 +107,11 @@ def _less_explained(factor: np.ndarray, step: int, slot: int, count: int) -> Non
 
 @helper
 def _first_best(shared: np.ndarray, variances: np.ndarray, count: int, least: float, gains: np.ndarray) -> int:
-    """Return the slot of the candidate with the largest gain, shared^2 / variance, or the first of those that tie.
+    """Return the slot of the candidate that would most reduce the target's variance; the earliest wins a tie.
 
-    `shared` holds the candidates' conditional covariances with the target, so a gain is the fall in the target's
-    variance. A candidate that is already chosen has a variance of 0.
+    That reduction is shared^2 / variance, where `shared` holds the candidates' conditional covariances with the target,
+    and `variances` their conditional variances. It is stored in `gains`. A later candidate must win by more than
+    `least`, plus an allowance for rounding. A candidate that is already chosen has a variance of 0, and is skipped.
     """
     zero, taken = splat64(0.0), splat64(-1.0)
     for j in range(0, count, _L):
@@ -119,9 +131,10 @@ def most_telling(
 ) -> None:  # fmt: skip
     """Fill `neighbors` (targets, m) with the most informative of each target's first `most` distinct `candidates`.
 
-    Both are padded with -1, and candidates may repeat. The points' values have a variance of `noise` beside the terms'.
-    Of two that tie, the earlier candidate wins. With `in_turn`, each is judged given those chosen before it. Otherwise
-    each is judged alone, which is quicker and picks the most correlated.
+    `neighbors` and `candidates` index `points` and are padded with -1, and candidates may repeat. Each point's value
+    has independent noise of variance `noise`, besides the terms' covariance. With `in_turn`, each neighbour is the
+    candidate that most reduces the target's variance given those already chosen. Otherwise each candidate is scored
+    alone, which is quicker and picks the most correlated. The earlier candidate wins a tie.
     """
     m, stride, sill = neighbors.shape[1], (most // _BLOCK + 1) * _BLOCK, 0.0
     for term in range(sills.shape[0]):

@@ -1,4 +1,7 @@
-"""Kriges from all the sites of a small data set, whose one factor serves every target. Targets fill the SIMD lanes."""
+"""Kriges from all the sites of a small data set, so that one factorisation of their covariance serves every target.
+
+Each SIMD lane holds one target.
+"""
 
 import numpy as np
 
@@ -15,7 +18,7 @@ def _cross_covariances(
     points: np.ndarray, targets: np.ndarray, block: int, cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray,
     target_lanes: np.ndarray, rests: np.ndarray, keys: np.ndarray, covariances: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `covariances` (points, lanes) with those between every point and the targets from `block` on."""
+    """Fill `covariances` (points, lanes) with each point's covariance with the targets from index `block` on."""
     terms, count, axes = points.shape
     for term in range(terms):
         for axis in range(axes):
@@ -49,11 +52,12 @@ def project_covariances(
     products: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """Multiply each target's covariances with the points by a matrix, `rows`, held as (blocks of 8 rows, points, 8).
+    """Multiply a matrix by each target's vector of covariances with the points, for kriged values and variances.
 
-    The products with its first rows fill `products` (targets, a multiple of 8), as for kriged values. Its other rows
-    are a lower triangle, and the sum of their squared products fills `squares` (targets,), as for the variance that the
-    points explain. `points` and `targets` are (terms, count, axes), in each term's metric.
+    The matrix is stored in `rows` as (blocks of 8 rows, points, 8), and has two parts. The results from its first rows
+    fill `products` (targets, a multiple of 8), and give kriged values. Its remaining rows form a lower triangular
+    matrix. The sum of the squares of their results fills `squares` (targets,), and gives the variance that the points
+    explain. `points` and `targets` are (terms, count, axes), already multiplied by each term's metric.
     """
     count, full = points.shape[1], products.shape[1] // 8
     target_lanes, rests, covariances = np.empty(points.shape[2] * _L), np.empty(count * _L), np.empty(count * _L)

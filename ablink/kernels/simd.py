@@ -1,7 +1,8 @@
 """Gives Numba explicit SIMD vectors, as portable LLVM vector types.
 
-A `Vector` fills one register of the target and supports + - * /. Loads and stores take an offset into the
-flattened, C-contiguous array, and obey Numba's bounds checking when that is switched on.
+A `Vector` fills one register of the processor and supports + - * /. The numbers in it are its lanes. Loads and stores
+take an offset into the flattened, C-contiguous array, and obey Numba's bounds checking when that is switched on. An
+intrinsic's first argument, `typing`, is supplied by Numba and not by the caller.
 """
 
 import ctypes
@@ -101,7 +102,7 @@ def _call_llvm(builder: Any, name: str, *args: Any) -> Any:
 
 
 def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
-    """Emit a vector of the lanes `picks`, which count through a and then b."""
+    """Emit the code for a vector whose lane k is lane `picks[k]` of the concatenation of a and b."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(picks)), picks))
 
 
@@ -259,10 +260,10 @@ def gather_quads(typing: Any, array: Any, starts: Any, offset: Any, shift: Any) 
 
 @intrinsic
 def split_bits(typing: Any, a: Any, bits: Any) -> Any:
-    """Split positive doubles into keys that index a table, and the rests of their mantissas. Returns both vectors.
+    """Split each lane's positive double into an integer key, which indexes a table, and a remainder.
 
-    A key is the exponent and the top `bits` of the mantissa, as an integer, and is returned times four for
-    `gather_quads`. A rest lies in [0, 2^-bits).
+    Returns the vectors (4 * key, remainder); the factor of four suits `gather_quads`. The key is the double's exponent
+    and the top `bits` bits of its mantissa. The remainder is the value of the mantissa's other bits, in [0, 2^-bits).
     """
     if not isinstance(bits, types.IntegerLiteral):
         return None
@@ -292,7 +293,10 @@ def inverse_octave(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def key_floor(typing: Any, key: Any, bits: Any) -> Any:
-    """Return in every lane the least double that has this key, as `split_bits` defines it but not times four."""
+    """Return a vector with, in every lane, the least double whose exponent and top `bits` mantissa bits equal `key`.
+
+    This is the key of `split_bits`, before that function multiplies it by four.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = builder.shl(args[0], builder.sub(_INT64(52), args[1]))

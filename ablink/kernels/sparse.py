@@ -11,7 +11,8 @@ from ablink.kernels.mlp import TILE
 def apply_weights(tiles: np.ndarray, neighbors: np.ndarray, values: np.ndarray, kriged: np.ndarray) -> None:
     """Fill `kriged` (sites, columns) with the weighted sums of each site's neighbours' `values`.
 
-    The weights are in `tiles` as a network gives them, (tiles, m, TILE). The columns are a multiple of 4.
+    `tiles` (tiles, m, TILE) holds the weights in a network's layout: site i's are `tiles[i // TILE, :, i % TILE]`. The
+    number of columns is a multiple of 4.
     """
     for i in range(neighbors.shape[0]):
         tile, lane = i // TILE, i % TILE
@@ -37,7 +38,8 @@ def apply_weights(tiles: np.ndarray, neighbors: np.ndarray, values: np.ndarray, 
 def propagate(rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
     """Turn innovations into a field in place, by adding to each `values[rows[i]]` its neighbours' weighted values.
 
-    The rows are taken in turn. `neighbors` and `weights` are (rows, m), and `values` is (points, columns).
+    On entry, those rows of `values` (points, columns) hold their innovations: the field less its kriged value. They are
+    updated in the order of `rows`. `neighbors` and `weights` are (rows, m).
     """
     for i in range(rows.shape[0]):
         for j in range(neighbors.shape[1]):
@@ -57,10 +59,11 @@ def add_precision(
     products: np.ndarray,
     diagonal: np.ndarray,
 ) -> None:
-    """Add the share of the sites from `first` on to `products` = Q @ values, and to `diagonal` = diag(Q).
+    """Add some sites' contributions to `products` = Q @ values, and to `diagonal` = diag(Q).
 
     Vecchia's precision Q is the sum over sites of u u' / variance, where u is 1 at the site and minus its weights at
-    its neighbours. `residuals` (sites, columns) are those sites' values less their kriged values.
+    its neighbours. Row i of `neighbors`, `weights`, `variances` and `residuals` belongs to site `first + i`.
+    `residuals` (sites, columns) holds those sites' values less their kriged values.
     """
     for i in range(neighbors.shape[0]):
         precision = 1.0 / variances[i]
@@ -78,10 +81,11 @@ def marginal_variances(
 ) -> None:
     """Fill `variances` with the approximate marginal variances of a Vecchia field, from site `start` on.
 
-    Each site is its `weights` times the values at its `earlier` sites, both (sites, m), plus an independent innovation
-    whose variance is in `innovations`. A site is unrolled into its ancestors' innovations, the latest first. An
-    ancestor whose coefficient is below `small` hands all its weight to its nearest neighbour, which keeps the large
-    scales that it stands for.
+    A site's value is its `weights` times the values at its neighbours, `earlier`, both (sites, m), plus an independent
+    innovation whose variance is in `innovations`. Substituting that rule repeatedly, for the latest site first, writes
+    the value as a weighted sum of innovations, whose variances add. To save work, a site whose coefficient in that sum
+    is below `small` in size passes the sum of its weights to its nearest neighbour alone. Unlike dropping the site,
+    that keeps the large-scale variation that it carries.
     """
     coefficients, waiting = np.zeros(start + variances.shape[0]), np.zeros(start + variances.shape[0], np.bool_)
     heap = np.empty(start + variances.shape[0], np.int64)

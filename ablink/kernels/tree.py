@@ -1,8 +1,9 @@
 """Builds a balanced kd-tree in heap layout, and searches it for each point's nearest earlier neighbours.
 
-Node 1 is the root, node k has children 2k and 2k + 1, and leaf j holds the points from `edges[j]` to
-`edges[j + 1]`. A point is three axes and a zero, or five axes, and `boxes[node]` holds each axis's lowest and
-highest value. Distances within `tolerance` of each other are tied, and the point with the smaller label wins.
+Node 1 is the root, node k has children 2k and 2k + 1, and leaf j holds the points from `edges[j]` to `edges[j + 1]`. A
+row of `points` is three coordinates and a zero, or five coordinates, and the length of the tuple `axes` says which.
+`boxes[node]` holds each axis's lowest and highest value in the node. `labels` holds an integer that identifies each
+point. Distances within `tolerance` of each other are tied, and the point with the smaller label wins.
 """
 
 import math
@@ -113,8 +114,8 @@ def nearest_earlier(
 ) -> None:
     """Fill `nearest` (queries, m) with each query's nearest points whose rank is below its entry of `limits`.
 
-    They come nearest first, as rows of `points`, and are padded with -1. `first_ranks` and `first_labels` hold the
-    smallest rank and label under each node.
+    `ranks` holds each point's position in the ordering. The neighbours come nearest first, as indices into `points`,
+    and are padded with -1. `first_ranks` and `first_labels` hold the smallest rank and label under each node.
     """
     leaves, m = edges.shape[0] - 1, nearest.shape[1]
     distances = np.empty(m)
@@ -169,9 +170,10 @@ def nearest_earlier(
 def neighbor_scales(
     points: np.ndarray, axes: Axes, neighbors: np.ndarray, count: int, nearest: np.ndarray, scales: np.ndarray
 ) -> None:
-    """Fill `nearest` with each point's distance to its first neighbour, and `scales` with the RMS to its first `count`.
+    """Fill `nearest` and `scales`, both (points,), with two measures of each point's distance to its `neighbors`.
 
-    Both are 0 for a point that has no neighbours.
+    `nearest` gets the distance to the first neighbour, and `scales` the root mean square of the distances to the first
+    `count`. Both are 0 for a point that has no neighbours.
     """
     for i in range(neighbors.shape[0]):
         counted, total, first = 0, 0.0, 0.0

@@ -30,17 +30,19 @@ def condition(
     variances: np.ndarray,
     weights: np.ndarray,
 ) -> float:
-    """Krige `values` (points, a multiple of 4 columns) to `targets`, and return the smallest pivot met.
+    """Krige `values` (points, a multiple of 4 columns) to `targets`, each from its own neighbours.
 
     With C the covariance of a target's neighbours, and c their covariances with the target,
 
         weights = inverse(C) c,    kriged = weights' values,    variance = the target's variance - weights' c
 
-    fill `weights` (targets, m), unless it has no rows, `kriged` (targets, columns) and `variances` (targets,).
+    These fill `weights` (targets, m), unless it has no rows, `kriged` (targets, columns) and `variances` (targets,).
+    Returns the smallest pivot of the factorisations, which is near zero if a covariance matrix is singular.
 
-    `neighbors` (targets, m) indexes `points` and is padded with -1. `scales` multiplies each target's offsets. A
-    point's noise variance is noise[0] + noise[1] * noise[2][point]. That array, `scales` and `target_noise` may have
-    one entry for all. `neighborhood.py` describes the terms (`metrics`, `cubics`, `spans`, `sills`) and the workspaces.
+    `neighbors` (targets, m) indexes `points` and is padded with -1. A target's entry of `scales` multiplies its
+    neighbours' offsets from it. A point's noise variance is noise[0] + noise[1] * noise[2][point], and a target's is in
+    `target_noise`. `noise[2]`, `scales` and `target_noise` may each have a single entry that applies to all.
+    `neighborhood.py` describes the terms (`metrics`, `cubics`, `spans`, `sills`) and the workspaces.
     """
     count, m = neighbors.shape
     width = m + m % 2
