@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ablink._covariance.parameters import Kind
 from ablink._covariance.starts import exchanged_term_starts, interior_start, rough_term_starts
 from ablink._likelihoods.likelihood import Evaluation
 from ablink._likelihoods.parameter_posterior import LogDensity, ParameterPosterior
@@ -21,7 +22,9 @@ from ablink._optimise.modes import best_start, first_maximum, highest_first, max
 from ablink._support.algebra import standard_axes
 
 _TOLERANCE = 0.05  # nats still to gain. With more left, the last steps are too few to correct the curvature
-_LONGEST_STEP = 1.5  # the half-width of the widest trust region, in a point's units
+# The half-widths of the widest trust region, in a point's units. Towards no nugget, or a term that is not needed, the
+# log-density is linear in a share's coordinate over a long way.
+_LONGEST_STEP, _LONGEST_SHARE_STEP = 1.5, 5.0
 _DIFFERENCE = 0.15  # the step of a finite difference, in standard deviations
 _NEGLIGIBLE = 10.0  # nats below the highest mode, beyond which another is dropped
 _SDS_APART = 3.0  # modes that are nearer than this count as one
@@ -52,6 +55,7 @@ class _Translations(NamedTuple):
     """
 
     origin: np.ndarray
+    share_columns: list[int]
 
     def __call__(self, steps: np.ndarray) -> np.ndarray:
         return self.origin + steps
@@ -63,7 +67,8 @@ class _Translations(NamedTuple):
         return points - self.origin
 
     def box(self, radius: float, information: np.ndarray) -> np.ndarray:
-        return radius * _LONGEST_STEP * np.outer([-1, 1], np.ones(len(self.origin)))
+        is_share = np.isin(np.arange(len(self.origin)), self.share_columns)
+        return radius * np.outer([-1, 1], np.where(is_share, _LONGEST_SHARE_STEP, _LONGEST_STEP))
 
 
 def _central_differences(density: LogDensity, point: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +95,8 @@ class PosteriorPoint:
         self.heights, self.model, self.coordinates = posterior, posterior.model, posterior.coordinates
         self.point, self.theta = point, posterior.thetas(point[None])[0]
         self.density, self.evaluation = posterior.around(point)
-        self.value, self.local_coordinates = float(self.density(point[None])[0]), _Translations(point)
+        self.value = float(self.density(point[None])[0])
+        self.local_coordinates = _Translations(point, self.coordinates.columns(Kind.SHARE))
         self._axes = 0.1 * np.eye(len(point)) if axes is None else axes
 
     def moved(self, point: np.ndarray) -> "PosteriorPoint":
@@ -153,10 +159,13 @@ def distinct_modes(modes: Iterable[Mode]) -> list[Mode]:
 def _best_starting_theta(posterior: ParameterPosterior, init: np.ndarray) -> np.ndarray:
     """Return the theta to climb from. `init` is the user's hint, with NaN for the values that were not given."""
     covariance, prior, scales = posterior.model.covariance, posterior.priors.theta, posterior.model.structure.scales
-    inside = [interior_start(covariance, theta, *scales) for theta in initial_values(posterior.likelihood)]
-    # The likelihood is the same in all of a covariance's equivalent forms, but the priors may not be.
-    thetas = [same for theta in inside for same in covariance.equivalents(theta)]
-    thetas += [*np.where(np.isnan(init), thetas, init), *map(prior.at_modes, inside)]
+    guesses = initial_values(posterior.likelihood)
+    # A guess at an edge is the best start if the likelihood is steep there, and otherwise the prior rules it out.
+    inside = np.array([interior_start(covariance, theta, *scales) for theta in guesses])
+    thetas = [*guesses, *np.where(np.isclose(inside, guesses), guesses, inside)]
+    if prior.modes:  # a covariance's equivalent forms have one likelihood, but may differ under a user's prior
+        thetas = [*(same for theta in thetas for same in covariance.equivalents(theta)), *map(prior.at_modes, inside)]
+    thetas += list(np.where(np.isnan(init), thetas, init))
     return posterior.thetas(best_start(posterior, posterior.points(prior.supported(np.array(thetas))))[None])[0]
 
 

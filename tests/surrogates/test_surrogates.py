@@ -62,6 +62,14 @@ def test_fisher_scoring_reaches_the_posteriors_mode_with_few_solves(priors):
     assert -highest.fun - 0.3 < mode.value == pytest.approx(target(mode.point[None])[0])
 
 
+def test_a_mode_with_no_nugget_is_not_approached_by_small_steps():
+    """Rows that are repeated whole make the likelihood rise linearly in the log of the nugget, up to its edge."""
+    coords, y, X = (np.concatenate([column, column[:60]]) for column in simulated(400))
+    model = ablink.GP(coords, y, X, covariance=ablink.Matern("rotated"), m=10)._model
+    target, modes = find_modes(target_of(model), np.full(5, np.nan))
+    assert 1 - modes[0].theta[2] < 1e-8 and target.likelihood.solve_count.exact_evaluations < 22
+
+
 def test_delayed_acceptance_mends_a_wrong_rough_density_and_judges_few():
     class Gamma:
         judged = 0
