@@ -31,10 +31,8 @@ _TARGET_AUTOCORRELATION_TIME = 3.5  # in draws; thinning aims to bring the predi
 _MOST_PREDICTED_THINNING, _LAST_THINNING = 4, 6  # steps for each draw: the most that is planned, and in a last attempt
 _HIGHER_GROUND = 3.0  # nats above the highest mode, from which a point shows that the search missed one
 _WORST_START = 10.0  # nats below the mode, beyond which an estimate is no start for the random walk
-_BURN_IN, _WALK_BURN_IN = (
-    20,
-    2000,
-)  # by default: draws of the independence sampler, and steps of the paper's random walk
+_BURN_IN = 20  # draws that the independence sampler discards by default
+_WALK_BURN_IN = 2000  # steps that the paper's random walk discards by default
 
 
 @dataclass

@@ -21,7 +21,7 @@ from ablink._mcmc.student_mixture import StudentMixture, moments
 
 _STATES = 32  # drawn at the centre by all chains together, to judge EP's approximation by
 # The proposal's fit takes this share of the usual points, since each is a run of EP. At 1,500 sites, a quarter of that
-# made the autocorrelation time half as long again, and twice as many cost more than they saved.
+# made the predicted autocorrelation time half as long again, and twice as many shortened it only a little.
 _EFFORT = 0.5
 _TEMPERING_LENGTH = 2 * math.pi  # radians; a shorter trajectory hardly helps the state to follow
 # The variance of the log-density's change over a step of one sd, in squared nats, below which no tempering is needed.
@@ -93,10 +93,8 @@ class LatentSampler(Sampler[HMCPlan]):
                 plan, starts=[output.end for output in outputs], draws=length - done % length, warmed_up=done
             )
             stages.append(outputs := self._outputs(plan, "Warming up"))
-            so_far, done = (
-                self._joined([part for chain in zip(*stages, strict=True) for part in chain]),
-                done + plan.draws,
-            )
+            done += plan.draws
+            so_far = self._joined([part for chain in zip(*stages, strict=True) for part in chain])
             ess = self.least_ess(so_far)
             if ess >= _TUNING_ESS or settings.warmup is not None or done >= settings.draws / 2:
                 break
@@ -144,9 +142,10 @@ class LatentSampler(Sampler[HMCPlan]):
 
     def _joined(self, outputs: list[ChainOutput], kept: np.ndarray = _NO_DRAWS) -> Run:
         """Concatenate the chains' outputs into one `Run`. `kept` numbers the draws whose whole field was kept."""
-        points, betas, traces, fields = map(np.concatenate, list(zip(*outputs, strict=True))[:-1])
+        *columns, ends = zip(*outputs, strict=True)
+        points, betas, traces, fields = map(np.concatenate, columns)
         draws = Draws(self.target.thetas(points), np.ones(len(points)), betas, betas, np.zeros(len(points)))
-        return Run(draws, FieldDraws(traces, kept, fields), [output.end for output in outputs])
+        return Run(draws, FieldDraws(traces, kept, fields), ends)
 
     def run(self, plan: HMCPlan) -> Run:
         total, nodes = len(plan.starts) * plan.draws, plan.reparameterisations.problem.model.graph.n

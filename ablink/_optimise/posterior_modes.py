@@ -115,11 +115,8 @@ class PosteriorPoint:
         The steps should be a fixed fraction of a posterior sd, which itself comes from the Hessian. So the differences
         are repeated until the steps and the Hessian roughly agree.
         """
-        gradient, curvature, difference = (
-            np.zeros(len(self.point)),
-            np.linalg.inv(self._axes @ self._axes.T),
-            _DIFFERENCE,
-        )
+        gradient, curvature = np.zeros(len(self.point)), np.linalg.inv(self._axes @ self._axes.T)
+        difference = _DIFFERENCE
         for _ in range(6):
             derivatives = _central_differences(self.density, self.point, difference * self._axes)
             if not np.isfinite(derivatives[1]).all():  # a prior may have no mass just beside the point
