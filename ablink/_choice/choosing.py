@@ -71,8 +71,9 @@ class AutoOptions(NamedTuple):
 def diagnose(chosen: ChosenModel, trial: TrialFit, outcome: Outcome) -> Outcome:
     """Return the outcome with a test of whether m is enough, and with remarks on the choice of model.
 
-    The test's result, `check.neighbor_shift`, is how many standard deviations the estimates would move with twice the
-    neighbours. A large one brings a warning. `trial` lies at the estimate or the highest mode.
+    The test's result, `check.neighbor_shift`, is the most that any estimate would move with twice the neighbours, in
+    its standard deviations, or NaN if that cannot be measured. A large one brings a warning. `trial` lies at the
+    estimate or the highest mode.
     """
     shift, warning_texts = neighbors.effect_of_doubling(trial).shift, []
     if shift > neighbors.WARNING_SHIFT:

@@ -113,7 +113,10 @@ def _penalty(trial: TrialFit) -> float:
 
 
 def _bic(trial: TrialFit, loglik: float | None = None) -> float:
-    """Return the subsample's BIC up to a constant, at the trial's log-likelihood or at the one given."""
+    """Return the subsample's BIC up to a constant, at the trial's log-likelihood or at the one given.
+
+    Either log-likelihood is scaled up to all the sites.
+    """
     return _penalty(trial) - 2 * _subsample_share(trial.model) * (trial.loglik if loglik is None else loglik)
 
 

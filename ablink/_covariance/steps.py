@@ -3,7 +3,7 @@
 As the nugget or an unneeded term's variance goes to 0, the likelihood is linear in that variance and flat in its log,
 so a search in logs would crawl. Steps are therefore linear in each variance, relative to the variance that contributes
 most to the differences between neighbouring sites. A range in time or height that runs to infinity is treated likewise,
-through a negative power.
+through a negative power. A share or range that the data determine well steps in its log again (see `straightened`).
 
 A "move" is a change in the log of a parameter, from the origin of the coordinates. Its "step" is the Box-Cox transform
 (exp(power * move) - 1) / power, where each parameter has its own power.

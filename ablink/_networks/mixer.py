@@ -61,6 +61,9 @@ def is_graded(networks: Networks) -> bool:
 class Mixer:
     """The anchored network, with the anchors and bases that it was trained for.
 
+    Calling it gives the coefficients of the basis vectors, for each theta and bin. A network is `graded` if it allows
+    for unequal noise and predicts its own divergence; those of file format 1 do neither.
+
     Attributes:
         anchors: Rows of (scale / phi, nu, r).
         weight_basis: Each row combines a site's weights at the anchors into one basis vector. The first vector has a

@@ -116,7 +116,8 @@ def left_out_normals(model: SpatialModel, outcome: Outcome) -> tuple[Iterable[Le
 
 
 def are_undetermined(sds: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows whose leave-one-out `sds`, on the model's scale, are far above the median.
+    """Return a mask of the rows whose leave-one-out `sds`, on the model's scale, exceed both 10 and 10 times their
+    median.
 
     That happens when a row is the only one to inform some coefficient, so that the other rows cannot predict it.
     """

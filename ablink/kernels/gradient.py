@@ -44,10 +44,10 @@ def _fill_with_slopes(
     metrics: np.ndarray, cubics: np.ndarray, nu_cubics: np.ndarray, spans: np.ndarray, sills: np.ndarray, sill: float,
     width: int, work: np.ndarray, starts: np.ndarray, slopes: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill the covariance matrix in `work` below its diagonal, and store the correlations' derivatives in `slopes`.
+    """Fill the covariance matrix in `work` below its diagonal, and store g = 1 - correlation and its derivatives.
 
-    `slopes` gets four vectors for each term and pair of sites: one minus the correlation, and its derivatives with
-    respect to nu, to log x and to x, where x is the squared scaled distance. `sill` is the sum of the terms' `sills`.
+    `slopes` gets four vectors for each term and pair of sites: g, dg/dnu, dg/dlog x and dg/dx, where x is the squared
+    scaled distance. `sill` is the sum of the terms' `sills`.
     """
     stride, at = (width + 1) * _L, 0
     rests, squares, keys = (width + steps.RESTS) * stride, (width + steps.SQUARES) * stride, steps.KEYS * stride

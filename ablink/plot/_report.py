@@ -64,7 +64,10 @@ def _near_sites(centres: np.ndarray, coords: np.ndarray, lonlat: bool) -> np.nda
 
 
 def _draw_maps(figure: Any, result: Result, shown: Slice, label: str) -> None:
-    """Map the data, and the predictive mean and sd with every covariate at its mean."""
+    """Map the data, and the predictive mean and sd with every covariate at its mean.
+
+    For a family, the prediction is of the probability or rate.
+    """
     model = result._model
     coords, lonlat = model.structure.rows.coords.values[:, :2], model.structure.frame.lonlat
     X = model.structure.covariates.values
