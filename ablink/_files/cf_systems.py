@@ -104,7 +104,11 @@ def _in_degrees(x: Variable, y: Variable, system: System) -> Location:
 
 
 def _metres(axis: Variable, mapping: dict[str, Any]) -> float | None:
-    """Return the metres in one unit of a projected axis, or None if it states no unit."""
+    """Return the metres in one unit of a projected axis, or None if it states no unit.
+
+    Under a geostationary grid `mapping`, angles are converted by the satellite's height. Any other unit that is not a
+    length is an error.
+    """
     if not has_units(axis):
         return None
     if metres := length_unit(axis):

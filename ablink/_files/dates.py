@@ -64,7 +64,10 @@ class DateColumn:
             start += len(texts)
 
     def holds_dates(self) -> bool:
-        """Return whether most of the column's texts are not numbers. Numbers that look like YYYYMMDD draw a warning."""
+        """Return whether most of the column's distinct texts, counted block by block, are not numbers.
+
+        Missing values do not count. It warns if the numbers all look like dates written as YYYYMMDD.
+        """
         numbers, count, year_first = 0, 0, True
         for texts in self._blocks():
             present = set(texts) - {""}

@@ -42,8 +42,9 @@ class ProfileLikelihood(Likelihood):
     def by_raw_network(self, engine: str) -> Self:
         """Return a copy whose kriging weights come from the network of `engine`, with no correction of its error.
 
-        The parameters' limits are narrowed to the range that the network was trained for. If the network cannot be used
-        for this model, or would be slow with these free parameters, this likelihood is returned unchanged.
+        The parameters' limits are narrowed to the range that the network was trained for, and a `ValueError` is raised
+        if nothing is left. If the engine has no network for this model, or that would be slow with these free
+        parameters, this likelihood is returned unchanged.
         """
         engines = self.model.structure.engines
         if (network := engines.network(engine)) is None or not network.is_quick_with(self.fixed.theta):

@@ -77,7 +77,8 @@ class Reparameterisation:
 
         For plain HMC, `destination` is this reparameterisation. If it is that of other parameters, the log-density
         changes gradually from this one's to the destination's along the way, which is a tempered transition. Returns
-        the last state and the decrease in the Hamiltonian, which is the log of the Metropolis ratio.
+        the last state and the decrease in the Hamiltonian, which is the log of the Metropolis ratio. A step's size is
+        an angle because this is split HMC, in which the standard normal's part of a step is a rotation.
         """
         values, gradient, momentum = state.values.copy(), state.gradient.copy(), rng.normal(size=len(state.values))
         initial_hamiltonian = state.energy + float(np.einsum("i,i", momentum, momentum)) / 2
