@@ -193,9 +193,11 @@ class Coordinates:
         """The directions in which the posterior may have a long tail, each as a column or a list of columns.
 
         Each free phi is one direction. The list of all the shares' columns is another, since raising them together
-        takes the nugget towards 0.
+        takes the nugget towards 0. A latent field's sigma2 is a third: once the field is large enough to separate the
+        classes, a larger one fits as well.
         """
-        return [*self.ridges, shares] if (shares := self.columns(Kind.SHARE)) else [*self.ridges]
+        variance = self.columns(Kind.VARIANCE) if self.covariance.latent else []
+        return [*self.ridges, *filter(None, [self.columns(Kind.SHARE)]), *variance]
 
     def stands_alone(self, index: int) -> bool:
         """Return whether parameter `index` is a function of its own unbounded value alone, through `from_unbounded`.

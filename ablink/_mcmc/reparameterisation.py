@@ -27,6 +27,7 @@ from ablink.kernels.families import leapfrog
 # In sds: the first design points' distance from the centre, and how far beyond the farthest one cavities are
 # extrapolated.
 _AXIAL_DISTANCE, _EXTRAPOLATION = 1.3, 2.0
+_LEAST_REACH = 2.0  # of that extrapolation, in a point's units, since the sds at a mode can be far too small
 _EXTRA_POINTS = 4  # the most further design points for each parameter
 _EP_TOLERANCE = 0.5  # the mismatch at which EP stops, in `log_densities`
 _SOLVE_TOLERANCE = 0.02  # the squared error that a reparameterisation's solves may leave, in posterior sds
@@ -168,7 +169,7 @@ class Reparameterisations:
         """Return each row's interpolated cavity mean and variance. A far point is first pulled towards the centre."""
         sds = np.linalg.solve(self.axes, point - self.centre)
         reach = np.linalg.norm(self.design_points, axis=1).max() + _EXTRAPOLATION
-        sds *= reach / max(float(np.linalg.norm(sds)), reach)
+        sds /= max(min(np.linalg.norm(sds) / reach, np.linalg.norm(point - self.centre) / _LEAST_REACH), 1.0)
         weights = _spline_basis(sds[None], self.design_points)[0] @ self.spline_weights
         scaled_means, log_variances = np.einsum("k,kfn->fn", weights, self.features)
         variances = np.exp(np.minimum(log_variances, 12))
