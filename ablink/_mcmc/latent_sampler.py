@@ -13,7 +13,7 @@ import numpy as np
 from ablink._diagnostics.outcome import Check
 from ablink._likelihoods.conjugate import Draws
 from ablink._mcmc.hmc import ChainOutput, HMCPlan, Tuning, positions_at_centre, run_hmc_chain
-from ablink._mcmc.proposal import ImportanceSample, fit_proposal, widened
+from ablink._mcmc.proposal import ImportanceSample, fit_proposal
 from ablink._mcmc.reparameterisation import Reparameterisations
 from ablink._mcmc.representatives import equal_groups, representatives
 from ablink._mcmc.sampler import Conclusion, FieldDraws, Run, Sampler
@@ -81,8 +81,8 @@ class LatentSampler(Sampler[HMCPlan]):
     def _tuned(self, plan: HMCPlan) -> HMCPlan:
         """Run adapting chains until their autocorrelation can be measured, and return the final plan.
 
-        They run in stages. After a stage that leaves the effective sample size too small, the proposal is widened to
-        cover the points that they have visited. If the user gave `warmup`, they run for just that many draws.
+        They run in stages. After a stage that leaves the effective sample size too small, the proposal is refitted to
+        the points that they have visited. If the user gave `warmup`, they run for just that many draws.
         """
         settings, stages = self.settings, list[list[ChainOutput]]()
         length = _TUNING_STAGE if settings.warmup is None else max(settings.warmup, 2)
@@ -98,7 +98,7 @@ class LatentSampler(Sampler[HMCPlan]):
             ess = self.least_ess(so_far)
             if ess >= _TUNING_ESS or settings.warmup is not None or done >= settings.draws / 2:
                 break
-            plan = self._widened(plan, so_far)
+            plan = self._refitted(plan, so_far)
         tuning = Tuning(*np.mean([output.end.tuning for output in outputs], axis=0))
         starts = [output.end._replace(tuning=tuning) for output in outputs]
         # A short warm-up cannot show a long autocorrelation, but the acceptance rate implies a least one.
@@ -116,18 +116,23 @@ class LatentSampler(Sampler[HMCPlan]):
         return float(min(_ESS_AIM * autocorrelation_time + _SPARE_MOVES, most))
 
     def replanned(self, plan: HMCPlan, run: Run, last: bool) -> HMCPlan | None:
-        """Return a plan with more updates for each draw, as the autocorrelation of `run` asks, and a wider proposal.
+        """Return a plan with more updates for each draw, as the autocorrelation of `run` asks, and a refitted proposal.
 
         Returns None if the number of updates, which is capped, would grow by less than half.
         """
         moves = self._moves_per_draw(plan.moves_per_draw * len(run.draws.beta) / self.least_ess(run))
         if moves < 1.5 * plan.moves_per_draw:
             return None
-        return replace(self._widened(plan, run), starts=run.ends, moves_per_draw=moves)
+        return replace(self._refitted(plan, run), starts=run.ends, moves_per_draw=moves)
 
-    def _widened(self, plan: HMCPlan, run: Run) -> HMCPlan:
-        """Return the plan with its proposal widened to where the chains went in a run."""
-        return replace(plan, proposal=widened(plan.proposal, self.target.points(run.draws.thetas), self.rng))
+    def _refitted(self, plan: HMCPlan, run: Run) -> HMCPlan:
+        """Return the plan with most of its proposal moved to where the chains went in a run, if they moved enough."""
+        points = self.target.points(run.draws.thetas)
+        if points.size == 0 or len(np.unique(points, axis=0)) < 10 * points.shape[1]:
+            return plan
+        centre, covariance = moments(points, np.full(len(points), 1 / len(points)))
+        visited = StudentMixture.guarded(np.ones(1), centre[None], covariance[None])
+        return replace(plan, proposal=StudentMixture.union([plan.proposal, visited], [0.3, 0.7]))
 
     def _outputs(self, plan: HMCPlan, label: str, kept: np.ndarray = _NO_DRAWS) -> list[ChainOutput]:
         """Run the chains of `plan`, and return the output of each. `label` is the text on the progress bar.
