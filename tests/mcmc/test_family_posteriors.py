@@ -15,9 +15,12 @@ from threadpoolctl import threadpool_limits
 import ablink
 from ablink import plot
 from ablink._diagnostics.convergence import bulk_ess
+from ablink._likelihoods.by_response import likelihood_of, posterior_of
 from ablink._likelihoods.latent_gaussian import LatentGaussian
+from ablink._likelihoods.priors import ParameterValues, Priors
 from ablink._mcmc import hmc, latent_sampler
 from ablink._mcmc.reparameterisation import Reparameterisations
+from ablink._optimise.posterior_modes import find_modes
 from ablink._support.threads import thread_limit
 from tests import naive, naive_latent
 from tests.surveys import latent_case, sized, surveyed
@@ -273,3 +276,18 @@ def test_leaving_one_out_heeds_betas_prior(tmp_path):
     gp.sample(**QUICK, fixed=fixed, priors={"beta": stats.norm(-1, 1e-4)}).save(tmp_path / "p.h5")
     held = gp.sample(**QUICK, fixed=fixed | {"beta": -1})
     assert_allclose(ablink.load(tmp_path / "p.h5").loo().log_density, held.loo().log_density, atol=0.02)
+
+
+def test_the_proposal_reaches_the_long_tail_of_a_field_that_separates_the_classes():
+    """The information at the mode then understates sigma2's spread several times over."""
+    coords = np.random.default_rng(0).random((1000, 2))
+    present = ablink.simulate(coords, phi=0.1, nu=0.5, r=1, m=30, seed=0) > 0
+    model = ablink.GP(coords, present, family="binomial", m=10)._model
+    fixed = ParameterValues.of({"phi": 0.1, "nu": 0.5}, model)
+    priors = Priors.of(None, model, fixed)
+    target, modes = find_modes(posterior_of(likelihood_of(model, fixed, 0.01, priors), priors), fixed.theta)
+    sampler = latent_sampler.LatentSampler(target, modes, None, np.random.default_rng(0), None, None)
+    grid = modes[0].point + np.arange(-2, 5, 0.1)[:, None]
+    exact, proposed = special.softmax(target(grid)), special.softmax(sampler._ep_posterior()[1].proposal.logpdf(grid))
+    tail = np.cumsum(exact) > 0.95
+    assert proposed[tail].sum() > exact[tail].sum() / 2
