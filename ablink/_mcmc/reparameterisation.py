@@ -27,7 +27,8 @@ from ablink.kernels.families import leapfrog
 # In sds: the first design points' distance from the centre, and how far beyond the farthest one cavities are
 # extrapolated.
 _AXIAL_DISTANCE, _EXTRAPOLATION = 1.3, 2.0
-_LEAST_REACH = 2.0  # of that extrapolation, in a point's units, since the sds at a mode can be far too small
+# Cavities are always extrapolated this far from the centre, in a point's units: a mode's sds can be far too small.
+_LEAST_REACH = 2.0
 _EXTRA_POINTS = 4  # the most further design points for each parameter
 _EP_TOLERANCE = 0.5  # the mismatch at which EP stops, in `log_densities`
 _SOLVE_TOLERANCE = 0.02  # the squared error that a reparameterisation's solves may leave, in posterior sds

@@ -116,10 +116,10 @@ def left_out_normals(model: SpatialModel, outcome: Outcome) -> tuple[Iterable[Le
 
 
 def are_undetermined(sds: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows whose leave-one-out `sds`, on the model's scale, exceed both 10 and 10 times their
-    median.
+    """Return a mask of the rows whose leave-one-out `sds` exceed 10 times the larger of their median and 1.
 
-    That happens when a row is the only one to inform some coefficient, so that the other rows cannot predict it.
+    The sds are on the model's scale. So large a one arises when a row is the only one to inform some coefficient, so
+    that the other rows cannot predict it.
     """
     return sds > _UNDETERMINED_SD * max(float(np.median(sds)), 1)
 

@@ -279,7 +279,7 @@ def test_leaving_one_out_heeds_betas_prior(tmp_path):
 
 
 def test_the_proposal_reaches_the_long_tail_of_a_field_that_separates_the_classes():
-    """The information at the mode then understates sigma2's spread several times over."""
+    """The information at the mode then understates sigma2's spread."""
     coords = np.random.default_rng(0).random((1000, 2))
     present = ablink.simulate(coords, phi=0.1, nu=0.5, r=1, m=30, seed=0) > 0
     model = ablink.GP(coords, present, family="binomial", m=10)._model
